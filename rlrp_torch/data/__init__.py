@@ -1,0 +1,1 @@
+"""Image files, noise, degradations, synthetic scenes and quality measures."""
