@@ -1,0 +1,125 @@
+"""Heavy-tailed and Gaussian noise, drawn without touching the global random state."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+NOISE_KINDS = ("student-t", "cauchy", "ged", "gaussian", "salt-and-pepper")
+_DEFAULT_SHAPE = {"student-t": 2.0, "ged": 1.0}
+_MAY_BE_SPELLED = {
+    "t": "student-t",
+    "student": "student-t",
+    "normal": "gaussian",
+    "generalised-error": "ged",
+    "generalized-error": "ged",
+    "salt-pepper": "salt-and-pepper",
+}
+
+
+def add_noise(
+    image: Tensor,
+    kind: str = "student-t",
+    scale: float | Tensor = 0.1,
+    *,
+    shape: float | None = None,
+    clip: bool = False,
+    generator: torch.Generator | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """Return `image` + `scale` × noise, in the image's dtype and on its device.
+
+    Args:
+        image: A floating-point tensor of any shape.
+        kind: "student-t", "cauchy", "ged" (generalised error, with density proportional to
+            exp(-|x|^shape)), "gaussian" or "salt-and-pepper".
+        scale: A number, or a tensor that broadcasts against the image. For salt and pepper it is
+            the share of values that are replaced by 0 or 1.
+        shape: Student-t's degrees of freedom (2 by default), or the exponent of "ged" (1).
+        clip: Clip the result to [0, 1], as an image file would.
+        generator: The source of randomness.
+        seed: Instead of a generator. A seed gives the same noise on every device. With neither,
+            the noise is new at each call.
+    """
+    kind = noise_kind(kind)
+    check_noise(kind, scale, shape)
+    if not image.is_floating_point():
+        raise TypeError(f"noise needs a floating-point image in [0, 1], not {image.dtype}")
+    generator = as_generator(generator, seed)
+    if kind == "salt-and-pepper":
+        draw = _uniform(image.shape, generator).to(image.device)
+        noisy = torch.where(draw < scale, (draw < scale / 2).to(image.dtype), image)
+    else:
+        noise = _SAMPLERS[kind](image.shape, shape or _DEFAULT_SHAPE.get(kind, 1.0), generator)
+        # The far tail of a heavy-tailed draw can overflow, above all in half precision.
+        limit = min(torch.finfo(image.dtype).max, torch.finfo(noise.dtype).max)
+        noise = noise.to(image.device).clamp(-limit, limit)
+        noisy = (image + scale * noise).clamp(-limit, limit).to(image.dtype)
+    return noisy.clamp(0, 1) if clip else noisy
+
+
+def noise_kind(name: str) -> str:
+    """The entry of NOISE_KINDS that `name` spells."""
+    kind = name.strip().lower().replace("_", "-")
+    kind = _MAY_BE_SPELLED.get(kind, kind)
+    if kind not in NOISE_KINDS:
+        raise ValueError(f"unknown noise {name!r}: choose from {', '.join(NOISE_KINDS)}")
+    return kind
+
+
+def check_noise(kind: str, scale: float | Tensor, shape: float | None) -> None:
+    """Raise ValueError unless `scale` and `shape` suit this kind of noise."""
+    low, high = (scale.min(), scale.max()) if isinstance(scale, Tensor) else (scale, scale)
+    if not 0 <= low <= high < math.inf:
+        raise ValueError(f"the noise scale must be finite and not negative, got {scale}")
+    if kind == "salt-and-pepper" and high > 1:
+        raise ValueError(f"the scale of salt-and-pepper noise is a share, at most 1, got {scale}")
+    if shape is not None and kind not in _DEFAULT_SHAPE:
+        raise ValueError(f"{kind} noise takes no shape; only student-t and ged do")
+    if shape is not None and not 0 < shape < math.inf:
+        raise ValueError(f"the noise shape must be positive and finite, got {shape}")
+
+
+def as_generator(generator: torch.Generator | None, seed: int | None) -> torch.Generator:
+    """`generator`, or a new one from `seed`, or else from the system's entropy."""
+    if generator is not None:
+        if seed is not None:
+            raise ValueError("give a generator or a seed, not both")
+        return generator
+    generator = torch.Generator()
+    if seed is None:
+        generator.seed()
+        return generator
+    return generator.manual_seed(seed)
+
+
+def _uniform(size: torch.Size, generator: torch.Generator) -> Tensor:
+    return torch.rand(size, generator=generator, device=generator.device, dtype=torch.float32)
+
+
+def _student_t(size: torch.Size, freedom: float, generator: torch.Generator) -> Tensor:
+    """Bailey's polar method, exact for any degrees of freedom. One degree is Cauchy's law."""
+    survival = 1 - _uniform(size, generator)
+    radius = (freedom * (survival.pow(-2 / freedom) - 1)).sqrt()
+    return radius * torch.cos(2 * math.pi * _uniform(size, generator))
+
+
+def _generalised_error(size: torch.Size, exponent: float, generator: torch.Generator) -> Tensor:
+    """|x|^exponent is Gamma(1/exponent), drawn in a form that cannot underflow."""
+    concentration = torch.full(size, 1 + 1 / exponent, device=generator.device, dtype=torch.float32)
+    # torch.distributions.Gamma calls this too, but takes no generator.
+    gamma = torch._standard_gamma(concentration, generator=generator)
+    return (2 * _uniform(size, generator) - 1) * gamma.pow(1 / exponent)
+
+
+def _gaussian(size: torch.Size, _shape: float, generator: torch.Generator) -> Tensor:
+    return torch.randn(size, generator=generator, device=generator.device, dtype=torch.float32)
+
+
+_SAMPLERS: dict[str, Callable[[torch.Size, float, torch.Generator], Tensor]] = {
+    "student-t": _student_t,
+    "cauchy": _student_t,
+    "ged": _generalised_error,
+    "gaussian": _gaussian,
+}
