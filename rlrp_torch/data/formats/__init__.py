@@ -1,0 +1,45 @@
+"""File formats. Each module has `read(path, format, max_pixels)` and `write(file, format, pages)`.
+
+A module is imported when a file needs it, which keeps the start of a command short.
+"""
+
+import importlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+
+@dataclass(frozen=True)
+class Format:
+    module: str
+    signature: bytes  # a regular expression for the start of a file
+    suffixes: tuple[str, ...]
+    bits: tuple[int, ...] = (8,)  # the depths that can be written, the default first
+    pages: bool = False  # whether several pages can be written
+
+
+FORMATS = {
+    "PNG": Format("png", rb"\x89PNG", (".png", ".apng"), (8, 16)),
+    "TIFF": Format("tiff", rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), (32, 8, 16), pages=True),
+    "NPY": Format("npy", rb"\x93NUMPY", (".npy",), (32, 8, 16), pages=True),
+    "JPEG": Format("pillow", rb"\xff\xd8\xff", (".jpg", ".jpeg", ".jpe", ".jfif")),
+    "WEBP": Format("pillow", rb"RIFF....WEBP", (".webp",)),
+    "BMP": Format("pillow", rb"BM.{13}\0\0\0", (".bmp",)),
+    "GIF": Format("pillow", rb"GIF8[79]a", (".gif",), ()),
+    "PPM": Format("pillow", rb"P[1-6]\s+[#\d]", (".pgm", ".ppm", ".pbm", ".pnm"), ()),
+}
+
+
+def format_by_content(path: Path) -> str | None:
+    with path.open("rb") as file:
+        start = file.read(32)
+    return next((n for n, f in FORMATS.items() if re.match(f.signature, start, re.DOTALL)), None)
+
+
+def format_by_suffix(path: Path) -> str | None:
+    return next((n for n, f in FORMATS.items() if path.suffix.lower() in f.suffixes), None)
+
+
+def codec(name: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{FORMATS[name].module}")

@@ -1,0 +1,81 @@
+"""Images side by side. Drawn without pyplot, so with no window and no global state."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.nn import functional as F
+
+from rlrp_torch.atomic import PathLike, atomic_path
+
+# In pixels of the figure.
+_DPI = 100
+_GAP = 10
+_TITLE = 34
+_SMALLEST_PANEL = 256
+_INK = "#24292f"
+
+
+def panels(
+    rows: Sequence[Mapping[str, Tensor]], *, labels: Sequence[str] = (), side: int = 512
+) -> Figure:
+    """A grid of titled images, each (H, W) or (C, H, W) in [0, 1]. `labels` name the rows.
+
+    Images up to `side` pixels long are drawn pixel for pixel, or enlarged by a whole factor,
+    because resampling a texture makes patterns of its own. Longer ones are reduced.
+    """
+    shown = [{title: _shown(image, side) for title, image in row.items()} for row in rows]
+    heights = [max(image.shape[0] for image in row.values()) for row in shown]
+    cell = max(_SMALLEST_PANEL, *(image.shape[1] for row in shown for image in row.values()))
+    margin = _TITLE if labels else _GAP
+    width = margin + max(map(len, shown)) * (cell + _GAP)
+    height = sum(heights) + len(shown) * _TITLE + _GAP
+    figure = Figure((width / _DPI, height / _DPI), dpi=_DPI, facecolor="white")
+
+    def write(text: str, x: float, y: float, *, label: bool = False) -> None:
+        style = {"rotation": 90, "weight": "bold"} if label else {}
+        artist = figure.text(x / width, y / height, text, ha="center", va="center", size=11)
+        artist.update({"color": _INK, "parse_math": False, **style})
+
+    top = height
+    for index, row in enumerate(shown):
+        top -= _TITLE
+        for column, (title, image) in enumerate(row.items()):
+            centre = margin + column * (cell + _GAP) + cell // 2
+            tall, wide = image.shape[:2]
+            left, bottom = centre - wide // 2, top - tall
+            axes = figure.add_axes((left / width, bottom / height, wide / width, tall / height))
+            axes.imshow(image.numpy(), interpolation="nearest", aspect="auto")
+            axes.set_axis_off()
+            write(title, centre, top + 0.4 * _TITLE)
+        if labels:
+            write(labels[index], margin / 2, top - heights[index] / 2, label=True)
+        top -= heights[index]
+    return figure
+
+
+def texture_view(texture: Tensor) -> Tensor:
+    """A signed texture about mid-grey, stretched until 1 % of it is beyond black or white."""
+    size = texture.detach().abs().flatten().float().cpu()
+    reach = float(size.kthvalue(math.ceil(0.99 * len(size))).values) or float(size.max()) or 1.0
+    return 0.5 + texture / (2 * reach)
+
+
+def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        figure.savefig(temporary, dpi="figure")
+
+
+def _shown(image: Tensor, side: int) -> Tensor:
+    """An image as (H, W, 3) bytes, at the size at which it is drawn."""
+    batch = image.detach().float().cpu().reshape(1, -1, *image.shape[-2:])
+    longest = max(batch.shape[-2:])
+    if longest > side:
+        size = [max(1, round(length * side / longest)) for length in batch.shape[-2:]]
+        batch = F.interpolate(batch, size, mode="area")
+    elif longest < _SMALLEST_PANEL:
+        batch = F.interpolate(batch, scale_factor=_SMALLEST_PANEL // longest, mode="nearest")
+    levels = (255 * batch[0].nan_to_num().clamp(0, 1)).round().to(torch.uint8)
+    return levels.expand(3, -1, -1).permute(1, 2, 0)

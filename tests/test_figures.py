@@ -1,0 +1,18 @@
+import numpy as np
+import torch
+from PIL import Image
+
+from rlrp_torch.figures import panels, save_figure, texture_view
+
+
+def test_a_panel_is_drawn_pixel_for_pixel_and_its_title_is_plain_text(tmp_path):
+    levels = torch.randint(200, (3, 261, 301), generator=torch.Generator().manual_seed(0))
+    rows = [{r"a $\broken{$ name": levels / 255, "tiny": torch.ones(1, 2)}, {"grey": levels[0]}]
+    save_figure(panels(rows, labels=["one", "two"]), tmp_path / "figure.png")
+    drawn = np.asarray(Image.open(tmp_path / "figure.png").convert("RGB"))
+    assert np.array_equal(drawn[34 : 34 + 261, 34 : 34 + 301], levels.permute(1, 2, 0))
+
+
+def test_a_texture_is_shown_about_mid_grey():
+    assert texture_view(torch.tensor([-0.25, 0, 0.125])).tolist() == [0, 0.5, 0.75]
+    assert texture_view(torch.zeros(2)).tolist() == [0.5, 0.5]
