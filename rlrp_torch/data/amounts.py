@@ -25,12 +25,13 @@ def bounds(amount: Amount) -> tuple[float, float]:
     return amount if isinstance(amount, tuple) else (amount, amount)
 
 
-def draw(amount: Amount, generator: torch.Generator) -> float:
-    """The number itself, or a uniform draw from the range."""
+def draw(amount: Amount, generator: torch.Generator, *, log: bool = False) -> float:
+    """The number itself, or a uniform draw; with `log`, log-uniform unless the range starts at 0."""
     if not isinstance(amount, tuple):
         return amount
     low, high = amount
-    return low + (high - low) * torch.rand((), generator=generator).item()
+    share = torch.rand((), generator=generator, dtype=torch.float32).item()
+    return low * (high / low) ** share if log and low > 0 else low + (high - low) * share
 
 
 def amount_text(amount: Amount) -> str:

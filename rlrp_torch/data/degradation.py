@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rlrp_torch.data.amounts import Amount, amount_text, bounds, draw, parse_amount
+from rlrp_torch.data.images import read_mask
+from rlrp_torch.data.kernel_files import read_kernel
 from rlrp_torch.data.kernels import is_kernel_name, named_kernel, parse_kernel_name
 from rlrp_torch.data.noise import add_noise, as_generator, check_noise, noise_kind
 from rlrp_torch.data.scratches import scratch_mask
@@ -27,7 +29,8 @@ class Degradation:
         cauchy:0.05,keep=0.4,clip=no
         gaussian:0.01..0.1,blur=motion:5..11:0..180,mask=scratches
 
-    A range LOW..HIGH is drawn from uniformly, anew for each image.
+    A range LOW..HIGH is drawn from anew for each image: uniformly, but a noise scale log-uniformly
+    unless LOW is 0.
 
     Args:
         noise: One of NOISE_KINDS; Student-t if only the scale is given.
@@ -121,15 +124,23 @@ class Degradation:
         return ",".join(item for item, applies in items.items() if applies) or "none"
 
     def __call__(
-        self, image: Tensor, seed: int | None = None, *, generator: torch.Generator | None = None
+        self,
+        image: Tensor,
+        seed: int | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        noises: "Sequence[Degradation]" = (),
     ) -> tuple[Tensor, Operator]:
         """Degrade an image, (H, W) or (C, H, W), or each image of a batch independently.
 
         Hidden pixels are zero in the observation. The operator is an Identity, a Mask, a Blur,
-        or Compose(blur, mask). A generator must be on the CPU.
+        or Compose(blur, mask). A generator must be on the CPU. `noises`, one for each image, lend
+        their noise in place of this recipe's own.
         """
         if not 2 <= image.ndim <= 4:
-            raise ValueError(f"expected (H, W), (C, H, W) or (N, C, H, W), not {tuple(image.shape)}")
+            raise ValueError(
+                f"expected (H, W), (C, H, W) or (N, C, H, W), not {tuple(image.shape)}"
+            )
         generator = as_generator(generator, seed)
         observed = image[(None,) * (4 - image.ndim)]
         count, size = len(observed), (image.shape[-2], image.shape[-1])
@@ -138,18 +149,26 @@ class Degradation:
             kernel = _kernels(self.blur, count, generator)
             stages.append(Blur(kernel, boundary=self.boundary))
             observed = stages[-1].A(observed)
-        if self.scale != 0:
-            scales = torch.tensor([draw(self.scale, generator) for _ in range(count)])
-            scales = scales.to(image.device).view(-1, 1, 1, 1)
-            observed = add_noise(
-                observed, self.noise, scales, shape=self.shape, clip=self.clip, generator=generator
-            )
+        if noises:
+            pairs = zip(noises, observed.split(1), strict=True)
+            observed = torch.cat([recipe._noisy(one, generator) for recipe, one in pairs])
+        else:
+            observed = self._noisy(observed, generator)
         if self.mask is not None or self.keep != 1:
             known = torch.stack([self._known(size, generator) for _ in range(count)])
             stages.append(Mask(known[0] if count == 1 else known[:, None]))
             observed = stages[-1].A(observed)
         operator = Compose(*stages) if len(stages) > 1 else stages[0] if stages else Identity()
         return observed.reshape(image.shape), operator
+
+    def _noisy(self, images: Tensor, generator: torch.Generator) -> Tensor:
+        if self.scale == 0:
+            return images
+        scales = torch.tensor([draw(self.scale, generator, log=True) for _ in range(len(images))])
+        scales = scales.to(images.device).view(-1, 1, 1, 1)
+        return add_noise(
+            images, self.noise, scales, shape=self.shape, clip=self.clip, generator=generator
+        )
 
     def _known(self, size: tuple[int, int], generator: torch.Generator) -> Tensor:
         known = torch.ones(size, dtype=torch.bool)
@@ -180,8 +199,6 @@ def _items(text: str) -> dict[str, str]:
 def _kernels(blur: str, count: int, generator: torch.Generator) -> Tensor:
     """One kernel, or one an image, padded to one size about their centres."""
     if not is_kernel_name(blur):
-        from rlrp_torch.data.images import read_kernel
-
         return read_kernel(blur)
     if count == 1 or ".." not in blur:
         return named_kernel(blur, generator=generator)
@@ -192,8 +209,6 @@ def _kernels(blur: str, count: int, generator: torch.Generator) -> Tensor:
 
 
 def _mask_file(path: str, size: tuple[int, int]) -> Tensor:
-    from rlrp_torch.data.images import read_mask
-
     known = read_mask(path)
     known = known.reshape(1, -1, *known.shape[-2:]).float()
     return F.interpolate(known, size, mode="nearest-exact")[0].amin(0).bool()

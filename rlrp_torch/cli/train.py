@@ -1,0 +1,165 @@
+"""`rlrp train`: train a method through LightningCLI, and resume a run that was cut short."""
+
+import logging
+import signal
+import sys
+import warnings
+from argparse import ArgumentError
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+
+from rlrp_torch.atomic import atomic_path, remove_leftovers
+from rlrp_torch.cli.messages import note
+from rlrp_torch.training import Checkpoints, Pictures, Progress, TrainingData, TrainingModule
+from rlrp_torch.training.checkpoints import LAST, MODEL
+from rlrp_torch.training.config import ConfigParser, differences, recorded, remember_arguments
+from rlrp_torch.unrolled.model_file import StoredModel, load_model
+
+CONFIG = "config.yaml"
+DEFAULT_STEPS = 600
+_TRAINER_DEFAULTS = {
+    "max_epochs": -1,
+    "check_val_every_n_epoch": None,
+    "val_check_interval": 100,
+    "num_sanity_val_steps": -1,
+    "log_every_n_steps": 10,
+    "gradient_clip_val": 1.0,
+    "enable_model_summary": False,
+}
+# Lightning's advice that does not apply here, and its remarks on its own dependencies.
+_NOISE = (".*does not have many workers", ".*LeafSpec", r"(?s).*[Jj]sonargparse.*deprecat")
+
+
+def main(argv: list[str]) -> int:
+    """Train, or go on training. The status is 143 after SIGTERM."""
+    if "" not in sys.path:
+        sys.path.append("")  # So that a class_path can name a module in the working folder.
+    for library in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(library).setLevel(logging.WARNING)
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    with warnings.catch_warnings():
+        for message in _NOISE:
+            warnings.filterwarnings("ignore", message)
+        try:
+            _Command(argv).fit()
+        except (ArgumentError, MisconfigurationException) as error:
+            raise ValueError(str(error)) from error
+        except SIGTERMException:
+            note("terminated; the same command resumes from the last checkpoint")
+            return 143
+        except SystemExit as stop:
+            # After Ctrl-C, Lightning turns the signal off and exits as if it had failed.
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                signal.signal(signal.SIGINT, on_interrupt)
+                raise KeyboardInterrupt from None
+            raise
+    return 0
+
+
+class _Command(LightningCLI):
+    def __init__(self, argv: list[str]) -> None:
+        super().__init__(
+            TrainingModule,
+            TrainingData,
+            args=argv,
+            run=False,
+            parser_class=ConfigParser,
+            parser_kwargs={
+                "prog": "rlrp train",
+                "description": "Train a method. Run the same command again to resume.",
+                "usage": "%(prog)s [-c CONFIG] [-o FOLDER] [--data.images FOLDER] [options]",
+                "exit_on_error": False,
+                "dump_header": None,
+            },
+            trainer_defaults=_TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            save_config_callback=None,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "-o", "--output", type=str, default="runs/train", help="The folder of the run."
+        )
+        parser.add_argument(
+            "--start_from", type=str | None, help="A model file or checkpoint of first weights."
+        )
+        parser.add_argument(
+            "--allow_changes",
+            action="store_true",
+            help="Resume although settings of the model or the data have changed.",
+        )
+        parser.link_arguments("seed_everything", "data.seed", compute_fn=int)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(args)  # The base class warns whenever sys.argv is set.
+
+    def before_instantiate_classes(self) -> None:
+        trainer = self.config.trainer
+        if trainer.max_epochs != -1:
+            raise ValueError("the data has no epochs: set trainer.max_steps or trainer.max_time")
+        if trainer.max_steps == -1 and trainer.max_time is None:
+            trainer.max_steps = DEFAULT_STEPS
+        self.config.data.seed = int(self.config.seed_everything)  # Now a random seed is known too.
+        self.folder = Path(self.config.output)
+        self.checkpoints = Checkpoints(self.folder)
+        self.record = recorded(self.parser, self.config)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        options = self.config_init.trainer
+        theirs = options.callbacks or []
+        ours: list[Callback] = [Pictures(self.folder)]
+        ours += [self.checkpoints] if options.enable_checkpointing is not False else []
+        ours += [Progress()] if options.enable_progress_bar is not False else []
+        return super().instantiate_trainer(
+            callbacks=ours + (theirs if isinstance(theirs, list) else [theirs]),
+            logger=self._loggers() if options.logger in (None, True) else options.logger,
+            default_root_dir=options.default_root_dir or self.folder,
+        )
+
+    def _loggers(self) -> list[Logger]:
+        board = TensorBoardLogger(self.folder, "tensorboard", "", default_hp_metric=False)
+        return [CSVLogger(self.folder, name="logs"), board]
+
+    def fit(self) -> None:
+        checkpoint = self._checkpoint_to_resume()
+        if checkpoint is None and self.config.start_from:
+            load_model(self.config.start_from, into=self.model.method).train()
+        remember_arguments(self.model.method, self.record["model"]["method"])
+        self.model.config = self.record
+        self.datamodule.setup()  # Bad data must show before anything is written.
+        if self.trainer.is_global_zero:
+            remove_leftovers(self.folder, [CONFIG])
+            with atomic_path(self.folder / CONFIG, overwrite=True) as temporary:
+                temporary.write_text(yaml.safe_dump(self.record, sort_keys=False), "utf-8")
+            if checkpoint:
+                note(f"resuming from {checkpoint}")
+        self.trainer.fit(self.model, self.datamodule, ckpt_path=checkpoint, weights_only=True)
+        if self.trainer.is_global_zero and self.checkpoints.last_step:
+            best, last = self.checkpoints.best_step, self.checkpoints.last_step
+            print(f"{self.folder / MODEL} holds the best weights, of step {best} out of {last}")
+
+    def _checkpoint_to_resume(self) -> Path | None:
+        last, config = self.folder / LAST, self.folder / CONFIG
+        if not last.exists():
+            ours = config.exists() and config.read_bytes().startswith(b"version: 1\nseed_every")
+            for taken in (self.folder / MODEL, config):
+                if taken.exists() and not ours:
+                    raise FileExistsError(f"{taken} exists already: choose another --output")
+            return None
+        earlier = StoredModel.read(last).header.get("config") or {}
+        change = next(differences(earlier, self.record), None)
+        if change and not self.config.allow_changes:
+            raise ValueError(
+                f"{self.folder} holds a run with {change}: choose another --output, "
+                "or resume it with --allow_changes"
+            )
+        load_model(last, into=self.model.method).train()  # A misfit gets a one-line error here.
+        return last

@@ -1,0 +1,119 @@
+"""Batches drawn on the fly. Each depends on the seed and on its own number, and on nothing else.
+
+So workers and ranks draw independently, and a resumed run sees what an unbroken one would have.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+from torchvision.transforms import v2
+
+from rlrp_torch.data.degradation import Degradation
+from rlrp_torch.data.dice import Dice
+from rlrp_torch.data.scenes import synthetic_scene
+from rlrp_torch.operators import Operator
+from rlrp_torch.training.photographs import Photographs
+
+Weighted = Sequence[tuple[float, Degradation]]
+
+
+class Batch(NamedTuple):
+    """Images (N, C, H, W) under one kind of degradation.
+
+    `cartoon` is the true one where `has_parts`, of shape (N,), is true; the true texture is then
+    `clean - cartoon`.
+    """
+
+    observed: Tensor
+    operator: Operator
+    clean: Tensor
+    cartoon: Tensor
+    has_parts: Tensor
+
+
+@dataclass(frozen=True)
+class Batches(Dataset[Batch]):
+    """An endless numbered series of batches. `TrainingData` describes the fields."""
+
+    photographs: Photographs | None
+    scenes: float
+    colour: float
+    degradations: Weighted
+    noises: Weighted
+    crop: int
+    batch_size: int
+    seed: tuple[int, int]
+    scene_pool: int = 0
+    augment: Callable[[Tensor], Tensor] | None = None
+    _pool: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
+
+    def __getitem__(self, index: int) -> Batch:
+        with _seeded(*self.seed, 0, index) as dice:
+            channels = 3 if dice.chance(self.colour) else 1
+            size = self.batch_size
+            scenes = min(int(self.scenes * size + dice.uniform(0, 1)), size)
+            pairs = [self._scene(channels, dice) for _ in range(scenes)]
+            photographs = [self._photograph(channels, dice) for _ in range(scenes, size)]
+            clean = torch.stack([image for image, _ in pairs] + photographs)
+            cartoon = torch.stack([cartoon for _, cartoon in pairs] + photographs)
+            (degrade,) = _choose(self.degradations, 1)
+            noises = _choose(self.noises, size) if self.noises else []
+            observed, operator = degrade(clean, generator=dice.generator, noises=noises)
+        return Batch(observed, operator, clean, cartoon, torch.arange(size) < scenes)
+
+    def _scene(self, channels: int, dice: Dice) -> Tensor:
+        """An image stacked on its cartoon."""
+        if not self.scene_pool:
+            return self._new_scene(self.crop, channels, dice)
+        share = self.colour if channels == 3 else 1 - self.colour
+        key = channels, dice.integer(0, int(share * (self.scene_pool - 1)))
+        if key not in self._pool:
+            with _seeded(*self.seed, *key) as own_dice:
+                self._pool[key] = self._new_scene(2 * self.crop, channels, own_dice).half()
+        top, left = dice.integer(0, self.crop), dice.integer(0, self.crop)
+        window = self._pool[key][..., top : top + self.crop, left : left + self.crop]
+        return _turned(window.float(), dice)
+
+    def _new_scene(self, side: int, channels: int, dice: Dice) -> Tensor:
+        details = [self.photographs.crop(1)] if self.photographs else []
+        scene = synthetic_scene(
+            side, channels=channels, generator=dice.generator, photographs=details
+        )
+        return torch.stack([scene.image, scene.cartoon])
+
+    def _photograph(self, channels: int, dice: Dice) -> Tensor:
+        assert self.photographs is not None
+        crop = _turned(self.photographs.crop(channels), dice)
+        augmented = self.augment(crop) if self.augment else crop
+        if augmented.shape != crop.shape:
+            raise ValueError(
+                f"augment must keep the shape {tuple(crop.shape)}, not {tuple(augmented.shape)}"
+            )
+        return augmented
+
+
+@contextmanager
+def _seeded(*numbers: int) -> Iterator[Dice]:
+    """torchvision's transforms take no generator, so borrow the global one and hand it back."""
+    entropy = np.random.SeedSequence(numbers).generate_state(1, np.uint64)
+    with torch.random.fork_rng(devices=[]):
+        yield Dice(torch.default_generator.manual_seed(int(entropy[0])))
+
+
+def _choose(options: Weighted, count: int) -> list[Degradation]:
+    weights = torch.tensor([weight for weight, _ in options])
+    return [options[i][1] for i in torch.multinomial(weights, count, replacement=True).tolist()]
+
+
+def _turned(images: Tensor, dice: Dice) -> Tensor:
+    """Under a random symmetry of the square, and a random order of the colours."""
+    images = v2.functional.horizontal_flip(images) if dice.chance(0.5) else images
+    if images.shape[-3] == 3:
+        images = v2.functional.permute_channels(images, torch.randperm(3).tolist())
+    return images.rot90(dice.integer(0, 3), (-2, -1))

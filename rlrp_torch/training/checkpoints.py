@@ -1,0 +1,83 @@
+"""The best and the last checkpoint, and the model file. A fault never costs an earlier one."""
+
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from rlrp_torch.atomic import PathLike, atomic_path, remove_leftovers
+from rlrp_torch.training.module import DivergedError
+from rlrp_torch.unrolled.model_file import StoredModel
+
+BEST, LAST, MODEL = "best.ckpt", "last.ckpt", "model.safetensors"
+
+
+class Checkpoints(Checkpoint):
+    """After each validation write last.ckpt; at the best, best.ckpt and model.safetensors too."""
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder)
+        self.best_loss, self.best_step, self.last_step = math.inf, 0, 0
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit":
+            return
+        if (self.folder / LAST).exists() and trainer.ckpt_path is None:
+            raise FileExistsError(
+                f"{self.folder} holds a run: pass its {LAST} as ckpt_path, or choose another folder"
+            )
+        trainer.strategy.checkpoint_io = _AtomicCheckpointIO()
+        if trainer.is_global_zero:
+            remove_leftovers(self.folder, (BEST, LAST, MODEL))
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking or trainer.fast_dev_run or trainer.state.fn != "fit":
+            return
+        loss = float(trainer.callback_metrics["val/loss"])
+        if not math.isfinite(loss):
+            raise DivergedError("the validation loss", trainer.global_step)
+        self.last_step = trainer.global_step
+        # last.ckpt comes last, so that it never records a best that is not on the disk.
+        if loss < self.best_loss:
+            self.best_loss, self.best_step = loss, trainer.global_step
+            self._save_best(trainer)
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        """With validation turned off, keep the final weights."""
+        ending = trainer.should_stop or trainer.global_step == trainer.max_steps
+        if ending and not trainer.enable_validation:
+            self.best_step = self.last_step = trainer.global_step
+            self._save_best(trainer)
+            trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+
+    def _save_best(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.folder / BEST, weights_only=False)
+        if trainer.is_global_zero:
+            StoredModel.read(self.folder / BEST).write(self.folder / MODEL, overwrite=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("best_loss", "best_step", "last_step")}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for name in self.state_dict():
+            setattr(self, name, state_dict[name])
+
+
+class _AtomicCheckpointIO(TorchCheckpointIO):
+    """Lightning's own writer goes through the system's temporary folder, so that its last move
+    may be a copy between disks, and it passes over a PermissionError in silence.
+    """
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        content = io.BytesIO()  # Writing to a file, torch.save turns a full disk into a riddle.
+        torch.save(checkpoint, content)
+        with atomic_path(path, overwrite=True) as temporary:
+            temporary.write_bytes(content.getbuffer())

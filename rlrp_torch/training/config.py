@@ -1,0 +1,77 @@
+"""Training configurations: reading them as people save them, and recording what a run used."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import Namespace
+from lightning.pytorch.cli import LightningArgumentParser
+from torch import nn
+
+from rlrp_torch.data.text import read_yaml
+from rlrp_torch.unrolled.blueprint import settings_of
+
+VERSION = 1
+_DEFINING = ("seed_everything", "model", "data")
+_INCIDENTAL = ("data.workers",)
+
+
+class ConfigParser(LightningArgumentParser):
+    """Reads files in any Unicode encoding, checks their version, and raises on bad input."""
+
+    def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
+        settings = read_yaml(path)
+        if not isinstance(settings, dict):
+            raise ValueError(f"{path} holds no settings: expected keys such as model and data")
+        version = settings.pop("version", VERSION)
+        if version not in range(1, VERSION + 1):
+            raise ValueError(
+                f"{path} has version {version!r}, and this release reads up to {VERSION}: "
+                "upgrade rlrp_torch"
+            )
+        return self.parse_string(yaml.safe_dump(settings), Path(path).name, *args, **kwargs)
+
+
+def recorded(parser: LightningArgumentParser, config: Namespace) -> dict[str, Any]:
+    """The configuration as plain data, with those of the trainer's options that were changed."""
+    full = yaml.safe_load(parser.dump(config, skip_none=False))
+    defaults = yaml.safe_load(
+        parser.dump(parser.get_defaults(), skip_none=False, skip_validation=True)
+    )
+    trainer = {k: v for k, v in full["trainer"].items() if v != defaults["trainer"].get(k)}
+    kept = {key: full[key] for key in (*_DEFINING, "start_from")}
+    record: dict[str, Any] = json.loads(
+        json.dumps({"version": VERSION, **kept, "trainer": trainer})
+    )
+    return record
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    """In words, each setting that makes `new` another run than `old`."""
+    before, after = (dict(_flat({key: run.get(key) for key in _DEFINING})) for run in (old, new))
+    for key, value in before.items():
+        # A key that only one side has came with another class, or with another release.
+        if key not in _INCIDENTAL and after.get(key, value) != value:
+            yield f"{key} = {value}, not {after[key]}"
+
+
+def remember_arguments(module: object, specification: object) -> None:
+    """Give a user's module the `settings` that the configuration built it from, if it has none."""
+    if not (isinstance(module, nn.Module) and isinstance(specification, dict)):
+        return
+    arguments = specification.get("init_args", {}) | specification.get("dict_kwargs", {})
+    if (settings := settings_of(module)) is not None:
+        for name, argument in arguments.items():
+            remember_arguments(settings.get(name), argument)
+    elif "class_path" in specification and '"class_path"' not in json.dumps(arguments):
+        module.settings = arguments
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

@@ -1,0 +1,211 @@
+"""The LightningDataModule: the user's images and synthetic scenes, degraded on the fly."""
+
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import nn
+from torch.utils.data import DataLoader
+
+from rlrp_torch.data.degradation import Degradation
+from rlrp_torch.data.metrics import SSIM_WINDOW
+from rlrp_torch.training.batches import Batch, Batches, Weighted
+from rlrp_torch.training.photographs import Photographs, listed, set_aside
+
+_TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
+
+
+class TrainingData(LightningDataModule):
+    """An endless stream of degraded crops, and a fixed validation set.
+
+    An entry of `images`, `degradations` or `noises` is drawn three times as often after "3*".
+
+    Args:
+        images: Folders or files of clean images, grey or colour, of any sizes.
+        scenes: The share of synthetic scenes, whose cartoon and texture are known. By default 1
+            without images, and 0 with them.
+        degradations: Each batch draws one, such as student-t:0.03..0.2,keep=0.4,blur=mean:4.
+        noises: If given, each image draws its noise from these, whatever its batch's degradation.
+        scene_pool: Cut scenes out of this many larger ones, which is cheaper than drawing each.
+        crop: The side of a training crop.
+        batch_size: Crops in a batch, on each device.
+        colour: The share of batches in colour. By default, that of the colour files.
+        augment: A torchvision v2 transform for each crop of an image, after the flips, quarter
+            turns and channel shuffles.
+        validation_images: By default, every tenth file of each folder of images is set aside.
+        validation_batches: Their number; at least one for each degradation is made.
+        validation_crop: The side of a validation crop, if not that of a training crop.
+        workers: Processes that draw batches. The batches do not depend on their number.
+        seed: Fixes the training batches. The validation set is the same for every seed.
+    """
+
+    def __init__(
+        self,
+        images: list[str] | str | None = None,
+        *,
+        scenes: float | None = None,
+        degradations: list[str] | str = "student-t:0.03..0.2",
+        noises: list[str] | str | None = None,
+        scene_pool: int = 0,
+        crop: int = 64,
+        batch_size: int = 8,
+        colour: float | None = None,
+        augment: nn.Module | None = None,
+        validation_images: list[str] | str | None = None,
+        validation_batches: int = 8,
+        validation_crop: int | None = None,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.images, self.validation_images = _several(images), _several(validation_images)
+        self.scenes = float(not self.images) if scenes is None else scenes
+        self.degradations, self.noises = _recipes(degradations), _recipes(noises)
+        self.scene_pool = scene_pool
+        self.crop, self.batch_size, self.colour, self.augment = crop, batch_size, colour, augment
+        self.validation_batches = validation_batches
+        self.validation_crop = crop if validation_crop is None else validation_crop
+        self.workers, self.seed = workers, seed
+        self.validation: list[Batch] = []
+        self._check()
+
+    def _check(self) -> None:
+        sides = dict.fromkeys(("crop", "validation_crop"), SSIM_WINDOW)
+        counts = {
+            "batch_size": 1,
+            "validation_batches": 1,
+            "scene_pool": 0,
+            "workers": 0,
+            "seed": 0,
+        }
+        for name, least in (sides | counts).items():
+            if getattr(self, name) < least:
+                raise ValueError(f"{name} must be at least {least}, got {getattr(self, name)}")
+        for name in ("scenes", "colour"):
+            if not 0 <= (getattr(self, name) or 0) <= 1:
+                raise ValueError(f"{name} is a share, from 0 to 1; got {getattr(self, name)}")
+        if self.scenes < 1 and not self.images:
+            raise ValueError(f"scenes is {self.scenes}, but there are no images for the rest")
+        for _, noise in self.noises:
+            if noise.blur or noise.mask or noise.keep != 1:
+                raise ValueError(f"noises takes noise alone: move {noise} to degradations")
+        if not self.degradations:
+            raise ValueError("degradations is empty: give at least one, such as student-t:0.1")
+
+    def setup(self, stage: str = "fit") -> None:
+        """Read and check every file, and draw the validation set."""
+        if self.validation:
+            return
+        files = _files(self.images)
+        held_out = _files(self.validation_images) or {f: files[f] for f in set_aside(files)}
+        apart = {file.resolve() for file in held_out}
+        files = {file: weight for file, weight in files.items() if file.resolve() not in apart}
+        photographs = _usable(files, self.crop, "training") if self.images else None
+        colour = self.colour
+        if colour is None:
+            colour = len(photographs.in_colour) / len(photographs.files) if photographs else 0.0
+        self.training = Batches(
+            photographs,
+            scenes=self.scenes,
+            colour=colour,
+            degradations=self.degradations,
+            noises=self.noises,
+            scene_pool=self.scene_pool,
+            crop=self.crop,
+            batch_size=self.batch_size,
+            seed=(_TRAINING_STREAM, self.seed),
+            augment=self.augment,
+        )
+        self.validation = self._draw_validation(held_out)
+
+    def _draw_validation(self, held_out: dict[Path, float]) -> list[Batch]:
+        photographs = None
+        if self.validation_images:
+            photographs = _usable(held_out, self.validation_crop, "validation")
+        elif self.training.photographs:
+            photographs = Photographs(held_out, self.validation_crop)
+            if not photographs.files:
+                rank_zero_warn("no usable image is set aside, so validation uses training images")
+                files = dict.fromkeys(self.training.photographs.files, 1.0)
+                photographs = _usable(files, self.validation_crop, "validation")
+        batches = replace(
+            self.training,
+            photographs=photographs,
+            scenes=self.scenes if self.images or not photographs else 0.0,
+            crop=self.validation_crop,
+            seed=(_VALIDATION_STREAM, 0),
+            scene_pool=0,
+            augment=None,
+        )
+        kinds = len(self.degradations)
+        return [
+            replace(batches, degradations=[self.degradations[number % kinds]])[number]
+            for number in range(max(self.validation_batches, kinds))
+        ]
+
+    def train_dataloader(self) -> "_Stream":
+        return _Stream(self)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        batches: Any = self.validation
+        return DataLoader(batches, batch_size=None, generator=torch.Generator())
+
+
+class _Stream:
+    """This rank's batches, from the step that the trainer has reached.
+
+    It is no DataLoader, because Lightning would give that a sampler that lists every index.
+    """
+
+    def __init__(self, data: TrainingData) -> None:
+        self.data = data
+
+    def __iter__(self) -> Iterator[Batch]:
+        first, ranks = 0, 1
+        if (trainer := self.data.trainer) is not None:
+            ranks = trainer.world_size
+            drawn = trainer.global_step * trainer.accumulate_grad_batches
+            first = drawn * ranks + trainer.global_rank
+        loader = DataLoader(
+            self.data.training,
+            batch_size=None,
+            sampler=range(first, sys.maxsize, ranks),
+            num_workers=self.data.workers,
+            generator=torch.Generator(),
+        )
+        return iter(loader)
+
+
+def _several(value: Any) -> list[Any]:
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return list(value)
+    return [] if value is None else [value]
+
+
+def _weighted(entry: object) -> tuple[float, str]:
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*\*\s*(.+)", str(entry))
+    if match and float(match[1]) == 0:
+        raise ValueError(f"the weight before * in {entry!r} must be above 0")
+    return (float(match[1]), match[2]) if match else (1.0, str(entry))
+
+
+def _recipes(entries: list[str] | str | None) -> Weighted:
+    return [(weight, Degradation.parse(text)) for weight, text in map(_weighted, _several(entries))]
+
+
+def _files(sources: list[str]) -> dict[Path, float]:
+    return {file: weight for weight, source in map(_weighted, sources) for file in listed(source)}
+
+
+def _usable(files: dict[Path, float], side: int, purpose: str) -> Photographs:
+    photographs = Photographs(files, side)
+    if not photographs.files:
+        cause = photographs.rejected[0] if photographs.rejected else "all are for validation"
+        raise ValueError(f"no {purpose} image is usable ({cause})")
+    return photographs

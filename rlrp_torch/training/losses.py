@@ -1,0 +1,52 @@
+"""Training losses. Each turns errors (N, C, H, W) into one number for each image."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.training.batches import Batch
+
+ImageLoss = Callable[[Tensor], Tensor]
+
+# Past 50 dB PSNR an image stops pulling, or clean inputs would outweigh all the others.
+_LEAST_ERROR = 1e-5
+
+
+def _mse(error: Tensor) -> Tensor:
+    return error.square().mean((1, 2, 3))
+
+
+def _l1(error: Tensor) -> Tensor:
+    return error.abs().mean((1, 2, 3))
+
+
+def _decibels(error: Tensor) -> Tensor:
+    """Minimising its mean maximises the mean SNR, so that easy and hard images count alike."""
+    return 10 * (_mse(error) + _LEAST_ERROR).log10()
+
+
+LOSSES: dict[str, ImageLoss] = {"snr": _decibels, "mse": _mse, "l1": _l1}
+
+
+def supervised_loss(
+    name: str,
+    batch: Batch,
+    parts: Decomposition,
+    *,
+    restored: float,
+    cartoon: float,
+    texture: float,
+) -> Tensor:
+    """The weighted losses of the restored images and, where they are known, of their parts."""
+    measure = LOSSES[name]
+    losses = restored * measure(parts.restored - batch.clean)
+    for weight, part, truth in (
+        (cartoon, parts.cartoon, batch.cartoon),
+        (texture, parts.texture, batch.clean - batch.cartoon),
+    ):
+        if weight:
+            error = part - truth
+            error = error - error.mean((2, 3), keepdim=True)  # Either part may hold a constant.
+            losses = losses + weight * batch.has_parts * measure(error)
+    return losses.mean()

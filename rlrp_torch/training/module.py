@@ -1,0 +1,221 @@
+"""The LightningModule, which trains any method that has parameters."""
+
+import json
+import math
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.callbacks import WeightAveraging
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor, nn
+from torch.optim import Adam, Optimizer
+
+from rlrp_torch.data.metrics import part_psnr, snr, ssim
+from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.training.batches import Batch
+from rlrp_torch.training.losses import LOSSES, supervised_loss
+from rlrp_torch.training.schedule import progress, rate_share
+from rlrp_torch.unrolled.model_file import HEADER_KEY, model_header, parse_header
+
+# float16's loss scaling may overflow 16 times running before it settles.
+_MOST_SKIPPED_STEPS = 20
+_DECIBEL_LIMIT = 100.0
+
+
+class DivergedError(ValueError):
+    """Training cannot go on, because the loss or its gradient is not finite."""
+
+    def __init__(self, what: str, step: int) -> None:
+        super().__init__(
+            f"{what} is not finite at step {step}; earlier checkpoints are untouched. "
+            "Try a lower learning rate, or float32"
+        )
+
+
+class TrainingModule(LightningModule):
+    """Trains a method at a rate that warms up, and falls to zero at max_steps or max_time.
+
+    Args:
+        method: A module called as method(observed, operator) that returns a Decomposition. If it
+            has training_loss(batch, parts), that is added to the loss.
+        loss: The measure of each image's error. snr is its mean square in decibels.
+        restored_weight: The weight of the restored image's loss.
+        cartoon_weight: The weight of the cartoon's loss, where the true one is known.
+        texture_weight: The same for the texture.
+        optimizer: Builds the optimiser from parameter groups. Its own rate is not used.
+        learning_rate: The peak rate. The default suits a few scalars; convolutions want about 1e-3.
+        rate_factors: Factors on the rate, by a pattern for parameters' names such as predictor.*.
+        warmup: Steps over which the rate rises.
+        ema: Validate and save a moving average of the weights, with this decay; 0 for none.
+    """
+
+    def __init__(
+        self,
+        method: nn.Module,
+        *,
+        loss: Literal["snr", "mse", "l1"] = "snr",
+        restored_weight: float = 1.0,
+        cartoon_weight: float = 1.0,
+        texture_weight: float = 0.0,
+        optimizer: Callable[[Iterable], Optimizer] = Adam,
+        learning_rate: float = 0.03,
+        rate_factors: dict[str, float] | None = None,
+        warmup: int = 10,
+        ema: float = 0.0,
+    ) -> None:
+        super().__init__()
+        # A loaded method comes in eval mode, and Lightning leaves the mode as it finds it.
+        self.method = method.train()
+        self.loss, self.restored_weight = loss, restored_weight
+        self.cartoon_weight, self.texture_weight = cartoon_weight, texture_weight
+        self.learning_rate, self.rate_factors = learning_rate, rate_factors or {}
+        self.make_optimizer, self.warmup, self.ema = optimizer, warmup, ema
+        self.config: dict[str, Any] | None = None  # Goes into the checkpoints.
+        self._skipped_steps = 0
+        self._check()
+
+    def _check(self) -> None:
+        names = [name for name, weight in self.method.named_parameters() if weight.requires_grad]
+        if not names:
+            raise ValueError(f"{type(self.method).__name__} has no parameters to train")
+        if self.loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, got {self.loss!r}")
+        for name in (
+            "restored_weight",
+            "cartoon_weight",
+            "texture_weight",
+            "learning_rate",
+            "warmup",
+        ):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise ValueError(f"{name} must be a number from 0 up, got {getattr(self, name)}")
+        if not 0 <= self.ema < 1:
+            raise ValueError(f"ema must be at least 0 and below 1, got {self.ema}")
+        for pattern, factor in self.rate_factors.items():
+            if not (0 <= factor < math.inf and any(fnmatchcase(name, pattern) for name in names)):
+                raise ValueError(
+                    f"rate_factors needs patterns for names such as {names[0]!r} and factors "
+                    f"from 0 up, got {pattern!r}: {factor}"
+                )
+
+    def forward(self, observed: Tensor, operator: Operator | None = None) -> Decomposition:
+        parts = self.method(observed, operator)
+        if not isinstance(parts, Decomposition):
+            raise ValueError(
+                f"{type(self.method).__name__} returned a {type(parts).__name__}; "
+                "a method returns Decomposition.of(cartoon, texture)"
+            )
+        return parts
+
+    def setup(self, stage: str) -> None:
+        scenes = getattr(getattr(self.trainer, "datamodule", None), "scenes", 1)
+        supervised = self.restored_weight or (scenes and self.cartoon_weight + self.texture_weight)
+        if not (supervised or hasattr(self.method, "training_loss")):
+            raise ValueError(
+                "restored_weight is 0, so scenes and the weight of a part must be above 0"
+            )
+
+    def training_step(self, batch: Batch) -> Tensor:
+        loss = self._loss(batch, self(batch.observed, batch.operator))
+        self._latest_loss = loss.detach()
+        self.log("train/loss", self._latest_loss, batch_size=len(batch.clean))
+        return loss
+
+    def validation_step(self, batch: Batch) -> dict[str, Decomposition]:
+        parts = self(batch.observed, batch.operator)
+        decibels = {
+            "val/snr": snr(batch.clean, parts.restored),
+            "val/input_snr": snr(batch.clean, batch.observed),
+        }
+        # A black crop or a noiseless input has an infinite SNR.
+        scores = {k: v.clamp(-_DECIBEL_LIMIT, _DECIBEL_LIMIT).mean() for k, v in decibels.items()}
+        scores["val/ssim"] = ssim(batch.clean, parts.restored).mean()
+        scores["val/loss"] = self._loss(batch, parts)
+        self.log_dict(scores, batch_size=len(batch.clean), sync_dist=True)
+        known = batch.has_parts
+        if self._logs_cartoon and known.any():
+            score = part_psnr(batch.cartoon, parts.cartoon)[known].clamp(max=_DECIBEL_LIMIT)
+            self.log("val/cartoon_psnr", score.mean(), batch_size=len(score), sync_dist=True)
+        return {"parts": parts}
+
+    def on_validation_epoch_end(self) -> None:
+        if callable(learned := getattr(self.method, "learned", None)):
+            for name, by_layer in learned().items():
+                for layer, value in enumerate(by_layer.flatten().tolist(), start=1):
+                    self.log(f"{name}/layer_{layer:02}", value, sync_dist=True)
+
+    @property
+    def _logs_cartoon(self) -> bool:
+        """Ranks wait for each other's scores, so none may log one that another lacks."""
+        batches = getattr(getattr(self.trainer, "datamodule", None), "validation", None)
+        everywhere = batches is not None and all(batch.has_parts.any() for batch in batches)
+        return self.trainer.world_size == 1 or everywhere
+
+    def _loss(self, batch: Batch, parts: Decomposition) -> Tensor:
+        loss = supervised_loss(
+            self.loss,
+            batch,
+            parts,
+            restored=self.restored_weight,
+            cartoon=self.cartoon_weight,
+            texture=self.texture_weight,
+        )
+        if callable(own_loss := getattr(self.method, "training_loss", None)):
+            loss = loss + own_loss(batch, parts)
+        return loss
+
+    def configure_optimizers(self) -> Optimizer:
+        groups: dict[float, list[nn.Parameter]] = {}
+        for name, weight in self.method.named_parameters():
+            if weight.requires_grad:
+                factors = [f for key, f in self.rate_factors.items() if fnmatchcase(name, key)]
+                groups.setdefault(math.prod(factors), []).append(weight)
+        return self.make_optimizer([{"params": w, "factor": f} for f, w in groups.items()])
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [WeightAveraging(avg_fn=partial(_average, self.ema))] if self.ema else []
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        self._skip_unless_finite(optimizer)
+        spent = progress(self.trainer)
+        spent = self.trainer.strategy.broadcast(spent)  # The ranks' clocks differ.
+        rate = self.learning_rate * rate_share(self.global_step, spent, self.warmup)
+        for group in optimizer.param_groups:
+            group["lr"] = rate * group["factor"]
+        self.log("train/learning_rate", rate, batch_size=1)
+
+    def _skip_unless_finite(self, optimizer: Optimizer) -> None:
+        gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+        size = nn.utils.get_total_norm(gradients) + self._latest_loss
+        if self.trainer.strategy.reduce_boolean_decision(bool(size.isfinite())):
+            self._skipped_steps = 0
+            return
+        optimizer.zero_grad(set_to_none=True)
+        self._skipped_steps += 1
+        if self._skipped_steps == _MOST_SKIPPED_STEPS:
+            raise DivergedError("the loss or its gradient", self.global_step + 1)
+        if self._skipped_steps == 1:
+            step = self.global_step + 1
+            rank_zero_warn(f"the loss or its gradient is not finite: skipping from step {step}")
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True  # Only so does Lightning validate the last steps.
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[HEADER_KEY] = json.dumps(model_header(self.method, self.config))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        parse_header(checkpoint.get(HEADER_KEY), "the checkpoint")
+
+
+def _average(decay: float, average: Tensor, current: Tensor, count: Tensor | int) -> Tensor:
+    """A moving average whose memory grows with the run, so that it forgets the first weights."""
+    if not average.is_floating_point():
+        return current
+    return torch.lerp(current, average, min(decay, float((1 + count) / (10 + count))))

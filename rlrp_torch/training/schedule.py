@@ -1,0 +1,19 @@
+"""How far a run has come, and the learning rate that follows from it."""
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Timer
+
+
+def progress(trainer: Trainer) -> float:
+    """The share of `max_steps` or `max_time` that is spent, whichever is greater; else 0."""
+    shares = [trainer.global_step / trainer.max_steps if trainer.max_steps > 0 else 0.0]
+    for timer in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(timer, Timer) and (remaining := timer.time_remaining()) is not None:
+            elapsed = timer.time_elapsed()
+            shares.append(elapsed / (elapsed + remaining) if remaining > 0 else 1.0)
+    return min(max(shares), 1.0)
+
+
+def rate_share(step: int, spent: float, warmup: int) -> float:
+    """A linear rise over `warmup` steps, times a linear fall to zero over the whole run."""
+    return min((step + 1) / (warmup + 1), 1.0) * (1 - spent)
