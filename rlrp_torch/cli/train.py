@@ -33,7 +33,11 @@ _TRAINER_DEFAULTS = {
     "enable_model_summary": False,
 }
 # Lightning's advice that does not apply here, and its remarks on its own dependencies.
-_NOISE = (".*does not have many workers", ".*LeafSpec", r"(?s).*[Jj]sonargparse.*deprecat")
+_NOISE = (
+    ".*does not have many workers",
+    ".*LeafSpec",
+    r"(?s).*(deprecated in v4|JsonargparseDeprecation)",
+)
 
 
 def main(argv: list[str]) -> int:

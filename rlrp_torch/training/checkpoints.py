@@ -24,9 +24,7 @@ class Checkpoints(Checkpoint):
         self.folder = Path(folder)
         self.best_loss, self.best_step, self.last_step = math.inf, 0, 0
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage != "fit":
-            return
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (self.folder / LAST).exists() and trainer.ckpt_path is None:
             raise FileExistsError(
                 f"{self.folder} holds a run: pass its {LAST} as ckpt_path, or choose another folder"

@@ -1,0 +1,195 @@
+import csv
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from toy_methods import Forgetful, Smoother
+
+from rlrp_torch.cli import main
+from rlrp_torch.data.images import read_image
+from rlrp_torch.unrolled.model_file import StoredModel, load_model
+
+TESTS = Path(__file__).parents[1]
+CONFIG = """\
+# Réglages
+model:
+  method: toy_methods.Smoother
+  learning_rate: 5e-2
+  warmup: 1
+data: {crop: 16, batch_size: 2, validation_batches: 2}
+trainer: {max_steps: 10, val_check_interval: 4, log_every_n_steps: 1, accelerator: cpu}
+"""
+COMMAND = ["train", "--config", "config.yaml", "-o", "run"]
+
+
+@pytest.fixture(autouse=True)
+def workspace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there.
+    Path("config.yaml").write_text(CONFIG, "utf-8")
+
+
+def train(*flags):
+    return main([*COMMAND, *flags])
+
+
+def train_in_subprocess(*flags, **environment):
+    environment = os.environ | {"PYTHONPATH": f"{TESTS}{os.pathsep}{TESTS.parent}"} | environment
+    command = [sys.executable, "-m", "rlrp_torch", *COMMAND, *flags]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+
+
+def callback(name, **arguments):
+    return f"--trainer.callbacks+={ {'class_path': f'toy_methods.{name}', 'init_args': arguments} }"
+
+
+def weights(path="run/last.ckpt"):
+    return dict(StoredModel.read(path).weights)
+
+
+def step(path="run/last.ckpt"):
+    return torch.load(path, weights_only=True)["global_step"]
+
+
+def logged(name):
+    with Path("run/logs/version_0/metrics.csv").open() as file:
+        return [float(row[name]) for row in csv.DictReader(file) if row[name]]
+
+
+def test_a_run_learns_and_leaves_its_files(capsys):
+    assert train() == 0
+    printed = capsys.readouterr()
+    assert printed.err == "" and "step 10: loss" in printed.out
+    assert logged("val/loss")[-1] < logged("val/loss")[0]
+    for name in ("val/snr", "val/ssim", "val/cartoon_psnr", "share/layer_01"):
+        assert len(set(logged(name))) == 3
+    rates = [0.025] + [0.005 * left for left in range(9, 0, -1)]
+    assert logged("train/learning_rate") == pytest.approx(rates)
+    assert read_image("run/samples.png").shape == (3, 2 * 18 + 2, 5 * 18 + 2)
+    for file in ("run/model.safetensors", "run/best.ckpt"):
+        assert load_model(file, trust=[Smoother]).share.item() == logged("share/layer_01")[-1]
+
+    recorded = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert StoredModel.read("run/model.safetensors").header["config"] == recorded
+    assert main(["train", "-c", "run/config.yaml", "-o", "again"]) == 0
+    torch.testing.assert_close(weights("again/last.ckpt"), weights(), rtol=0, atol=0)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("kind", "status"), [("SIGKILL", -9), ("SIGINT", 130), ("SIGTERM", 143)])
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(kind, status):
+    flags = ["--model.ema=0.9"] if kind == "SIGKILL" else []
+    fault, handler = callback("Fault", step=6, kind=kind), signal.getsignal(signal.SIGINT)
+    if kind == "SIGKILL":
+        assert train_in_subprocess(fault, *flags).returncode == status
+    else:
+        assert train(fault) == status
+    assert step() == 4 and signal.getsignal(signal.SIGINT) == handler
+    Path("run/.last.ckpt.0123abcd.partial.ckpt").write_bytes(b"half")
+    assert train(*flags) == train(*flags, "-o", "unbroken") == 0
+    assert step() == 10 and not list(Path("run").glob(".*"))
+    torch.testing.assert_close(weights(), weights("unbroken/last.ckpt"), rtol=0, atol=0)
+
+
+def test_a_full_disk_costs_no_checkpoint(capsys):
+    resource = pytest.importorskip("resource")
+    assert train("--trainer.max_steps=4") == 0
+    files = [Path("run", name) for name in ("last.ckpt", "best.ckpt", "model.safetensors")]
+    before = [file.read_bytes() for file in files]
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before[0]) - 1000, limits[1]))
+    try:
+        status = train("--trainer.logger=false")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 1 and ".ckpt: File too large" in capsys.readouterr().err
+    assert [file.read_bytes() for file in files] == before and not list(Path("run").glob(".*"))
+    assert train() == 0 and step() == 10
+
+
+def test_a_loss_that_stays_nan_stops_the_run_and_spares_the_weights(capsys):
+    assert train("--trainer.max_steps=4") == 0
+    before = weights()
+    assert train(callback("Fault", step=4, kind="nan"), "--trainer.max_steps=99") == 1
+    assert "error: the loss or its gradient is not finite at step 24" in capsys.readouterr().err
+    torch.testing.assert_close(weights(), before, rtol=0, atol=0)
+    assert step("run/best.ckpt") == 4
+
+
+def test_another_run_is_not_overwritten_or_resumed_unasked(capsys):
+    assert train("--trainer.max_steps=2") == 0
+    assert train("--data.crop=20") == 1
+    assert "data.crop = 16, not 20" in capsys.readouterr().err
+    assert train("--data.crop=20", "--allow_changes") == 0 and step() == 10
+    assert train("-o", ".") == 1
+    assert Path("config.yaml").read_text("utf-8") == CONFIG
+
+
+def test_start_from_takes_only_the_weights():
+    assert train("--trainer.max_steps=2") == 0
+    flags = "--start_from=run/model.safetensors", "--model.learning_rate=0", "--trainer.max_steps=1"
+    assert train(*flags, "-o", "next", "--trainer.limit_val_batches=0") == 0
+    assert step("next/last.ckpt") == 1
+    torch.testing.assert_close(weights("next/model.safetensors"), weights())
+
+
+def test_a_time_limit_ends_the_run_with_a_model():
+    assert train("--trainer.max_steps=-1", "--trainer.max_time=00:00:00:01") == 0
+    assert step() > 0 and Path("run/model.safetensors").exists()
+
+
+def test_a_plain_module_is_rebuilt_from_the_arguments_in_the_config():
+    assert train("--model.method=toy_methods.Forgetful", "--model.method.offset=0.25") == 0
+    method = load_model("run/model.safetensors", trust=[Forgetful])
+    assert method(torch.zeros(2, 2)).cartoon.mean() == 0.25 and method.gain != 0.5
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_configs_as_windows_saves_them(encoding, capsys):
+    Path("config.yaml").write_text(CONFIG, encoding, newline="\r\n")
+    with pytest.raises(SystemExit, match="0"):
+        train("--print_config")
+    assert yaml.safe_load(capsys.readouterr().out)["model"]["learning_rate"] == 0.05
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("crop", "corp", "corp"),
+        ("trainer", "trianer", "trianer"),
+        ("# R", "version: 2\nnovelty: 1\n# R", "version 2"),
+        ("5e-2", "fast", "learning_rate"),
+        ("5e-2", "-1", "learning_rate"),
+        ("warmup: 1", "rate_factors: {smoth*: 2}", "smoth*"),
+        ("toy_methods.Smoother", "torch.nn.Identity", "no parameters"),
+        ("toy_methods", "absent", "absent"),
+        ("max_steps", "max_epochs", "no epochs"),
+        ("crop: 16", "images: nowhere", "nowhere does not exist"),
+        ("}", "", "line"),
+    ],
+)
+def test_a_bad_config_gets_one_line_and_writes_nothing(old, new, message, capsys):
+    Path("config.yaml").write_text(CONFIG.replace(old, new), "utf-8")
+    assert train() == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and not Path("run").exists()
+
+
+def test_two_processes_see_other_data_and_keep_the_same_weights():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    flags = "--trainer.devices=2", "--trainer.strategy=ddp", callback("Witness", folder=".")
+    done = train_in_subprocess(*flags, MASTER_ADDR="127.0.0.1", MASTER_PORT=port, **loopback)
+    assert done.returncode == 0, done.stderr
+    first, second = torch.load("rank0.pt"), torch.load("rank1.pt")
+    assert not torch.equal(first["observed"], second["observed"])
+    torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+    assert step() == 10 and done.stdout.count("step 10: loss") == 1
