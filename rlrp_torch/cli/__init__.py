@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from rlrp_torch import __version__
 from rlrp_torch.cli.messages import describe, note
 
 COMMANDS = {
@@ -43,8 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Cartoon-texture decomposition of noisy, masked or blurred images.",
         epilog="`rlrp COMMAND --help` lists the options of a command.",
     )
-    version = importlib.import_module("rlrp_torch").__dict__.get("__version__", "")
-    parser.add_argument("--version", action="version", version=f"rlrp {version}")
+    parser.add_argument("--version", action="version", version=f"rlrp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)

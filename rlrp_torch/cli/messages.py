@@ -1,6 +1,7 @@
 """One-line messages on standard error."""
 
 import sys
+from pathlib import Path
 
 
 def note(message: str) -> None:
@@ -14,4 +15,10 @@ def describe(error: BaseException) -> str:
     """The cause of an error in one line."""
     if isinstance(error, OSError) and error.strerror and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(str(error).split()) or type(error).__name__
+    return " ".join(line.strip() for line in str(error).splitlines()) or type(error).__name__
+
+
+def note_failure(path: Path, error: BaseException) -> None:
+    """Say why a file failed, naming it once."""
+    cause = describe(error)
+    note(f"error: {cause}" if cause.startswith(f"{path}:") else f"error: {path}: {cause}")

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from rlrp_torch.atomic import PathLike, atomic_path
-from rlrp_torch.data.formats import FORMATS, codec, format_by_content, format_by_suffix
-from rlrp_torch.data.picture import FLOAT_BITS, MAX_PIXELS, Picture
+from rlrp_torch.data.formats import FORMATS, MAX_PIXELS, codec, format_by_content, format_by_suffix
+from rlrp_torch.data.picture import FLOAT_BITS, Picture
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as Pillow and MATLAB use.
 
@@ -116,12 +116,12 @@ def find_images(paths: PathLike | Iterable[PathLike], *, recursive: bool = False
     In a folder, hidden files are passed over, and other files that are no images by content or by
     suffix are skipped with a warning. So a damaged image is listed, and fails when it is read.
     """
-    found: dict[str, Path] = {}
+    found: dict[Path, Path] = {}
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         if not path.exists():
             raise FileNotFoundError(f"{path}: no such file or folder")
         for file in _folder_images(path, recursive) if path.is_dir() else [path]:
-            found.setdefault(os.path.abspath(file), file)
+            found.setdefault(file.parent.resolve() / file.name, file)
     return list(found.values())
 
 
@@ -174,7 +174,7 @@ def _planes(image: Tensor) -> Tensor:
     planes = image[None] if image.ndim == 2 else image.squeeze(0) if image.ndim == 4 else image
     if planes.ndim != 3 or len(planes) not in (1, 3) or planes.numel() == 0:
         raise ValueError(
-            f"the image must be (H, W) or (C, H, W) with 1 or 3 channels, not {tuple(image.shape)}; "
+            f"the image must be (H, W) or (C, H, W) with C = 1 or 3, not {tuple(image.shape)}; "
             "if its channels are last, pass image.permute(2, 0, 1)"
         )
     if planes.dtype in (torch.uint8, torch.uint16):

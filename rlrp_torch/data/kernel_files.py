@@ -13,7 +13,8 @@ from rlrp_torch.data.images import read_image
 from rlrp_torch.data.text import read_text
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
-_IGNORED = re.compile(r"#.*|^sep=.$|[\"'\[\]()]", re.MULTILINE)
+# A spreadsheet's #N/A or #DIV/0! is a missing number, and no comment.
+_IGNORED = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|^sep=.$|[\"'\[\]]", re.MULTILINE)
 
 
 def read_kernel(path: PathLike) -> Tensor:
@@ -30,9 +31,8 @@ def parse_kernel(text: str, *, source: str = "the kernel") -> Tensor:
     Rows are lines, bracketed lists, or on one line the pieces between semicolons, as in MATLAB.
     """
     text = re.sub(r"\][ \t]*,?[ \t]*\[", "\n", text.replace("\N{MINUS SIGN}", "-"))
-    lines = enumerate(_IGNORED.sub(" ", text).split("\n"), start=1)
-    rows = [(number, line.strip().rstrip(",; \t")) for number, line in lines]
-    rows = [(f"{source}, line {number}", line) for number, line in rows if line]
+    lines = [line.strip().rstrip(",; \t") for line in _IGNORED.sub(" ", text).split("\n")]
+    rows = [(f"{source}, line {number}", line) for number, line in enumerate(lines, 1) if line]
     if not rows:
         raise ValueError(f"{source} holds no numbers")
     if len(rows) == 1:

@@ -10,8 +10,6 @@ from torch import Tensor
 
 Samples = NDArray[Any]
 
-# Above a 400-megapixel pixel-shift photograph.
-MAX_PIXELS = 500_000_000
 FLOAT_BITS = 32
 
 

@@ -51,6 +51,8 @@ def test_kernels_come_from_arrays_and_images(tmp_path):
         ("1 2\n3 x", "line 2: 'x' is not a number"),
         ("1,,2\n1,,2", "line 1: a number is missing"),
         (",1,2\n1,2,", "line 1: a number is missing"),
+        ("#N/A,2\n1,2", "'#N/A' is not a number"),
+        ("(1),2\n1,2", "is not a number"),
         ("1 -1", "positive, finite sum"),
         ("1 nan", "positive, finite sum"),
         ("1,2;3,4", "decimal commas or separators"),

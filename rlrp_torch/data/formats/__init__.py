@@ -4,10 +4,18 @@ A module is imported when a file needs it, which keeps the start of a command sh
 """
 
 import importlib
+import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+
+# Above a 400-megapixel pixel-shift photograph.
+MAX_PIXELS = 500_000_000
+
+# Unless logging is set up, these would print remarks on sound files, and repeat our errors.
+for _library in ("imagecodecs", "tifffile"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,9 @@ def read(path: Path, name: str, max_pixels: int) -> list[Picture]:
     check_size(stack[..., :1].size, max_pixels)
     # NumPy's default integers say nothing about the range of the values.
     white = 1 if array.itemsize > 2 else None
-    return [Picture.from_samples(page, white=white, channels_first=channels_first) for page in stack]
+    return [
+        Picture.from_samples(page, white=white, channels_first=channels_first) for page in stack
+    ]
 
 
 def write(file: BinaryIO, name: str, pages: list[Picture]) -> None:
