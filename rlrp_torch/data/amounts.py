@@ -26,7 +26,7 @@ def bounds(amount: Amount) -> tuple[float, float]:
 
 
 def draw(amount: Amount, generator: torch.Generator, *, log: bool = False) -> float:
-    """The number itself, or a uniform draw; with `log`, log-uniform unless the range starts at 0."""
+    """The number, or a uniform draw; with `log`, log-uniform unless the range starts at 0."""
     if not isinstance(amount, tuple):
         return amount
     low, high = amount

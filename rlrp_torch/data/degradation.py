@@ -164,10 +164,12 @@ class Degradation:
     def _noisy(self, images: Tensor, generator: torch.Generator) -> Tensor:
         if self.scale == 0:
             return images
-        scales = torch.tensor([draw(self.scale, generator, log=True) for _ in range(len(images))])
-        scales = scales.to(images.device).view(-1, 1, 1, 1)
+        scales = [draw(self.scale, generator, log=True) for _ in range(len(images))]
+        scale: float | Tensor = scales[0]
+        if len(set(scales)) > 1:
+            scale = torch.tensor(scales, device=images.device).view(-1, 1, 1, 1)
         return add_noise(
-            images, self.noise, scales, shape=self.shape, clip=self.clip, generator=generator
+            images, self.noise, scale, shape=self.shape, clip=self.clip, generator=generator
         )
 
     def _known(self, size: tuple[int, int], generator: torch.Generator) -> Tensor:

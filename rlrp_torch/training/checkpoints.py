@@ -34,7 +34,8 @@ class Checkpoints(Checkpoint):
             remove_leftovers(self.folder, (BEST, LAST, MODEL))
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.sanity_checking or trainer.fast_dev_run or trainer.state.fn != "fit":
+        trial = trainer.sanity_checking or trainer.fast_dev_run  # type: ignore[attr-defined]
+        if trial or trainer.state.fn != "fit":
             return
         loss = float(trainer.callback_metrics["val/loss"])
         if not math.isfinite(loss):

@@ -26,7 +26,7 @@ class ConfigParser(LightningArgumentParser):
         if not isinstance(settings, dict):
             raise ValueError(f"{path} holds no settings: expected keys such as model and data")
         version = settings.pop("version", VERSION)
-        if version not in range(1, VERSION + 1):
+        if str(version) not in map(str, range(1, VERSION + 1)):
             raise ValueError(
                 f"{path} has version {version!r}, and this release reads up to {VERSION}: "
                 "upgrade rlrp_torch"
@@ -36,10 +36,15 @@ class ConfigParser(LightningArgumentParser):
 
 def recorded(parser: LightningArgumentParser, config: Namespace) -> dict[str, Any]:
     """The configuration as plain data, with those of the trainer's options that were changed."""
-    full = yaml.safe_load(parser.dump(config, skip_none=False))
-    defaults = yaml.safe_load(
-        parser.dump(parser.get_defaults(), skip_none=False, skip_validation=True)
+    full, defaults = (
+        yaml.safe_load(parser.dump(settings, skip_none=False, skip_validation=True))
+        for settings in (config, parser.get_defaults())
     )
+    for section in ("model", "data"):
+        for key, default in defaults[section].items():
+            # jsonargparse lets null pass for any type.
+            if default is not None and full[section].get(key) is None:
+                raise ValueError(f"{section}.{key} is empty: give it a value, or leave the key out")
     trainer = {k: v for k, v in full["trainer"].items() if v != defaults["trainer"].get(k)}
     kept = {key: full[key] for key in (*_DEFINING, "start_from")}
     record: dict[str, Any] = json.loads(

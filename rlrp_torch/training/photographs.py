@@ -47,7 +47,7 @@ class Photographs:
         self.files: list[Path] = []
         self.in_colour: list[Path] = []
         self.rejected: list[str] = []
-        self._crop = v2.RandomCrop(side)
+        self._side = side
         self._kept: dict[Path, Tensor] = {}
         room = _MEMORY_BYTES
         for file in files:
@@ -73,7 +73,9 @@ class Photographs:
         """A float32 crop, drawn from the global generator as torchvision's transforms are."""
         files, weights = self._choices[channels]
         file = files[int(torch.multinomial(weights, 1))]
-        crop: Tensor = self._crop(self._kept[file] if file in self._kept else read_image(file))
+        image = self._kept[file] if file in self._kept else read_image(file)
+        top, left = (int(torch.randint(side - self._side + 1, ())) for side in image.shape[-2:])
+        crop = image[:, top : top + self._side, left : left + self._side]
         crop = crop / 255 if crop.dtype == torch.uint8 else crop
         if len(crop) > channels:
             crop = v2.functional.rgb_to_grayscale(crop)

@@ -70,7 +70,8 @@ class Progress(ProgressBar):
             self._bar.close()
             self._bar = None
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
 
 class Pictures(Callback):

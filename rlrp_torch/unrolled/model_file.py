@@ -122,8 +122,8 @@ def parse_header(text: object, source: PathLike) -> dict[str, Any]:
                 f"{source} has format version {version}, and this release reads up to {VERSION}: "
                 "upgrade rlrp_torch"
             )
-        case {"version": int(), "method": dict()}:
-            return dict(header)
+        case {"version": int(), "method": dict()} if isinstance(header, dict):
+            return header
     raise ValueError(f"{source} was written neither by rlrp train nor by save_model")
 
 

@@ -165,6 +165,7 @@ def test_configs_as_windows_saves_them(encoding, capsys):
         ("trainer", "trianer", "trianer"),
         ("# R", "version: 2\nnovelty: 1\n# R", "version 2"),
         ("5e-2", "fast", "learning_rate"),
+        ("5e-2", "", "model.learning_rate is empty"),
         ("5e-2", "-1", "learning_rate"),
         ("warmup: 1", "rate_factors: {smoth*: 2}", "smoth*"),
         ("toy_methods.Smoother", "torch.nn.Identity", "no parameters"),
