@@ -1,0 +1,69 @@
+"""What an operator is."""
+
+from typing import Literal, Protocol, runtime_checkable
+
+from torch import Tensor, nn
+
+Boundary = Literal["reflect", "periodic"]
+
+
+def check_boundary(boundary: str) -> Boundary:
+    if boundary == "reflect":
+        return "reflect"
+    if boundary == "periodic":
+        return "periodic"
+    raise ValueError(f"boundary must be 'reflect' or 'periodic', not {boundary!r}")
+
+
+@runtime_checkable
+class Operator(Protocol):
+    """A linear map Φ from images to observations, with its adjoint. The shapes may differ."""
+
+    def A(self, x: Tensor, /) -> Tensor: ...
+
+    def A_adjoint(self, y: Tensor, /) -> Tensor: ...
+
+
+class BuiltIn(nn.Module):
+    """One of this package's operators: it keeps the shape, and can be cut into images or tiles."""
+
+    def A(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def A_adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.A(x)
+
+    def select(self, index: Tensor) -> "BuiltIn":
+        """The operator for these images of the batch."""
+        return self
+
+    def crop(self, rows: slice, columns: slice) -> "BuiltIn":
+        """The operator for this tile of the image."""
+        return self
+
+
+class Identity(BuiltIn):
+    """Nothing happened to the image but noise."""
+
+    def A(self, x: Tensor) -> Tensor:
+        return x
+
+    def A_adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+
+def fit_planes(planes: Tensor, images: Tensor, name: str) -> Tensor:
+    """Shape one plane for all, one a channel or one an image so that it broadcasts to `images`."""
+    shape = tuple(planes.shape)
+    while planes.dim() > images.dim() and len(planes) == 1:
+        planes = planes[0]
+    leading = zip(reversed(planes.shape[:-2]), reversed(images.shape[:-2]), strict=False)
+    if planes.dim() > images.dim() or any(ours not in (1, theirs) for ours, theirs in leading):
+        raise ValueError(
+            f"{name} has shape {shape}, which does not fit images of shape {tuple(images.shape)}: "
+            "give (H, W) for all, (C, H, W) for each channel or (N, 1, H, W) for each image"
+        )
+    return planes

@@ -1,0 +1,64 @@
+"""Missing pixels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.operators.base import BuiltIn, fit_planes
+from rlrp_torch.tensors import has_values, select_images
+
+
+class Mask(BuiltIn):
+    """Keeps the pixels where `known` is true, and sets the others to zero.
+
+    `known` is (H, W), (C, H, W) or (N, 1 or C, H, W), of booleans, 0/1 or 0/255.
+    """
+
+    known: Tensor
+
+    def __init__(self, known: Any) -> None:
+        super().__init__()
+        known = torch.as_tensor(known)
+        if not 2 <= known.dim() <= 4:
+            raise ValueError(f"known must have 2 to 4 dimensions, not shape {tuple(known.shape)}")
+        if known.dtype != torch.bool:
+            levels = known.float()
+            if has_values(known) and not ((levels == 0) | (levels == levels.max())).all():
+                raise ValueError("known must be boolean or two-valued (0/1); try known > 0.5")
+            known = levels != 0
+        self.register_buffer("known", known)
+
+    @classmethod
+    def random(
+        cls, shape: Sequence[int], keep: float, *, generator: torch.Generator | None = None
+    ) -> "Mask":
+        """A mask that keeps each pixel with probability `keep`."""
+        if not 0 < keep <= 1:
+            raise ValueError(f"keep must be a share above 0 and at most 1, not {keep}")
+        device = None if generator is None else generator.device
+        return cls(torch.rand(tuple(shape), generator=generator, device=device) < keep)
+
+    def known_for(self, images: Tensor) -> Tensor:
+        """The mask on the images' device, checked against their shape."""
+        if self.known.shape[-2:] != images.shape[-2:]:
+            raise ValueError(
+                f"the mask (known) is {tuple(self.known.shape[-2:])} pixels, "
+                f"but the image is {tuple(images.shape[-2:])}"
+            )
+        return fit_planes(self.known, images, "the mask (known)").to(images.device)
+
+    def A(self, x: Tensor) -> Tensor:
+        return torch.where(self.known_for(x), x, 0)
+
+    def A_adjoint(self, y: Tensor) -> Tensor:
+        return self.A(y)
+
+    def select(self, index: Tensor) -> "Mask":
+        if self.known.dim() < 4:
+            return self
+        return Mask(select_images(self.known.to(index.device), index))
+
+    def crop(self, rows: slice, columns: slice) -> "Mask":
+        return Mask(self.known[..., rows, columns])

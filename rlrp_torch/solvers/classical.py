@@ -1,0 +1,233 @@
+"""The classical solvers: one layer, looped until it converges."""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.operators import Operator, first_guess, is_built_in
+from rlrp_torch.solvers.gap import has_certificate, relative_gap
+from rlrp_torch.solvers.inputs import as_batch
+from rlrp_torch.solvers.layer import Layer
+from rlrp_torch.solvers.loop import Callback, iterate
+from rlrp_torch.solvers.method import Method
+from rlrp_torch.solvers.noise_level import contrast
+from rlrp_torch.solvers.pdhg import PDHGLayer
+from rlrp_torch.solvers.pps import PPSLayer
+from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weights
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.stopping import Stopping
+from rlrp_torch.tensors import full_precision, never_compiled
+from rlrp_torch.terms import Loss, TexturePrior, TotalVariation
+from rlrp_torch.workspace import Workspace
+
+# The start of a redescending loss need only find the outliers.
+_HUBER_START = Stopping("rms", 1e-3, 100)
+
+
+@dataclass(frozen=True)
+class _Given:
+    problem: Problem
+    steps: Any
+
+
+def solve(
+    layer: Layer[Any, Any],
+    problem: Problem,
+    state: Any,
+    stopping: Stopping,
+    *,
+    steps: Any = None,
+    history: bool = False,
+    callback: Callback | None = None,
+    warn: bool = True,
+) -> Decomposition:
+    """Loop a layer on a problem from a state, which is overwritten."""
+
+    def advance(state: Any, given: _Given, work: Workspace) -> Any:
+        return layer(state, given.problem, given.steps, work)
+
+    def objective(given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
+        return given.problem.objective(cartoon, texture)
+
+    def gap(state: Any, given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
+        return _certify(layer, given.problem, replace(state, cartoon=cartoon, texture=texture))
+
+    certified = has_certificate(problem.terms)
+    parts = iterate(
+        advance,
+        state,
+        _Given(problem, steps or layer.steps(problem, state.cartoon)),
+        stopping,
+        contrast=contrast(problem.observed, problem.operator),
+        separable=is_built_in(problem.operator),
+        objective=objective if history else None,
+        gap=gap if certified else None,
+        callback=callback,
+        warn=warn,
+    )
+    parts = replace(parts, weights=problem.reported_weights())
+    if not certified:
+        return parts
+    # The gap is computed when it is read, and must not see what the caller edits before that.
+    frozen = replace(parts.state, cartoon=parts.cartoon.clone(), texture=parts.texture.clone())
+    problem = replace(problem, observed=problem.observed.detach().clone())
+    return replace(parts, certify=partial(_certify, layer, problem, frozen))
+
+
+def _certify(layer: Layer[Any, Any], problem: Problem, state: Any) -> Tensor:
+    with torch.no_grad(), full_precision(state.cartoon):
+        duals = layer.multipliers(state, problem)
+        return relative_gap(problem, state.cartoon, state.texture, *duals)
+
+
+def warm_state(
+    layer: Layer[Any, Any], problem: Problem, guess: Tensor, earlier: Decomposition
+) -> Any:
+    """Continue from an earlier result: from its multipliers too, if the same layer made it."""
+    if not isinstance(earlier, Decomposition):
+        raise TypeError(f"warm_start must be an earlier result, not {type(earlier).__name__}")
+    cartoon, texture = (as_batch(part).to(guess) for part in (earlier.cartoon, earlier.texture))
+    if cartoon.shape != guess.shape:
+        raise ValueError(
+            f"warm_start has images of shape {tuple(cartoon.shape)}, "
+            f"but these are {tuple(guess.shape)}"
+        )
+    state = layer.resume(problem, cartoon, texture)
+    if type(earlier.state) is not type(state):
+        return state
+    for field in fields(state):
+        ours, theirs = getattr(state, field.name), getattr(earlier.state, field.name)
+        if isinstance(ours, Tensor) and ours.shape == theirs.shape:
+            ours.copy_(theirs)
+    return state
+
+
+class Solver(Method):
+    """Minimises τ TV(u) + μ prior(v) + Σ loss_c(Φ(u + v) - b). `PPS` lists the options."""
+
+    def __init__(
+        self,
+        layer: Layer[Any, Any],
+        tau: Weight,
+        mu: Weight,
+        c: Weight | None,
+        *,
+        loss: str | Loss = "huber",
+        prior: str | TexturePrior = "global",
+        colour: str | TotalVariation = "separate",
+        clip: tuple[Weight, Weight] | None = None,
+        boundary: str = "reflect",
+        svd: str = "auto",
+        start: str = "auto",
+        stop: str = "rms",
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        history: bool = False,
+    ) -> None:
+        super().__init__()
+        self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
+        if c is None and loss != "squared":
+            raise TypeError("c is missing: only loss='squared' does without it")
+        for name, value in (("tau", tau), ("mu", mu)):
+            if value is None:
+                raise TypeError(f"{name} is missing; rl.decompose chooses weights for you")
+        check_weights(tau, mu, c)
+        check_choice("start", start, ("auto", "paper"))
+        if stop == "gap" and not has_certificate(self.terms):
+            raise ValueError("stop='gap' needs a convex loss and prior, and these have no gap")
+        self.layer, self.stopping = layer, Stopping(stop, tol, max_iter)
+        self.tau, self.mu, self.c = tau, mu, torch.inf if c is None else c
+        self.clip, self.start, self.history = clip, start, history
+
+    @never_compiled
+    def split(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        *,
+        warm_start: Decomposition | None = None,
+        callback: Callback | None = None,
+    ) -> Decomposition:
+        with torch.no_grad(), full_precision(observed):
+            guess = first_guess(operator, observed)
+            weights = self.tau, self.mu, self.c
+            problem = Problem.of(
+                observed, operator, self.terms, weights, like=guess, clip=self.clip
+            )
+            if warm_start is not None:
+                state = warm_state(self.layer, problem, guess, warm_start)
+            else:
+                state = self.layer.start(problem, guess, paper=self.start == "paper")
+                if not self.terms.loss.convex:
+                    state = solve(
+                        self.layer, problem.with_huber(), state, _HUBER_START, warn=False
+                    ).state
+            del guess
+            return solve(
+                self.layer, problem, state, self.stopping, history=self.history, callback=callback
+            )
+
+
+class PPS(Solver):
+    """The paper's Algorithm 1, for images without a mask or a blur. See `PPSLayer`.
+
+    Call it as `solver(observed, operator=None, warm_start=None, callback=None)`. `warm_start` is
+    an earlier result, and `callback(iteration, parts)` runs after every iteration. No gradients
+    are recorded: the unrolled and implicit solvers are for that.
+
+    Args:
+        tau, mu, c: numbers, or tensors with one value an image. τ and c may also be maps.
+            `mu=math.inf` leaves no texture.
+        beta, gamma, r, s: the paper's steps. Without `beta`, quicker ones are chosen.
+
+    Keyword Args:
+        loss: "huber", "squared", "tukey", "cauchy" or a `Loss`.
+        prior: "global", "blocks", "patches" or a `TexturePrior`.
+        colour: "separate" channels, as in the paper, or "coupled".
+        clip: (low, high), to treat pixels at these values as censored.
+        boundary: "reflect" or "periodic".
+        svd: "auto", or "full" for `torch.linalg.svd` at every iteration.
+        start: "auto" or "paper".
+        stop, tol, max_iter: "rms", "change" or "gap"; see `Stopping`.
+        history: record the objective, the change and the gap at every iteration, which is slow.
+    """
+
+    def __init__(
+        self,
+        tau: Weight,
+        mu: Weight,
+        c: Weight | None = None,
+        *,
+        beta: Weight | None = None,
+        gamma: float | None = None,
+        r: float = 1.0,
+        s: float = 2.01,
+        **options: Any,
+    ) -> None:
+        super().__init__(PPSLayer(beta=beta, gamma=gamma, r=r, s=s), tau, mu, c, **options)
+
+
+class PDHG(Solver):
+    """The paper's Algorithm 2, for any operator. See `PDHGLayer`, and `PPS` for the options.
+
+    Args:
+        sigma, eta: the paper's steps. One that is left out is set from a bound on the operator's
+            norm. Without both, each variable gets its own step, which is quicker.
+        gamma: the relaxation, between 0 and 2. The paper has 1.
+    """
+
+    def __init__(
+        self,
+        tau: Weight,
+        mu: Weight,
+        c: Weight | None = None,
+        *,
+        sigma: Weight | None = None,
+        eta: Weight | None = None,
+        gamma: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), tau, mu, c, **options)

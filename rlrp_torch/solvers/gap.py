@@ -1,0 +1,136 @@
+"""A certificate: a proved bound on how far an objective is above the optimum.
+
+The dual problem is to maximise -Σ loss*(q) - ⟨q, b⟩ subject to
+
+    |p| ≤ τ,    |q| ≤ c,    ‖Φᵀq‖₂ ≤ μ,    ∇ᵀp + Φᵀq = 0.
+
+Any feasible (p, q) bounds the optimum from below. A solver's multipliers are only nearly
+feasible, so they are repaired here, in float64.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.operators import LaplaceSolver, Operator, gradient, gradient_adjoint, is_built_in
+from rlrp_torch.solvers.problem import Problem, Terms
+from rlrp_torch.solvers.result import Weights
+from rlrp_torch.tensors import image_max, image_sum, tiny, widest_float
+from rlrp_torch.terms import Loss, TexturePrior
+from rlrp_torch.terms.spectral import factorise
+from rlrp_torch.workspace import Workspace
+
+_REPAIR_ROUNDS = 12
+
+
+def has_certificate(terms: Terms) -> bool:
+    """Whether the problem is convex, and its terms say what their duals are."""
+    return (
+        terms.convex
+        and type(terms.loss).conjugate is not Loss.conjugate
+        and type(terms.prior).dual_norm is not TexturePrior.dual_norm
+    )
+
+
+def relative_gap(
+    problem: Problem, cartoon: Tensor, texture: Tensor, p: Tensor, q: Tensor
+) -> Tensor:
+    """An upper bound (N,) on (objective - optimum) / optimum at this cartoon and texture."""
+    dtype, wide = cartoon.dtype, widest_float(cartoon)
+    with torch.no_grad():
+        problem = _converted(problem, wide)
+        primal = problem.objective(cartoon.to(wide), texture.to(wide))
+        dual = _lower_bound(problem, p.to(wide), q.to(wide))
+        gap = torch.where(dual > 0, (primal - dual).clamp_min(0) / dual, torch.inf)
+        # Where the optimum is zero, as for a flat image, rounding is all that is left to measure.
+        rounding = 8 * torch.finfo(dtype).eps * problem.observed.abs()
+        floor = image_sum(rounding) * problem.mean_weights().tau + image_sum(rounding.square())
+        return torch.where(primal <= floor, 0, gap).flatten().to(dtype)
+
+
+def _lower_bound(problem: Problem, p: Tensor, q: Tensor) -> Tensor:
+    terms, weights, like = problem.terms, problem.weights, p[:, 0]
+    radius = terms.loss.dual_radius(weights.c)
+    q = _balanced(problem, problem.one_sided(q.clamp(-radius, radius)), like)
+    pull = problem.operator.A_adjoint(q)
+    excess = torch.stack(
+        [
+            _smallest_excess(problem, p, pull),
+            image_max(q.abs() / radius),
+            terms.prior.dual_norm(pull) / weights.mu.clamp_min(tiny(q)),
+        ]
+    ).amax(0)
+    # Every constraint is a cone or a ball, so shrinking both duals makes them feasible.
+    q = q / excess.clamp_min(1)
+    return -image_sum(terms.loss.conjugate(q, weights.c) + q * problem.observed)
+
+
+def _balanced(problem: Problem, q: Tensor, like: Tensor) -> Tensor:
+    """Shift q so that each channel of Φᵀq sums to zero, as everything in the range of ∇ᵀ does."""
+    operator, channels = problem.operator, like.shape[1]
+    free = 1 if problem.censored is None else 1 - problem.censored.abs()
+    if is_built_in(operator):
+        response = operator.A(torch.ones_like(like))
+        total, room = (x.sum((-2, -1), keepdim=True) for x in (response * q, response**2 * free))
+        shifted = q - total / room.clamp_min(tiny(q)) * response * free
+        return torch.where(room > 0, shifted, q * (total == 0))
+    # A user's operator may mix the channels, which couples their shifts.
+    units = torch.eye(channels, dtype=q.dtype, device=q.device)[:, None, :, None, None]
+    responses = torch.stack([operator.A(unit.expand_as(like)) for unit in units], 1).flatten(2)
+    movable = responses * (free.flatten(1)[:, None] if isinstance(free, Tensor) else 1)
+    inverse = factorise(torch.linalg.pinv, responses @ movable.mT, hermitian=True)[0]
+    shifted = q.flatten(1)[..., None] - movable.mT @ (
+        inverse @ (responses @ q.flatten(1)[..., None])
+    )
+    left_over = image_max((responses @ shifted).abs())
+    solved = left_over <= torch.finfo(q.dtype).eps ** 0.5 * image_max(
+        responses.abs() @ shifted.abs()
+    )
+    return (shifted * solved).reshape(q.shape)
+
+
+def _smallest_excess(problem: Problem, p: Tensor, pull: Tensor) -> Tensor:
+    """The least max |p| / τ found among fields with ∇ᵀp = -pull.
+
+    Douglas-Rachford steps between that plane (one Poisson solve) and the balls |p| ≤ τ.
+    """
+    variation, boundary, tau = problem.terms.variation, problem.terms.boundary, problem.weights.tau
+    poisson, work = LaplaceSolver(pull, boundary, identity=0.0), Workspace(solving=True)
+    least = torch.full_like(image_max(pull), torch.inf)
+    p, inside, field = variation.project(p, tau), torch.empty_like(p), torch.empty_like(p)
+    for _ in range(_REPAIR_ROUNDS):
+        inside = variation.project(inside.copy_(p), tau, work)
+        reflected = p.lerp_(inside, 2.0)
+        miss = gradient_adjoint(reflected, boundary, out=work.buffer("miss", pull)).add_(pull)
+        feasible = torch.sub(reflected, gradient(poisson(miss), boundary, out=field), out=field)
+        length = variation.length(feasible, work)
+        least = torch.minimum(least, image_max(length.div_(tau.clamp_min(tiny(p)))))
+        p = torch.sub(inside, reflected, out=p).add_(feasible)
+    return least
+
+
+@dataclass(frozen=True)
+class _InOwnType:
+    """A user's operator may accept only the type that it was solved in."""
+
+    operator: Operator
+    dtype: torch.dtype
+
+    def A(self, x: Tensor) -> Tensor:
+        return self.operator.A(x.to(self.dtype).contiguous()).to(x.dtype)
+
+    def A_adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.A_adjoint(y.to(self.dtype)).to(y.dtype)
+
+
+def _converted(problem: Problem, dtype: torch.dtype) -> Problem:
+    operator, weights = problem.operator, problem.weights
+    return replace(
+        problem,
+        observed=problem.observed.to(dtype),
+        operator=operator
+        if is_built_in(operator)
+        else _InOwnType(operator, problem.observed.dtype),
+        weights=Weights(weights.tau.to(dtype), weights.mu.to(dtype), weights.c.to(dtype)),
+    )

@@ -1,0 +1,203 @@
+"""One batch of RLRP problems: the data, the terms and their weights."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.operators import Boundary, Operator, check_boundary, gradient, known_pixels
+from rlrp_torch.solvers.result import Weights
+from rlrp_torch.tensors import has_values, image_sum
+from rlrp_torch.terms import (
+    BlockLowRank,
+    Cauchy,
+    Huber,
+    Loss,
+    LowRank,
+    NoTexture,
+    PatchLowRank,
+    Squared,
+    TexturePrior,
+    TotalVariation,
+    Tukey,
+)
+from rlrp_torch.workspace import FRESH, Workspace
+
+Weight = float | Tensor
+
+LOSSES: dict[str, Loss] = {
+    "huber": Huber(),
+    "squared": Squared(),
+    "tukey": Tukey(),
+    "cauchy": Cauchy(),
+}
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_weight(name: str, value: Weight, *, zero: bool = False, infinite: bool = False) -> None:
+    """Refuse what is not a positive finite number, or a tensor of them, naming the argument."""
+    if not isinstance(value, Tensor) and not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number or a tensor, not {type(value).__name__}")
+    numbers = value if isinstance(value, Tensor) else torch.tensor(float(value), device="cpu")
+    if not has_values(numbers):
+        return
+    valid = (numbers >= 0 if zero else numbers > 0) & (numbers.isfinite() | infinite)
+    if not valid.all():
+        needed = ("zero or " if zero else "") + ("positive" if infinite else "positive and finite")
+        raise ValueError(f"{name} must be {needed}, not {numbers[~valid][0].item():g}")
+
+
+def check_weights(tau: Weight | None, mu: Weight | None, c: Weight | None) -> None:
+    if tau is not None:
+        check_weight("tau", tau, zero=True)
+    if mu is not None:
+        check_weight("mu", mu, zero=True, infinite=not isinstance(mu, Tensor))
+    if c is not None:
+        check_weight("c", c, infinite=True)
+
+
+def per_image(name: str, value: Weight, like: Tensor, *, pixels: bool = False) -> Tensor:
+    """A number or one value an image as (N, 1, 1, 1); with `pixels`, maps are kept as maps."""
+    count = len(like)
+    if not isinstance(value, Tensor):
+        return like.new_full((count, 1, 1, 1), float(value))
+    shape, value = tuple(value.shape), value.to(like)
+    if value.numel() in (1, count) and value.numel() == math.prod(shape[:1]):
+        return value.reshape(-1, 1, 1, 1).expand(count, 1, 1, 1)
+    sides = zip(reversed(shape), reversed(like.shape), strict=False)
+    if pixels and 2 <= len(shape) <= 4 and all(ours in (1, theirs) for ours, theirs in sides):
+        return value[(None,) * (4 - len(shape))].expand(count, -1, -1, -1)
+    raise ValueError(
+        f"{name} has shape {shape}, but must be a number, one value for each of the {count} images"
+        + (f" or a map that fits {tuple(like.shape)}" if pixels else "")
+    )
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The three terms, and the boundary of the cartoon's gradient."""
+
+    variation: TotalVariation
+    prior: TexturePrior
+    loss: Loss
+    boundary: Boundary
+
+    @staticmethod
+    def named(
+        *,
+        loss: str | Loss = "huber",
+        prior: str | TexturePrior = "global",
+        colour: str | TotalVariation = "separate",
+        boundary: str = "reflect",
+        svd: Any = "auto",
+    ) -> "Terms":
+        """The terms for these options. An object in place of a name is used as it is."""
+        check_choice("svd", svd, ("auto", "full"))
+        if not isinstance(colour, TotalVariation):
+            check_choice("colour", colour, ("separate", "coupled"))
+            colour = TotalVariation(coupled=colour == "coupled")
+        if not isinstance(loss, Loss):
+            check_choice("loss", loss, LOSSES)
+            loss = LOSSES[loss]
+        if not isinstance(prior, TexturePrior):
+            priors = {
+                "global": LowRank(coupled=colour.coupled, svd=svd),
+                "blocks": BlockLowRank(coupled=colour.coupled, svd=svd),
+                "patches": PatchLowRank(coupled=colour.coupled),
+            }
+            check_choice("prior", prior, priors)
+            prior = priors[prior]
+        return Terms(colour, prior, loss, check_boundary(boundary))
+
+    @property
+    def convex(self) -> bool:
+        return self.loss.convex and self.prior.convex
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise τ TV(u) + μ prior(v) + Σ loss_c(Φ(u + v) - b) for each image of a batch.
+
+    `censored` is +1 where b was clipped from above and -1 where from below. Such a pixel says
+    only that the truth lies beyond b, so a residual in that direction costs nothing.
+    """
+
+    observed: Tensor
+    operator: Operator
+    terms: Terms
+    weights: Weights
+    censored: Tensor | None = None
+
+    @staticmethod
+    def of(
+        observed: Tensor,
+        operator: Operator,
+        terms: Terms,
+        weights: tuple[Weight, Weight, Weight],
+        *,
+        like: Tensor,
+        clip: tuple[Weight, Weight] | None = None,
+    ) -> "Problem":
+        """The problem for weights (τ, μ, c) as a user gives them, and images shaped like `like`."""
+        tau, mu, c = weights
+        if not isinstance(mu, Tensor) and math.isinf(mu):
+            terms = replace(terms, prior=NoTexture())
+        shaped = Weights(
+            per_image("tau", tau, like[:, :1] if terms.variation.coupled else like, pixels=True),
+            per_image("mu", mu, like),
+            per_image("c", c, observed, pixels=True),
+        )
+        censored = None
+        if clip is not None:
+            low, high = (per_image("clip", end, observed) for end in clip)
+            censored = (observed >= high).to(observed.dtype) - (observed <= low).to(observed.dtype)
+            known = known_pixels(operator, observed)
+            censored = censored if known is None else censored * known
+        return Problem(observed, operator, terms, shaped, censored)
+
+    def with_huber(self) -> "Problem":
+        """The problem that starts one with a redescending loss."""
+        weights = replace(self.weights, c=self.weights.c / self.terms.loss.width)
+        return replace(self, terms=replace(self.terms, loss=Huber()), weights=weights)
+
+    def loss_near(self, seen: Tensor) -> Loss:
+        """The convex loss to use in an iteration whose current Φ(u + v) is `seen`."""
+        loss = self.terms.loss
+        return loss if loss.convex else loss.majorant(seen - self.observed, self.weights.c)
+
+    def slope(self, loss: Loss, point: Tensor, step: Tensor, work: Workspace = FRESH) -> Tensor:
+        """`Loss.slope` at the residual `point`, minding censored pixels."""
+        return self.one_sided(loss.slope(point, step, self.weights.c, work))
+
+    def one_sided(self, residual: Tensor) -> Tensor:
+        """Zero where a censored pixel is overshot."""
+        if self.censored is None:
+            return residual
+        return residual - self.censored * (self.censored * residual).clamp_min(0)
+
+    def objective(self, cartoon: Tensor, texture: Tensor) -> Tensor:
+        """The objective of each image, as (N, 1, 1, 1)."""
+        terms, weights = self.terms, self.weights
+        residual = self.one_sided(self.operator.A(cartoon + texture) - self.observed)
+        penalty = terms.prior.value(texture)
+        return (
+            terms.variation.value(gradient(cartoon, terms.boundary), weights.tau)
+            + torch.where(penalty > 0, weights.mu * penalty, 0)
+            + image_sum(terms.loss.value(residual, weights.c))
+        )
+
+    def mean_weights(self) -> Weights:
+        """One τ, μ and c for each image, as (N, 1, 1, 1)."""
+        weights = self.weights.tau, self.weights.mu, self.weights.c
+        return Weights(*(weight.mean((1, 2, 3), keepdim=True) for weight in weights))
+
+    def reported_weights(self) -> Weights:
+        """The weights as a result holds them."""
+        mean = self.mean_weights()
+        return Weights(*(weight.detach().flatten() for weight in (mean.tau, mean.mu, mean.c)))

@@ -1,0 +1,86 @@
+"""Small facts about tensors that every layer of the package needs."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields, is_dataclass, replace
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+
+def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a function out of `torch.compile`'s graphs.
+
+    Unlike `torch.compiler.disable` as a decorator, this does not import the compiler, which
+    would add a second to every start.
+    """
+
+    @wraps(function)
+    def eager(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **options)
+        return function(*args, **options)
+
+    return eager
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether autograd records what is done to any of these."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether the host may read the tensor: it is not meta, fake or being traced."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """Turn autocast off: FFTs and spectral decompositions need float32."""
+    device = like.device.type
+    if device == "meta":
+        return nullcontext()
+    return torch.autocast(device, enabled=False)
+
+
+def widest_float(like: Tensor) -> torch.dtype:
+    """float64, except on Apple GPUs, which have none."""
+    return torch.float32 if like.device.type == "mps" else torch.float64
+
+
+def tiny(like: Tensor) -> float:
+    """The smallest normal number of the tensor's type, to keep a divisor from zero."""
+    return torch.finfo(like.dtype).tiny
+
+
+def image_sum(images: Tensor) -> Tensor:
+    """Sum each image of a batch, keeping the dimensions so that the sum broadcasts back."""
+    return images.sum(tuple(range(1, images.dim())), keepdim=True)
+
+
+def image_max(images: Tensor) -> Tensor:
+    """The largest entry of each image of a batch, keeping the dimensions."""
+    return images.amax(tuple(range(1, images.dim())), keepdim=True)
+
+
+def select_images(tree: Tree, index: Tensor) -> Tree:
+    """Take some images from batch-first tensors, and from dataclasses that hold them.
+
+    A tensor whose first dimension is 1 is shared by all images, and an object with a `select`
+    method is asked to do it itself.
+    """
+    node: Any = tree
+    if isinstance(node, Tensor):
+        node = node[index] if node.dim() and len(node) > 1 else node
+    elif hasattr(node, "select"):
+        node = node.select(index)
+    elif is_dataclass(node) and not isinstance(node, type):
+        parts = {f.name: select_images(getattr(node, f.name), index) for f in fields(node)}
+        node = replace(node, **parts)
+    return node

@@ -1,0 +1,93 @@
+"""Convex losses on the residual r = Φ(u + v) - b."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.workspace import FRESH, Workspace
+
+
+class Loss:
+    """A pointwise loss ρ_c(r). A new one needs `value` and `prox`.
+
+    Give it `conjugate` and `dual_radius` too, and the solvers certify its gap. A loss that is not
+    convex sets `convex = False` and gives `majorant` in place of `prox`.
+    """
+
+    convex: ClassVar[bool] = True
+    #: The c at which this loss treats small residuals as Huber's does at c = 1.
+    width: ClassVar[float] = 1.0
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        """ρ_c at each pixel."""
+        raise NotImplementedError
+
+    def prox(self, point: Tensor, step: Tensor, c: Tensor) -> Tensor:
+        """The r that minimises step · ρ_c(r) + (r - point)² / 2."""
+        raise NotImplementedError
+
+    def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
+        """(point - prox) / step, the loss's slope at the prox. It may overwrite `point`.
+
+        Both solvers need only this. Override it where it is cheaper than the prox itself.
+        """
+        return (point - self.prox(point, step, c)) / step
+
+    def majorant(self, residual: Tensor, c: Tensor) -> "Loss":
+        """A convex loss that, up to a constant, lies above this one and touches it here."""
+        return self
+
+    def dual_radius(self, c: Tensor) -> Tensor:
+        """The largest slope: the conjugate is finite for |q| up to this."""
+        raise NotImplementedError
+
+    def conjugate(self, dual: Tensor, c: Tensor) -> Tensor:
+        """ρ_c*(q) at each pixel, for q within the dual radius."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Squared(Loss):
+    """r² / 2. It ignores c."""
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        return residual.square() / 2
+
+    def prox(self, point: Tensor, step: Tensor, c: Tensor) -> Tensor:
+        return point / (1 + step)
+
+    def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
+        return torch.mul(point, 1 / (1 + step), out=work.over(point))
+
+    def dual_radius(self, c: Tensor) -> Tensor:
+        return torch.full_like(c, torch.inf)
+
+    def conjugate(self, dual: Tensor, c: Tensor) -> Tensor:
+        return dual.square() / 2
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """r² / 2 up to |r| = c, and c|r| - c² / 2 beyond."""
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        size = residual.abs()
+        inner = torch.minimum(size, c)
+        return inner * (size - inner / 2)
+
+    def prox(self, point: Tensor, step: Tensor, c: Tensor) -> Tensor:
+        return point - step * self.slope(point, step, c)
+
+    def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
+        out = work.over(point)
+        slope = torch.mul(point, 1 / (1 + step), out=out)
+        # Several times quicker than clamp with tensor bounds.
+        return torch.minimum(torch.maximum(slope, -c, out=out), c, out=out)
+
+    def dual_radius(self, c: Tensor) -> Tensor:
+        return c
+
+    def conjugate(self, dual: Tensor, c: Tensor) -> Tensor:
+        return dual.square() / 2

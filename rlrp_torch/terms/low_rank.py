@@ -1,0 +1,117 @@
+"""The texture's prior: the nuclear norm of the whole image."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.tensors import image_max, image_sum
+from rlrp_torch.terms.spectral import singular_values, svt
+from rlrp_torch.terms.subspace import SMALL_SIDE, tracked_svt
+from rlrp_torch.workspace import FRESH, Workspace
+
+
+class TexturePrior:
+    """A penalty on textures of shape (N, C, H, W). A new one needs `value` and `prox`.
+
+    A norm that also gives `dual_norm` gets a certified gap, and one that gives `noise_norm` gets
+    an automatic μ.
+    """
+
+    @property
+    def convex(self) -> bool:
+        """Whether `prox` is the exact prox of a convex `value`."""
+        return True
+
+    def value(self, texture: Tensor) -> Tensor:
+        """The penalty of each image, as (N, 1, 1, 1)."""
+        raise NotImplementedError
+
+    def prox(
+        self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
+    ) -> tuple[Tensor, Any]:
+        """The prox of threshold · value, and a memory (or None) that the next call gets back."""
+        raise NotImplementedError
+
+    def dual_norm(self, point: Tensor) -> Tensor:
+        """The smallest threshold (N, 1, 1, 1) at which the prox of `point` is zero."""
+        raise NotImplementedError
+
+    def noise_norm(self, shape: Sequence[int]) -> float:
+        """The dual norm to expect of unit white noise, for images of this (N, C, H, W) shape."""
+        raise NotImplementedError(f"{type(self).__name__} has no automatic mu: pass mu")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LowRank(TexturePrior):
+    """‖v‖_*, for texture that runs along the rows and columns.
+
+    Args:
+        coupled: put the channels in one matrix, so that they share singular vectors.
+        unbiased: shrink by the garrote, which spares large singular values. It is not convex.
+        svd: "full" calls `torch.linalg.svd` every time, and "auto" picks the quickest route.
+    """
+
+    coupled: bool = False
+    unbiased: bool = False
+    svd: Literal["auto", "full"] = "auto"
+
+    @property
+    def convex(self) -> bool:
+        return not self.unbiased
+
+    def to_matrices(self, texture: Tensor) -> Tensor:
+        """The (N, K, m, n) matrices whose nuclear norms are summed."""
+        if not self.coupled:
+            return texture
+        # Stacking along the longer side keeps the Gram matrix small.
+        tall = texture.mT if texture.shape[-2] < texture.shape[-1] else texture
+        return tall.flatten(1, 2).unsqueeze(1)
+
+    def from_matrices(self, matrices: Tensor, like: Tensor) -> Tensor:
+        """The inverse of `to_matrices`."""
+        if not self.coupled:
+            return matrices
+        tall = matrices.squeeze(1).unflatten(1, (like.shape[1], -1))
+        return tall.mT if like.shape[-2] < like.shape[-1] else tall
+
+    def value(self, texture: Tensor) -> Tensor:
+        return image_sum(singular_values(self.to_matrices(texture))).unsqueeze(-1)
+
+    def prox(
+        self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
+    ) -> tuple[Tensor, Any]:
+        matrices = self.to_matrices(point)
+        # Following a subspace pays only over many iterations, and cannot be differentiated.
+        if self.svd == "auto" and work.is_solving and min(matrices.shape[-2:]) > SMALL_SIDE:
+            shrunk, memory = tracked_svt(matrices, threshold, memory, work, unbiased=self.unbiased)
+        else:
+            route: Literal["svd"] | None = "svd" if self.svd == "full" else None
+            shrunk = svt(matrices, threshold, unbiased=self.unbiased, route=route)
+        return self.from_matrices(shrunk, point), memory
+
+    def dual_norm(self, point: Tensor) -> Tensor:
+        return image_max(singular_values(self.to_matrices(point))).unsqueeze(-1)
+
+    def noise_norm(self, shape: Sequence[int]) -> float:
+        rows, columns = self.to_matrices(torch.empty(tuple(shape), device="meta")).shape[-2:]
+        return math.sqrt(rows) + math.sqrt(columns)
+
+
+@dataclass(frozen=True)
+class NoTexture(TexturePrior):
+    """The limit μ = ∞, which leaves plain total variation."""
+
+    def value(self, texture: Tensor) -> Tensor:
+        return texture.new_zeros(len(texture), 1, 1, 1)
+
+    def prox(
+        self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
+    ) -> tuple[Tensor, Any]:
+        return point.new_zeros(()).expand_as(point), None
+
+    def dual_norm(self, point: Tensor) -> Tensor:
+        return self.value(point)

@@ -1,0 +1,113 @@
+"""Low rank among the patches of a neighbourhood, for texture at any angle."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import fold
+
+from rlrp_torch.tensors import full_precision, never_compiled
+from rlrp_torch.terms.low_rank import TexturePrior
+from rlrp_torch.terms.spectral import gram_spectrum, spectral_filter
+from rlrp_torch.workspace import FRESH, Workspace
+
+
+@dataclass(frozen=True, kw_only=True)
+class PatchLowRank(TexturePrior):
+    """Shrinks the spectrum of the matrix of all patches in each window.
+
+    A sum of k waves, at whatever angles, makes that matrix rank 2k. Windows overlap by half, and
+    all estimates of a pixel are averaged, so there are no seams. That average is not the prox of
+    `value`, which only monitors it, so there is no gap.
+
+    Args:
+        patch: the side of a patch. By default 8, or 5 where channels are coupled.
+        window: the side of a window, counted in patch positions.
+        coupled: a patch holds all channels, so that they share their structure.
+        unbiased: shrink by the garrote, which spares large singular values.
+    """
+
+    patch: int | None = None
+    window: int = 32
+    coupled: bool = False
+    unbiased: bool = True
+
+    def __post_init__(self) -> None:
+        if self.window < 2 or self.window % 2:
+            raise ValueError(f"window must be an even number of pixels, not {self.window}")
+        if self.patch is not None and self.patch < 2:
+            raise ValueError(f"patch must be at least 2 pixels, not {self.patch}")
+
+    @property
+    def convex(self) -> bool:
+        return False
+
+    def value(self, texture: Tensor) -> Tensor:
+        values = gram_spectrum(_window_grams(self._patches(texture))).values
+        covers = 4 * self._patch_side(texture.shape[1]) ** 2
+        return values.reshape(len(texture), -1).sum(1).reshape(-1, 1, 1, 1) / covers
+
+    @never_compiled
+    def prox(
+        self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
+    ) -> tuple[Tensor, Any]:
+        with full_precision(point):
+            patches = self._patches(point)
+            grams = _window_grams(patches)
+            threshold = threshold.expand(len(point), 1, 1, 1)[..., None, None]
+            filters = spectral_filter(
+                gram_spectrum(grams.detach()),
+                threshold.expand(*grams.shape[:-2], 1, 1),
+                unbiased=self.unbiased,
+                gram=grams,
+            )
+            # Shrinking is linear once the filters are known, so a cell applies the mean of the
+            # filters of its four windows, once.
+            return self._assemble(_sum_neighbours(filters) / 4 @ patches, point), None
+
+    def noise_norm(self, shape: Sequence[int]) -> float:
+        channels = shape[1] if self.coupled else 1
+        return self.window + math.sqrt(channels) * self._patch_side(shape[1])
+
+    def _patch_side(self, channels: int) -> int:
+        return self.patch or (5 if self.coupled and channels > 1 else 8)
+
+    def _patches(self, images: Tensor) -> Tensor:
+        """(N, K, rows, columns, pixels of a patch, patches of a cell); a cell is half a window."""
+        side, cell = self._patch_side(images.shape[1]), self.window // 2
+        for dim in (2, 3):
+            size = images.shape[dim]
+            positions = cell * math.ceil((size + side - 1) / cell)
+            index = torch.arange(1 - side, positions, device=images.device) % (2 * size)
+            images = images.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
+        cells = images.unfold(2, cell + side - 1, cell).unfold(3, cell + side - 1, cell)
+        patches = cells.unfold(4, cell, 1).unfold(5, cell, 1)
+        patches = patches.movedim(1, 3).unsqueeze(1) if self.coupled else patches
+        return patches.flatten(-2).flatten(4, -2)
+
+    def _assemble(self, patches: Tensor, like: Tensor) -> Tensor:
+        """Put every patch back, and average."""
+        count, channels, height, width = like.shape
+        side, cell = self._patch_side(channels), self.window // 2
+        groups, rows, columns = patches.shape[1:4]
+        reach = cell + side - 1
+        cells = fold(patches.flatten(0, 3), reach, side).reshape(count * groups, rows * columns, -1)
+        size = (rows * cell + side - 1, columns * cell + side - 1)
+        total = fold(cells.mT, size, reach, stride=cell).reshape(count, channels, *size)
+        return total.narrow(2, side - 1, height).narrow(3, side - 1, width) / side**2
+
+
+def _window_grams(patches: Tensor) -> Tensor:
+    """A window is 2 × 2 cells, so each patch enters one product, not four."""
+    grams = patches @ patches.mT
+    for dim in (2, 3):
+        grams = torch.cat([grams.narrow(dim, 0, 1), grams, grams.narrow(dim, -1, 1)], dim)
+    return _sum_neighbours(grams)
+
+
+def _sum_neighbours(grid: Tensor) -> Tensor:
+    grid = grid[:, :, 1:] + grid[:, :, :-1]
+    return grid[:, :, :, 1:] + grid[:, :, :, :-1]

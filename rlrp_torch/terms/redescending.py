@@ -1,0 +1,52 @@
+"""Losses whose pull fades for gross outliers. They are not convex.
+
+Each iteration replaces the loss by the parabola that touches it at the current residual, so the
+fixed points of a solver are the stationary points of the true objective.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.terms.losses import Loss
+
+
+@dataclass(frozen=True)
+class _Parabola(Loss):
+    weight: Tensor
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        return self.weight * residual.square() / 2
+
+    def prox(self, point: Tensor, step: Tensor, c: Tensor) -> Tensor:
+        return point / (1 + step * self.weight)
+
+
+@dataclass(frozen=True)
+class Tukey(Loss):
+    """Tukey's biweight, (c² / 6)(1 - (1 - (r / c)²)³): residuals beyond c have no pull at all."""
+
+    convex: ClassVar[bool] = False
+    width: ClassVar[float] = 4.0
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        return c.square() / 6 * (1 - (1 - (residual / c).clamp(-1, 1).square()) ** 3)
+
+    def majorant(self, residual: Tensor, c: Tensor) -> Loss:
+        return _Parabola((1 - (residual / c).clamp(-1, 1).square()).square())
+
+
+@dataclass(frozen=True)
+class Cauchy(Loss):
+    """(c² / 2) log(1 + (r / c)²): the likelihood of Student-t(ν) noise of scale c / √ν."""
+
+    convex: ClassVar[bool] = False
+    width: ClassVar[float] = 2.0
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        return c.square() / 2 * torch.log1p((residual / c).square())
+
+    def majorant(self, residual: Tensor, c: Tensor) -> Loss:
+        return _Parabola(1 / (1 + (residual / c).square()))

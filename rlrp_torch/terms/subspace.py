@@ -1,0 +1,158 @@
+"""The fast SVT of a slowly changing matrix: follow its leading singular vectors.
+
+Each call takes one step of subspace iteration from the vectors of the call before. Every few
+calls the host reads the ranks and gives each matrix a new width, or a dense route if its rank is
+high. That choice is made for each matrix alone, so a result never depends on the rest of a batch.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rlrp_torch.tensors import full_precision, has_values, never_compiled, tiny
+from rlrp_torch.terms.spectral import (
+    Route,
+    Spectrum,
+    factorise,
+    gains,
+    safe_route,
+    spectral_filter,
+    spectrum_of,
+)
+from rlrp_torch.workspace import Workspace
+
+#: Up to this side an exact SVT is cheap enough.
+SMALL_SIDE = 64
+_FIRST_WIDTH = 24
+_WIDTHS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
+_REVIEW_EVERY = 4
+# Columns beyond the rank. They speed the others up, and catch singular values that are rising.
+_SPARE = 6
+_RANDOM_COLUMNS = 2
+# A Gram matrix in the input's own precision errs by about eps · (σ_max / threshold)².
+_QUICK_GRAM_RATIO = 100
+
+Plan = int | Route
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """For each matrix a plan (a width or a dense route) and vectors, padded to the widest."""
+
+    vectors: Tensor
+    plans: tuple[Plan, ...]
+    age: int = 0
+
+    def select(self, index: Tensor) -> "Subspace":
+        each = self.vectors.shape[1]
+        plans = [self.plans[image * each : (image + 1) * each] for image in index.tolist()]
+        return Subspace(self.vectors[index], sum(plans, ()), self.age)
+
+
+@never_compiled
+def tracked_svt(
+    matrices: Tensor, threshold: Tensor, memory: Subspace | None, work: Workspace, *, unbiased: bool
+) -> tuple[Tensor, Subspace]:
+    """The SVT of (N, K, m, n) matrices, which it may overwrite, and the next call's memory."""
+    batch, side = matrices.shape[:2], min(matrices.shape[-2:])
+    wide = matrices.shape[-2] < matrices.shape[-1]
+    flat = matrices.flatten(0, 1)
+    tall = flat.mT if wide else flat
+    threshold = threshold.expand(*batch, 1, 1).flatten(0, 1)
+    if memory is None:
+        start = _random_columns(side, _FIRST_WIDTH, 0, flat)
+        memory = Subspace(start.expand(*batch, -1, -1), (_FIRST_WIDTH,) * len(flat))
+    known, plans, age = memory.vectors.flatten(0, 1), memory.plans, memory.age + 1
+
+    review = age % _REVIEW_EVERY == 0 and has_values(flat)
+    stored = max(known.shape[-1], side // 2) if review else known.shape[-1]
+    with full_precision(flat):
+        if len(set(plans)) == 1:
+            left, right, (values, vectors) = _factors(tall, threshold, known, plans[0], unbiased)
+            left, right = (right.mT, left.mT) if wide else (left, right)
+            shrunk = torch.bmm(left, right, out=work.buffer("thresholded", flat))
+        else:
+            shrunk = torch.empty_like(flat)
+            values, vectors = (
+                flat.new_zeros(len(flat), side),
+                flat.new_zeros(len(flat), side, stored),
+            )
+            for plan in set(plans):
+                group = [position for position, own in enumerate(plans) if own == plan]
+                left, right, found = _factors(
+                    tall[group], threshold[group], known[group], plan, unbiased
+                )
+                shrunk[group] = (left @ right).mT if wide else left @ right
+                values[group] = _to_width(found.values, side)
+                vectors[group] = _to_width(found.vectors, stored)
+    if review:
+        plans, vectors = _review(Spectrum(values, vectors), threshold[:, 0], plans, age)
+    else:
+        vectors = _to_width(vectors, stored)
+    return shrunk.unflatten(0, batch), Subspace(vectors.unflatten(0, batch), plans, age)
+
+
+def _factors(
+    tall: Tensor, threshold: Tensor, known: Tensor, plan: Plan, unbiased: bool
+) -> tuple[Tensor, Tensor, Spectrum]:
+    """Two factors whose product is the SVT, and the spectrum that was found on the way."""
+    if isinstance(plan, str):
+        values, vectors = (part.to(tall.dtype) for part in spectrum_of(tall, plan))
+        spectrum = Spectrum(values, vectors)
+        return tall, spectral_filter(spectrum, threshold, unbiased=unbiased), spectrum
+    # Householder's QR returns an orthonormal basis even for a zero or rank-deficient input.
+    basis = factorise(torch.linalg.qr, tall @ known[..., :plan])[0]
+    projected = basis.mT @ tall
+    values, rotation = (part.to(tall.dtype) for part in spectrum_of(projected.mT, safe_route(tall)))
+    rows = rotation.mT @ projected
+    kept = gains(values, threshold[..., 0], unbiased=unbiased)
+    floor = (values[..., :1] * torch.finfo(tall.dtype).eps).clamp_min(tiny(tall))
+    vectors = rows.mT / torch.maximum(values, floor).unsqueeze(-2)
+    return basis @ (rotation * kept.unsqueeze(-2)), rows, Spectrum(values, vectors)
+
+
+def _review(
+    spectrum: Spectrum, threshold: Tensor, plans: tuple[Plan, ...], age: int
+) -> tuple[tuple[Plan, ...], Tensor]:
+    """Choose the next plans from the ranks, and give every subspace some fresh directions."""
+    values, vectors = spectrum
+    side = vectors.shape[-2]
+    ranks = (values > threshold).sum(-1)
+    ratios = values / threshold.clamp_min(tiny(values))
+    last = ratios.gather(-1, (ranks[:, None] - 1).clamp_min(0))[:, 0]
+    facts = torch.stack([ranks.to(values.dtype), ratios[:, 0], last], -1).tolist()
+    quick_gram = values.device.type == "cpu"  # elsewhere, matmul may round to TF32
+
+    def next_plan(plan: Plan, rank: float, top: float, last: float) -> Plan:
+        needed = 1.1 * rank + _SPARE
+        if isinstance(plan, int) and rank >= plan - _RANDOM_COLUMNS:
+            # The rank has outgrown the subspace; by far, if even its last value is well above t.
+            needed = plan * (16 if last > 1.3 else 2)
+        for width in _WIDTHS:
+            if needed <= width <= side // 2:
+                return width
+        return "quick gram" if quick_gram and top < _QUICK_GRAM_RATIO else safe_route(values)
+
+    chosen = tuple(next_plan(plan, *fact) for plan, fact in zip(plans, facts, strict=True))
+    widths = [
+        [plan if isinstance(plan, int) else side for plan in both] for both in (plans, chosen)
+    ]
+    widest = max((plan for plan in chosen if isinstance(plan, int)), default=1)
+    trusted = torch.tensor(widths, device=values.device).amin(0) - _RANDOM_COLUMNS
+    keep = torch.arange(widest, device=values.device) < trusted[:, None, None]
+    fresh = _random_columns(side, widest, age, vectors)
+    return chosen, torch.where(keep, _to_width(vectors, widest), fresh)
+
+
+def _to_width(columns: Tensor, width: int) -> Tensor:
+    missing = width - columns.shape[-1]
+    return pad(columns, (0, missing)) if missing > 0 else columns[..., :width]
+
+
+def _random_columns(side: int, width: int, seed: int, like: Tensor) -> Tensor:
+    """Drawn one after another, so that a column does not depend on how many there are."""
+    generator = torch.Generator().manual_seed(seed)
+    columns = torch.rand(width, side, generator=generator, device="cpu", dtype=torch.float32).mT
+    return ((columns - 0.5) / side**0.5).to(like)

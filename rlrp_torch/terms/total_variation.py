@@ -1,0 +1,49 @@
+"""The cartoon's prior."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.tensors import image_sum, is_tracked, tiny
+from rlrp_torch.workspace import FRESH, Workspace
+
+
+@dataclass(frozen=True, kw_only=True)
+class TotalVariation:
+    """Σ τ|y| for a gradient field y of shape (N, 2, C, H, W).
+
+    With `coupled`, |y| is one length over all channels, so that they share their edges.
+    """
+
+    coupled: bool = False
+
+    def length(self, field: Tensor, work: Workspace = FRESH) -> Tensor:
+        """|y| at each pixel, as (N, C or 1, H, W)."""
+        across, down = field.unbind(1)
+        out = work.buffer("length", across)
+        squares = torch.addcmul(torch.mul(across, across, out=out), down, down, out=out)
+        if self.coupled:
+            squares = squares.sum(1, keepdim=True)
+        if is_tracked(squares):
+            # The root has no derivative at zero, and flat regions are zero.
+            squares = squares.clamp_min(tiny(squares))
+        return torch.sqrt(squares, out=work.over(squares))
+
+    def value(self, field: Tensor, tau: Tensor) -> Tensor:
+        return image_sum(tau * self.length(field))
+
+    def prox(self, field: Tensor, threshold: Tensor, work: Workspace = FRESH) -> Tensor:
+        """Shorten every vector by `threshold`. It may overwrite `field`."""
+        inside = self._share_inside(field, threshold, work)
+        return torch.addcmul(field, inside, field, value=-1, out=work.over(field))
+
+    def project(self, field: Tensor, radius: Tensor, work: Workspace = FRESH) -> Tensor:
+        """The prox of the conjugate: cut every vector to `radius`. It may overwrite `field`."""
+        return torch.mul(field, self._share_inside(field, radius, work), out=work.over(field))
+
+    def _share_inside(self, field: Tensor, radius: Tensor, work: Workspace) -> Tensor:
+        length = self.length(field, work)
+        out = work.over(length)
+        length = torch.maximum(length, radius.clamp_min(tiny(field)), out=out)
+        return torch.div(radius, length, out=out).unsqueeze(1)

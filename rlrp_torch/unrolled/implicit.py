@@ -1,0 +1,178 @@
+"""Gradients of the converged classical solution, without storing its iterations.
+
+A solution is a fixed point x = T(x, θ) of the layer. For an incoming gradient g, the gradient in
+θ is wᵀ ∂T/∂θ, where w = g + (∂T/∂x)ᵀ w. That equation is solved by iterating it, which is the
+solver itself, linearised and transposed, and needs the graph of one layer only.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.classical import solve
+from rlrp_torch.solvers.layer import Layer
+from rlrp_torch.solvers.pdhg import PDHGLayer
+from rlrp_torch.solvers.pps import PPSLayer
+from rlrp_torch.solvers.problem import Problem, Terms, Weight
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.stopping import ConvergenceWarning, Stopping
+from rlrp_torch.tensors import full_precision, has_values, image_sum, never_compiled
+from rlrp_torch.unrolled.learnable import Learnable
+
+_CHECK_EVERY = 10
+
+
+class _ThroughFixedPoint(torch.autograd.Function):
+    """Returns the solution, and turns the gradient g that reaches it into w."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, step: Any, stopping: Stopping, solution: list[Tensor], *stepped: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.step, ctx.stopping = step, stopping
+        ctx.save_for_backward(*solution)
+        return tuple(variable.clone() for variable in solution)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        stopping = ctx.stopping
+        with torch.enable_grad():
+            before = [variable.detach().requires_grad_() for variable in ctx.saved_tensors]
+            after = ctx.step(before)
+        # w sums the terms (∂T/∂x)ᵀᵏ g, which die away as the solver's own steps do.
+        total, term = [part.clone() for part in incoming], list(incoming)
+        size = _energy(incoming)
+        for iteration in range(1, stopping.max_iter + 1):
+            term = list(
+                torch.autograd.grad(after, before, term, retain_graph=True, materialize_grads=True)
+            )
+            for whole, part in zip(total, term, strict=True):
+                whole += part
+            check = iteration % _CHECK_EVERY == 0 and stopping.tol > 0 and has_values(size)
+            if check and (_energy(term) <= stopping.tol**2 * size).all():
+                break
+        else:
+            if stopping.tol > 0 and has_values(size):
+                warnings.warn(
+                    f"the implicit gradient did not converge to backward_tol={stopping.tol:g} "
+                    f"within max_iter={stopping.max_iter} iterations",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+        return None, None, None, *total
+
+
+def _energy(variables: Sequence[Tensor]) -> Tensor:
+    return torch.stack([image_sum(part.square()).flatten() for part in variables]).sum(0)
+
+
+class Implicit(Learnable):
+    """A layer run to convergence, with learnable weights. `ImplicitPPS` lists the options."""
+
+    def __init__(
+        self,
+        layer: Layer[Any, Any],
+        *,
+        tau: float | None = None,
+        mu: float | None = None,
+        c: float | None = None,
+        learn: Sequence[str] = ("tau", "mu", "c"),
+        relative: bool = False,
+        mu_size: int | None = None,
+        predictor: nn.Module | None = None,
+        loss: str | Any = "huber",
+        prior: str | Any = "global",
+        colour: str = "separate",
+        clip: tuple[float, float] | None = None,
+        boundary: str = "reflect",
+        stop: str = "rms",
+        tol: float = 1e-4,
+        backward_tol: float = 1e-2,
+        max_iter: int = 1000,
+    ) -> None:
+        super().__init__(
+            Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary),
+            1,
+            tau=tau,
+            mu=mu,
+            c=c,
+            learn=learn,
+            relative=relative,
+            mu_size=mu_size,
+            predictor=predictor,
+            clip=clip,
+        )
+        if "steps" in self.learn:
+            raise ValueError(
+                "learn cannot hold 'steps': a converged solution does not depend on them"
+            )
+        if not self.terms.convex:
+            raise ValueError("implicit gradients need a convex loss and prior; unroll the solver")
+        self.layer = layer
+        self.stopping, self.backward = (
+            Stopping(stop, tol, max_iter),
+            Stopping("rms", backward_tol, max_iter),
+        )
+
+    @never_compiled
+    def split(
+        self, observed: Tensor, operator: Operator, *, noise: Weight | None = None
+    ) -> Decomposition:
+        problem, guess, level = self.first_problem(observed, operator, noise)
+        problem = replace(problem, weights=self.weights_of_set(problem.weights, 0))
+        with torch.no_grad(), full_precision(observed):
+            steps = self.layer.steps(problem, guess)
+            parts = solve(
+                self.layer, problem, self.layer.start(problem, guess), self.stopping, steps=steps
+            )
+        parts = replace(parts, noise=level)
+        if not torch.is_grad_enabled():
+            return parts
+        cartoon, texture = self._attach(parts, problem, steps)
+        return replace(parts, cartoon=cartoon, texture=texture, restored=cartoon + texture)
+
+    def _attach(self, parts: Decomposition, problem: Problem, steps: Any) -> tuple[Tensor, Tensor]:
+        """The solution's cartoon and texture, joined to the graph of whatever made the problem."""
+        state = replace(parts.state, cartoon=parts.cartoon, texture=parts.texture)
+        names = [f.name for f in fields(state) if isinstance(getattr(state, f.name), Tensor)]
+
+        def step(variables: Sequence[Tensor]) -> list[Tensor]:
+            with full_precision(problem.observed):
+                after = self.layer(
+                    replace(state, **dict(zip(names, variables, strict=True))), problem, steps
+                )
+            return [getattr(after, name) for name in names]
+
+        solution = [getattr(state, name) for name in names]
+        attached = _ThroughFixedPoint.apply(step, self.backward, solution, *step(solution))
+        return attached[names.index("cartoon")], attached[names.index("texture")]
+
+
+class ImplicitPPS(Implicit):
+    """`PPS` run to convergence, with τ, μ and c learnable by implicit differentiation.
+
+    What it learns are the weights of the convex model itself, and its memory does not depend on
+    the number of iterations.
+
+    Keyword Args:
+        tau, mu, c, learn, relative, mu_size, predictor: as for `UnrolledPPS`.
+        loss, prior, colour, clip, boundary, stop, tol, max_iter: as for `PPS`; convex terms only.
+        backward_tol: the backward iteration stops when its update is this small beside the
+            incoming gradient, or after `max_iter` steps.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(PPSLayer(), **options)
+
+
+class ImplicitPDHG(Implicit):
+    """`PDHG` run to convergence, for any operator. `ImplicitPPS` lists the options."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(PDHGLayer(), **options)

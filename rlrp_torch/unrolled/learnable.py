@@ -1,0 +1,130 @@
+"""τ, μ and c as parameters that stay positive."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from rlrp_torch.operators import Operator, first_guess
+from rlrp_torch.solvers.layer import bounded_exp
+from rlrp_torch.solvers.method import Method
+from rlrp_torch.solvers.noise_level import contrast, estimate_noise
+from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weight, per_image
+from rlrp_torch.solvers.result import Weights
+from rlrp_torch.tensors import full_precision
+
+# Stored models are factors on these, so they can never change.
+_RELATIVE_DEFAULTS = {"tau": 0.42, "mu": 0.53, "c": 0.77}
+_NOISE_FLOOR = 0.02
+
+
+class Learnable(Method):
+    """A method whose weights are starting values times learned factors, `sets` of them.
+
+    The factors are stored as logarithms, which start at zero. `UnrolledPPS` lists the options.
+    """
+
+    log_tau: Tensor
+    log_mu: Tensor
+    log_c: Tensor
+
+    def __init__(
+        self,
+        terms: Terms,
+        sets: int,
+        *,
+        tau: float | None,
+        mu: float | None,
+        c: float | None,
+        learn: Sequence[str],
+        relative: bool,
+        mu_size: int | None,
+        predictor: nn.Module | None,
+        clip: tuple[float, float] | None,
+    ) -> None:
+        super().__init__()
+        self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        for name in self.learn:
+            check_choice("each entry of learn", name, (*_RELATIVE_DEFAULTS, "steps"))
+        self.terms, self.predictor, self.mu_size, self.clip = terms, predictor, mu_size, clip
+        if mu_size is not None:
+            check_weight("mu_size", mu_size)
+        self.initial: dict[str, float] = {}
+        self.relative: set[str] = set()
+        for name, given in (("tau", tau), ("mu", mu), ("c", c)):
+            default = _RELATIVE_DEFAULTS[name] * (terms.loss.width if name == "c" else 1)
+            check_weight(name, default if given is None else given)
+            self.initial[name] = default if given is None else float(given)
+            if relative or given is None:
+                self.relative.add(name)
+            self.add_offsets(f"log_{name}", torch.zeros(sets), learned=name in self.learn)
+
+    def add_offsets(self, name: str, zeros: Tensor, *, learned: bool) -> None:
+        if learned:
+            self.register_parameter(name, nn.Parameter(zeros))
+        else:
+            self.register_buffer(name, zeros)
+
+    def learned(self) -> dict[str, Tensor]:
+        """The current weights of each set, in the units of the constructor's arguments."""
+        return {
+            name: initial * bounded_exp(getattr(self, f"log_{name}").detach())
+            for name, initial in self.initial.items()
+        }
+
+    def first_problem(
+        self, observed: Tensor, operator: Operator, noise: Weight | None
+    ) -> tuple[Problem, Tensor, Tensor | None]:
+        """The problem before the learned factors, a guess at the image, and the noise level."""
+        weights: dict[str, Weight] = dict(self.initial)
+        level = None
+        with full_precision(observed):
+            guess = first_guess(operator, observed)
+            noise_norm = self.terms.prior.noise_norm
+            if self.relative:
+                level = (
+                    estimate_noise(observed, operator)
+                    if noise is None
+                    else per_image("noise", noise, observed)
+                )
+                unit = torch.hypot(level, _NOISE_FLOOR * contrast(observed, operator))
+                weights |= {name: self.initial[name] * unit for name in self.relative}
+            if "mu" in self.relative:
+                weights["mu"] = weights["mu"] * noise_norm(guess.shape)
+            elif self.mu_size is not None:
+                stated = (*guess.shape[:2], self.mu_size, self.mu_size)
+                weights["mu"] = weights["mu"] * noise_norm(guess.shape) / noise_norm(stated)
+        tau, mu, c = weights.values()
+        if self.predictor is not None:
+            factors = self._predict(self.predictor, guess)
+            # c lives on the observation, which an operator may give another size.
+            for_c = factors[2] if guess.shape[-2:] == observed.shape[-2:] else _mean(factors[2])
+            tau, mu, c = tau * factors[0], mu * _mean(factors[1]), c * for_c
+        problem = Problem.of(
+            observed, operator, self.terms, (tau, mu, c), like=guess, clip=self.clip
+        )
+        return problem, guess, None if level is None else level.detach().flatten()
+
+    def weights_of_set(self, first: Weights, index: int) -> Weights:
+        """The first problem's weights times the factors of one set."""
+        logs = (self.log_tau, self.log_mu, self.log_c)
+        tau, mu, c = (bounded_exp(log[index].to(first.tau)) for log in logs)
+        return Weights(first.tau * tau, first.mu * mu, first.c * c)
+
+    @staticmethod
+    def _predict(predictor: nn.Module, guess: Tensor) -> tuple[Tensor, ...]:
+        logs = predictor(guess)
+        count, size = len(guess), tuple(guess.shape[-2:])
+        shapes = [(count, 3), (count, 3, 1, 1), (count, 3, *size)]
+        if not isinstance(logs, Tensor) or tuple(logs.shape) not in shapes:
+            found = tuple(logs.shape) if isinstance(logs, Tensor) else type(logs).__name__
+            raise ValueError(
+                f"the predictor must return log factors for tau, mu and c of shape {shapes[0]} "
+                f"or {shapes[2]}, not {found}"
+            )
+        logs = logs[..., None, None] if logs.dim() == 2 else logs
+        return bounded_exp(logs.to(guess.dtype)).split(1, dim=1)
+
+
+def _mean(maps: Tensor) -> Tensor:
+    return maps.mean((-2, -1), keepdim=True)

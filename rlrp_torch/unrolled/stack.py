@@ -1,0 +1,169 @@
+"""The classical solvers' own layers, stacked into networks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recomputed
+
+from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.layer import Layer
+from rlrp_torch.solvers.pdhg import PDHGLayer
+from rlrp_torch.solvers.pps import PPSLayer
+from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.tensors import full_precision
+from rlrp_torch.unrolled.learnable import Learnable
+
+_STEP_OFFSETS = 4
+
+
+class Unrolled(Learnable):
+    """A fixed number of iterations of a layer. `UnrolledPPS` lists the options."""
+
+    step_offsets: Tensor
+
+    def __init__(
+        self,
+        layer: Layer[Any, Any],
+        layers: int,
+        *,
+        tau: float | None = None,
+        mu: float | None = None,
+        c: float | None = None,
+        learn: Sequence[str] = ("tau", "mu", "c"),
+        shared: bool = False,
+        relative: bool = False,
+        mu_size: int | None = None,
+        predictor: nn.Module | None = None,
+        checkpoint: bool = False,
+        loss: str | Any = "huber",
+        prior: str | Any = "global",
+        colour: str = "separate",
+        clip: tuple[float, float] | None = None,
+        boundary: str = "reflect",
+        svd: str = "auto",
+        start: str = "auto",
+    ) -> None:
+        if not isinstance(layers, Integral) or layers < 1:
+            raise ValueError(f"layers must be a whole number, at least 1, not {layers!r}")
+        check_choice("start", start, ("auto", "paper"))
+        sets = 1 if shared else layers
+        super().__init__(
+            Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd),
+            sets,
+            tau=tau,
+            mu=mu,
+            c=c,
+            learn=learn,
+            relative=relative,
+            mu_size=mu_size,
+            predictor=predictor,
+            clip=clip,
+        )
+        self.layer, self.layers, self.shared = layer, layers, shared
+        self.checkpoint, self.start = checkpoint, start
+        offsets = torch.zeros(sets, _STEP_OFFSETS)
+        self.add_offsets("step_offsets", offsets, learned="steps" in self.learn)
+
+    def learned(self) -> dict[str, Tensor]:
+        """The current weights of each layer, and the offsets of its steps if they are learned."""
+        values = super().learned()
+        if "steps" in self.learn:
+            offsets = self.step_offsets.detach().unbind(1)
+            values |= {f"step_offset_{number}": row for number, row in enumerate(offsets, 1)}
+        return {name: row.expand(self.layers) for name, row in values.items()}
+
+    def split(
+        self, observed: Tensor, operator: Operator, *, noise: Weight | None = None
+    ) -> Decomposition:
+        problem, guess, level = self.first_problem(observed, operator, noise)
+        with full_precision(observed):
+            steps = self.layer.steps(problem, guess)
+            state = self.layer.start(problem, guess, paper=self.start == "paper")
+            if self.checkpoint and torch.is_grad_enabled():
+                # Runs of √K layers keep the fewest states alive: 2√K.
+                length = math.isqrt(self.layers - 1) + 1
+                for first in range(0, self.layers, length):
+                    run = range(first, min(first + length, self.layers))
+                    state = recomputed(self._run, state, problem, steps, run, use_reentrant=False)
+            else:
+                state = self._run(state, problem, steps, range(self.layers))
+        last = self._problem_of_layer(problem, self.layers - 1).reported_weights()
+        return Decomposition.of(
+            state.cartoon, state.texture, iterations=self.layers, weights=last, noise=level
+        )
+
+    def _run(self, state: Any, problem: Problem, steps: Any, positions: range) -> Any:
+        for position in positions:
+            offsets = self.step_offsets[0 if self.shared else position].to(problem.observed)
+            state = self.layer(
+                state, self._problem_of_layer(problem, position), steps.adjusted(offsets)
+            )
+        return state
+
+    def _problem_of_layer(self, first: Problem, position: int) -> Problem:
+        weights = self.weights_of_set(first.weights, 0 if self.shared else position)
+        problem = replace(first, weights=weights)
+        needs_huber = not self.terms.loss.convex and position < self.layers // 2
+        return problem.with_huber() if needs_huber else problem
+
+
+class UnrolledPPS(Unrolled):
+    """`layers` iterations of `PPS` with learnable weights. Untrained, it is those iterations.
+
+    Args:
+        layers: the depth.
+        beta, gamma, r, s: the starting steps, as for `PPS`.
+
+    Keyword Args:
+        tau, mu, c: the starting weights. One that is left out follows the estimated noise, and μ
+            the image's size as well, so that what is learned on crops holds elsewhere.
+        learn: which of "tau", "mu", "c" and "steps" are parameters. The others are frozen.
+        shared: one set of parameters for all layers, in place of one each.
+        relative: read the given weights as multiples of the noise level, and μ as a multiple of
+            the noise level times √H + √W.
+        mu_size: the side of the square image for which an absolute `mu` is stated. It is then
+            scaled to other sizes.
+        predictor: a module that maps the (N, C, H, W) first guess to log factors on τ, μ and c,
+            as (N, 3) or, for each pixel, (N, 3, H, W). The factor on μ is averaged.
+        checkpoint: recompute activations in the backward pass, so that memory grows as √layers.
+        loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss leaves
+            the first half of the layers to Huber's. The SVT is always exact.
+    """
+
+    def __init__(
+        self,
+        layers: int = 10,
+        *,
+        beta: float | None = None,
+        gamma: float | None = None,
+        r: float = 1.0,
+        s: float = 2.01,
+        **options: Any,
+    ) -> None:
+        super().__init__(PPSLayer(beta=beta, gamma=gamma, r=r, s=s), layers, **options)
+
+
+class UnrolledPDHG(Unrolled):
+    """`layers` iterations of `PDHG`, for any operator. `UnrolledPPS` lists the options.
+
+    Args:
+        layers: the depth.
+        sigma, eta, gamma: the starting steps, as for `PDHG`.
+    """
+
+    def __init__(
+        self,
+        layers: int = 10,
+        *,
+        sigma: float | None = None,
+        eta: float | None = None,
+        gamma: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), layers, **options)
