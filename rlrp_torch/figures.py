@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Protocol
 
 import torch
 from matplotlib.figure import Figure
@@ -57,23 +56,15 @@ def panels(
     return figure
 
 
-class Parts(Protocol):
-    @property
-    def cartoon(self) -> Tensor: ...
-    @property
-    def texture(self) -> Tensor: ...
-    @property
-    def restored(self) -> Tensor: ...
-
-
-def decomposition_row(observed: Tensor, parts: Parts) -> dict[str, Tensor]:
+def decomposition_row(observed: Tensor, cartoon: Tensor, texture: Tensor) -> dict[str, Tensor]:
     """The four panels of one image. Data in other units than [0, 1] is scaled to be visible."""
-    low, high = (float(end) for end in parts.restored.aminmax())
+    restored = cartoon + texture
+    low, high = (float(end) for end in restored.aminmax())
     if low == high or (low > -0.5 and 0.05 < high < 1.5):
         low, high = 0.0, 1.0
-    row = {"input": observed, "restored": parts.restored, "cartoon": parts.cartoon}
+    row = {"input": observed, "restored": restored, "cartoon": cartoon}
     row = {title: (image - low) / (high - low) for title, image in row.items()}
-    return row | {"texture, stretched": texture_view(parts.texture)}
+    return row | {"texture, stretched": texture_view(texture)}
 
 
 def texture_view(texture: Tensor) -> Tensor:

@@ -6,9 +6,12 @@ from pathlib import Path
 
 def note(message: str) -> None:
     """Print a line without breaking a progress bar."""
-    from tqdm import tqdm
+    if sys.stderr.isatty():
+        from tqdm import tqdm
 
-    tqdm.write(f"rlrp: {message}", file=sys.stderr)
+        tqdm.write(f"rlrp: {message}", file=sys.stderr)
+    else:
+        sys.stderr.write(f"rlrp: {message}\n")
 
 
 def describe(error: BaseException) -> str:

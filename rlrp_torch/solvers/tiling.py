@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from rlrp_torch.operators import Blur, Compose, Mask, Operator, first_guess, known_pixels
 from rlrp_torch.operators.compose import is_built_in, stages_of
 from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.noise_level import estimate_noise
+from rlrp_torch.solvers.noise_level import contrast, estimate_noise
 from rlrp_torch.solvers.result import Decomposition, Weights
 from rlrp_torch.tensors import has_values
 
@@ -24,7 +24,8 @@ class Tiled(Method):
     """Solves overlapping tiles of one size, and fades each into its neighbours.
 
     This changes the problem: the texture has low rank in each tile, not in the whole image, and
-    there is no duality gap. A method that takes `noise=` is given one estimate for all tiles.
+    there is no duality gap. A method that takes `noise=` or `contrast=` in its call is given the
+    whole image's, so that all tiles get the same weights.
 
     Args:
         method: What to run on each tile. Weights that were given to it apply to a tile.
@@ -53,8 +54,9 @@ class Tiled(Method):
         if max(observed.shape[-2:]) <= self.size:
             return self.method(observed, operator, **options)
         overlap = self._overlap_for(operator)
-        if takes_noise(self.method) and options.get("noise") is None:
-            options["noise"] = estimate_noise(observed, operator)
+        for name, estimate in (("noise", estimate_noise), ("contrast", contrast)):
+            if can_be_told(self.method, name) and options.get(name) is None:
+                options[name] = estimate(observed, operator)
         down, across = (_spans(n, self.size, overlap, observed) for n in observed.shape[-2:])
         cut = _Cutter(observed, operator)
         cartoon, texture = torch.zeros_like(observed), torch.zeros_like(observed)
@@ -94,12 +96,12 @@ class Tiled(Method):
         return overlap
 
 
-def takes_noise(method: nn.Module) -> bool:
-    """Whether a call can tell `method` the noise level, and it was not built with one."""
+def can_be_told(method: nn.Module, option: str) -> bool:
+    """Whether `method` takes this option in a call, and was not built with a value for it."""
     if not isinstance(method, Method):
         return False
-    named = "noise" in inspect.signature(method.split).parameters
-    return named and method.settings.get("noise") is None
+    named = option in inspect.signature(method.split).parameters
+    return named and method.settings.get(option) is None
 
 
 class _Cutter:

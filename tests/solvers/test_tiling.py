@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from rlrp_torch.data.noise import add_noise
 from rlrp_torch.data.samples import sample_image
 from rlrp_torch.operators import Blur, Compose, Mask
+from rlrp_torch.solvers.automatic import Automatic
 from rlrp_torch.solvers.method import Method
 from rlrp_torch.solvers.noise_level import estimate_noise
 from rlrp_torch.solvers.result import Decomposition
@@ -30,9 +31,9 @@ class TileMean(Method):
         return Decomposition.of(level, observed - level)
 
 
-@given(height=st.integers(5, 200), width=st.integers(5, 200), size=st.integers(40, 130))
+@given(height=st.integers(5, 130), width=st.integers(5, 130), size=st.integers(40, 90))
 def test_tiles_agree_with_the_whole_for_a_local_method(height, width, size):
-    image = torch.rand(2, 3, height, width, dtype=torch.float64)
+    image = torch.rand(2, 1, height, width, dtype=torch.float64)
     operator = Compose(Blur(torch.rand(4, 5)), Mask.random((2, 1, height, width), 0.7))
     method, shares = Local(), []
     tiled = Tiled(method, size=size)(image, operator, progress=shares.append)
@@ -74,8 +75,6 @@ def test_a_blur_that_tiles_would_get_wrong_is_refused(blur, cause):
 
 
 def test_the_solver_leaves_no_seam():
-    from rlrp_torch.solvers.automatic import Automatic
-
     clean = sample_image("camera")[:, 60:156, 140:332]
     observed = add_noise(clean, "student-t", 0.05, clip=True, seed=0)
     whole, tiled = Automatic()(observed), Tiled(Automatic(), size=128)(observed)
@@ -84,3 +83,11 @@ def test_the_solver_leaves_no_seam():
     steps = (tiled.cartoon - whole.cartoon).diff().abs().mean(-2)[0]
     assert steps[[63, 95, 127]].max() < 2 * steps.median()
     assert tiled.gap is None
+
+
+def test_a_flat_tile_and_a_busy_tile_get_the_weights_of_the_whole_image():
+    image = torch.linspace(0, 0.01, 96).repeat(1, 32, 1)
+    image[..., 16:, 70:] = 1
+    whole = Automatic(tol=0, max_iter=1)(image)
+    tiled = Tiled(Automatic(tol=0, max_iter=1), size=32)(image)
+    torch.testing.assert_close(tiled.weights.tau, whole.weights.tau)

@@ -1,0 +1,87 @@
+"""`rlrp decompose`: its flags. The work is in `folders`, which is imported after they are read."""
+
+import argparse
+
+from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
+
+_DESCRIPTION = """Split images into a cartoon and a texture, and restore them. For each input it
+writes NAME.cartoon.EXT, NAME.texture.EXT, NAME.restored.EXT and NAME.report.json. In an integer
+file a texture of zero is mid-grey; a float file holds it signed. Started again, it skips what is
+finished."""
+
+
+def main(argv: list[str]) -> int:
+    arguments = _parser().parse_intermixed_args(argv)
+    from rlrp_torch.cli.folders.run import run
+
+    return run(arguments)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = command_parser("decompose", _DESCRIPTION)
+    add = add_file_options(parser).add_argument
+    add("--figure", action="store_true", help="also draw the parts side by side: NAME.figure.png")
+
+    add = parser.add_argument_group("what happened to the images").add_argument
+    add(
+        "--mask",
+        metavar="FILE",
+        help="an image that is white where pixels are known and black where they are missing; "
+        "or a folder of masks named like the inputs; or nan, for the pixels that are NaN",
+    )
+    add("--invert-mask", action="store_true", help="black is known, and white is missing")
+    add("--blur", metavar="KERNEL", help=BLUR_HELP)
+    add(
+        "--boundary",
+        choices=["reflect", "periodic"],
+        help="what lies beyond the edges, for the blur and the solver (default: reflect)",
+    )
+    add("--noise", type=float, metavar="LEVEL", help="where white is 1 (default: estimated)")
+    add(
+        "--clipped",
+        action=argparse.BooleanOptionalAction,
+        help="whether the noise was cut off at black and white (default: detected)",
+    )
+
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--model",
+        metavar="FILE",
+        help="in place of the classical solver: pretrained, for the shipped network; "
+        "or a model or checkpoint from rlrp train",
+    )
+    add(
+        "--trust",
+        action="append",
+        default=[],
+        metavar="MODULE",
+        help="let the model file build classes from this Python module of yours",
+    )
+
+    add = parser.add_argument_group("the classical solver").add_argument
+    add("--texture", type=float, metavar="AMOUNT", help="above 1, more goes to the texture")
+    add("--loss", choices=["huber", "squared", "tukey", "cauchy"], help="default: huber")
+    add(
+        "--prior",
+        choices=["global", "blocks", "patches"],
+        help="where the texture has low rank (default: global); patches is the best and slowest",
+    )
+    add("--colour", "--color", choices=["separate", "coupled"], help="how channels are treated")
+    add("--tau", type=float, help="the weight of the cartoon's total variation (default: chosen)")
+    add("--mu", type=float, help="the weight of the texture's nuclear norm (default: chosen)")
+    add("--c", type=float, help="the residual at which the loss turns robust (default: chosen)")
+    add("--tol", type=float, help="the tolerance at which to stop")
+    add("--max-iter", type=count, metavar="N", help="the most iterations")
+    add("--gap", action="store_true", help="put the certified duality gap in the report")
+
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--tile",
+        type=count,
+        metavar="SIDE",
+        help="solve in overlapping tiles of this side, or whole if 0 "
+        "(default: 1024 for images above 4 megapixels, or above 2 with --model)",
+    )
+    add("--device", help="cpu, cuda, cuda:1, mps, ... (default: cuda if there is one, else cpu)")
+    add("-q", "--quiet", action="store_true", help="show only errors and warnings")
+    return parser

@@ -1,0 +1,45 @@
+"""`rlrp degrade`: make test inputs from clean images."""
+
+import argparse
+
+from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
+
+_DESCRIPTION = """Blur images, add noise, clip them and drop pixels, in that order. It writes
+DIR/NAME.EXT, and DIR/masks/NAME.png if pixels are dropped, and prints the command that restores
+them."""
+
+
+def main(argv: list[str]) -> int:
+    arguments = _parser().parse_intermixed_args(argv)
+    from rlrp_torch.cli.folders.degrading import run
+
+    return run(arguments)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = command_parser("degrade", _DESCRIPTION)
+    add_file_options(parser)
+    add = parser.add_argument_group("what happens to the images").add_argument
+    add(
+        "--noise",
+        default="student-t:0.1",
+        metavar="KIND:SCALE",
+        help="student-t, cauchy, ged, gaussian or salt-and-pepper, with its scale where white "
+        "is 1; or none (default: %(default)s)",
+    )
+    add("--shape", type=float, help="student-t's degrees of freedom (2), or ged's exponent (1)")
+    add(
+        "--clip",
+        action=argparse.BooleanOptionalAction,
+        help="clip to [0, 1]; --no-clip writes floats (default: clip, unless the input is float)",
+    )
+    add("--keep", type=float, default=1.0, metavar="SHARE", help="keep this share of the pixels")
+    add(
+        "--mask",
+        metavar="FILE",
+        help="an image that is white where pixels are kept, stretched to fit; or scratches",
+    )
+    add("--blur", metavar="KERNEL", help=BLUR_HELP)
+    add("--boundary", choices=["reflect", "periodic"], help="of the blur (default: reflect)")
+    add("--seed", type=count, default=0, help="of the first image; the next takes one more")
+    return parser

@@ -1,0 +1,1 @@
+"""Working through many files: naming, reading, batching, writing and resuming."""

@@ -1,0 +1,18 @@
+"""The value of --model."""
+
+from collections.abc import Sequence
+
+from torch import nn
+
+PRETRAINED = "pretrained"
+
+
+def load_method(model: str, trust: Sequence[str] = ()) -> nn.Module:
+    """The shipped network, or the method in a model file or checkpoint."""
+    if model == PRETRAINED:
+        from rlrp_torch.unrolled.pretrained import pretrained
+
+        return pretrained()
+    from rlrp_torch.unrolled.model_file import load_model
+
+    return load_model(model, trust=trust)

@@ -1,0 +1,48 @@
+"""Flags that several commands share. Nothing here imports torch."""
+
+import argparse
+import math
+from pathlib import Path
+
+from rlrp_torch.data.formats import MAX_PIXELS
+
+BLUR_HELP = (
+    "a kernel: mean:SIZE, gaussian:SIGMA, disk:RADIUS, motion:LENGTH:DEGREES, a text, image or "
+    '.npy file, or typed rows such as "1 2 1; 2 4 2; 1 2 1"; it is scaled to sum to 1'
+)
+
+
+def command_parser(name: str, description: str) -> argparse.ArgumentParser:
+    # An abbreviation that works today would break when a flag is added.
+    return argparse.ArgumentParser(f"rlrp {name}", description=description, allow_abbrev=False)
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+    files = parser.add_argument_group("files")
+    add = files.add_argument
+    add("inputs", nargs="+", type=Path, metavar="IN", help="image files, or folders of them")
+    add("-o", "--output", required=True, type=Path, metavar="DIR", help="the folder to write to")
+    add("-r", "--recursive", action="store_true", help="go into subfolders, and mirror them in DIR")
+    add(
+        "--format",
+        choices=["png", "tif", "npy"],
+        help="default: the input's if it is TIFF or .npy, TIFF for several pages, otherwise PNG",
+    )
+    add("--float", action="store_true", help="write 32-bit floats, neither rounded nor clipped")
+    add("--overwrite", action="store_true", help="replace outputs that exist")
+    add(
+        "--max-pixels",
+        type=count,
+        default=MAX_PIXELS,
+        metavar="N",
+        help=f"refuse a file with more pixels (default: {MAX_PIXELS:,})",
+    )
+    return files
+
+
+def count(text: str) -> int:
+    """A whole number that is not negative, also as 1e9 or 1,000."""
+    number = float(text.replace(",", ""))
+    if not 0 <= number < math.inf or number % 1:
+        raise ValueError(text)
+    return int(number)

@@ -1,0 +1,192 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image, ImageCms
+from rlrp_torch.solvers.automatic import Automatic
+
+import rlrp_torch as rl
+from rlrp_torch.data.images import read_image, write_image
+
+PARTS = ("cartoon", "texture", "restored")
+
+
+def report(name):
+    return json.loads(Path(f"out/{name}.report.json").read_text())
+
+
+def assert_saved(name, parts):
+    for part in PARTS:
+        saved = read_image(f"out/{name}.{part}.npy")
+        torch.testing.assert_close(saved, getattr(parts, part), atol=1e-4, rtol=0)
+
+
+def test_outputs_and_report_are_those_of_the_python_call(rlrp, photos):
+    photos("mur é.png")
+    rlrp("decompose 'mur é.png' -o out --figure --gap")
+    parts = rl.decompose(read_image("mur é.png"))
+    made = report("mur é")
+    assert {*made["outputs"].values(), "mur é.report.json"} == {
+        p.name for p in Path("out").iterdir()
+    }
+    for part, offset in zip(PARTS, (0, made["texture_offset"], 0), strict=True):
+        expected = (getattr(parts, part) + offset).clamp(0, 1)
+        assert (read_image(f"out/mur é.{part}.png") - expected).abs().max() < 0.51 / 255
+    (page,) = made["pages"]
+    assert page["weights"] == pytest.approx({k: float(v) for k, v in vars(parts.weights).items()})
+    assert (page["iterations"], page["converged"]) == (int(parts.iterations), True)
+    assert page["gap"] == pytest.approx(float(parts.gap), rel=1e-3)
+    assert read_image("out/mur é.figure.png").shape[2] > 4 * 256
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--tau 2e-2 --mu inf --c .1 --tol 0", {"tau": 0.02, "mu": np.inf, "c": 0.1, "tol": 0}),
+        (
+            "--loss tukey --prior patches --clipped",
+            {"loss": "tukey", "prior": "patches", "clipped": True},
+        ),
+        (
+            "--texture 2 --noise .05 --colour coupled",
+            {"texture": 2, "noise": 0.05, "colour": "coupled"},
+        ),
+        ("--boundary periodic --colour separate", {"boundary": "periodic", "colour": "separate"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::rlrp_torch.ConvergenceWarning")
+def test_flags_reach_the_solver(rlrp, flags, options):
+    write_image("a.png", torch.rand(3, 20, 24))
+    rlrp(f"decompose a.png -o out --format npy --max-iter 6 {flags}")
+    assert_saved("a", rl.decompose(read_image("a.png"), max_iter=6, **options))
+
+
+def test_a_mask_and_a_typed_blur_make_the_operator(rlrp, photos):
+    photos("a.png")
+    known = torch.rand(24, 32) < 0.7
+    write_image("holes.png", ~known)
+    rlrp("decompose . -o out --format npy --mask holes.png --invert-mask --blur '1 3; 0 4'")
+    operator = rl.Compose(rl.Blur(torch.tensor([[1, 3], [0, 4]]) / 8), rl.Mask(known))
+    assert_saved("a", rl.decompose(read_image("a.png"), operator))
+    assert not list(Path("out").glob("holes*"))
+
+
+def test_floats_stay_floats_and_nan_can_be_the_mask(rlrp, photos):
+    photos("a.png")
+    image = 1000 * read_image("a.png") - 300
+    image[0, 5, 5:8] = torch.nan
+    np.save("a.npy", image.numpy())
+    assert "a.npy: 3 values are NaN" in rlrp("decompose a.npy -o out", status=1).err
+    rlrp("decompose a.npy -o out --mask nan")
+    expected = rl.decompose(image, rl.Mask(image.isfinite()))
+    np.testing.assert_allclose(np.load("out/a.texture.npy"), expected.texture, atol=0.1)
+    assert np.load("out/a.restored.npy").min() < -1
+
+
+def test_pages_depth_alpha_and_profile_are_carried(rlrp):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    pages = [np.full((9, width, 4), 999 * width, np.uint16) for width in (8, 11, 8)]
+    with tifffile.TiffWriter("a.tif") as tiff:
+        for page in pages:
+            page[..., 3] = np.arange(page.shape[1])
+            tiff.write(page, extrasamples=["unassalpha"], iccprofile=profile)
+    rlrp("decompose a.tif -o out --figure")
+    with tifffile.TiffFile("out/a.restored.tif") as tiff:
+        for page, saved in zip(pages, tiff.pages, strict=True):
+            assert np.array_equal(saved.asarray(), page)
+            assert saved.iccprofile == profile
+
+
+def test_equal_sizes_share_a_batch_and_get_their_own_results(rlrp, photos, monkeypatch):
+    photos("in/a.png", "in/c.png", "in/d.png")
+    photos("in/b.png", size=(20, 20))
+    batches, split = [], Automatic.split
+
+    def counting(self, observed, *args, **options):
+        batches.append(len(observed))
+        return split(self, observed, *args, **options)
+
+    monkeypatch.setattr(Automatic, "split", counting)
+    rlrp("decompose in -o out --format npy")
+    assert sorted(batches) == [1, 3]
+    for name in "abcd":
+        assert_saved(name, rl.decompose(read_image(f"in/{name}.png")))
+
+
+def test_large_images_are_tiled_unless_told_otherwise(rlrp, photos, monkeypatch):
+    monkeypatch.setattr("rlrp_torch.cli.folders.solver._LARGEST_WHOLE", 1000)
+    monkeypatch.setattr("rlrp_torch.cli.folders.solver._TILE", 32)
+    photos("a.png", size=(24, 48))
+    for flag, tile in (("", 32), ("--tile 40", 40), ("--tile 0", None)):
+        rlrp(f"decompose a.png -o out --overwrite {flag}")
+        assert report("a")["pages"][0]["tile"] == tile
+
+
+def test_a_saved_model_and_the_shipped_one_run(rlrp, photos):
+    photos("a.png")
+    network = rl.UnrolledPPS(layers=2)
+    rl.save_model(network, "net.safetensors")
+    for name, method in (("net.safetensors", network), ("pretrained", rl.pretrained())):
+        rlrp(f"decompose a.png -o out --format npy --overwrite --model {name}")
+        with torch.no_grad():
+            assert_saved("a", method(read_image("a.png")))
+
+
+def test_bad_files_are_named_and_the_others_go_on(rlrp, photos):
+    photos("in/good.png", "in/cut.png")
+    photos("in/large.png", size=(40, 40))
+    Path("in/cut.png").write_bytes(Path("in/cut.png").read_bytes()[:200])
+    Path("in/empty.jpg").touch()
+    Path("in/notes.txt").write_text("notes")
+    lines = rlrp("decompose in -o out --max-pixels 1e3 -q", status=1).err.splitlines()
+    causes = ("notes.txt", "cut.png: cannot read", "empty.jpg: the file is empty", "limit of 1,000")
+    assert all(cause in line for cause, line in zip(causes, lines, strict=True))
+    assert {path.name.split(".")[0] for path in Path("out").iterdir()} == {"good"}
+
+
+def test_inputs_of_one_name_get_outputs_of_their_own(rlrp, photos):
+    photos("x/a.png", "x/a.jpg", "x/b.png", "y/b.png", "y/deep/c.png")
+    rlrp("decompose x y -r -o out --max-iter 1")
+    made = {str(path.relative_to("out")) for path in Path("out").rglob("*.cartoon.png")}
+    assert made == {f"{name}.cartoon.png" for name in ("a.png", "a.jpg", "x/b", "y/b", "deep/c")}
+
+
+@pytest.mark.parametrize("output", ["in", "in/out"])
+def test_outputs_among_the_inputs_are_not_decomposed_in_turn(rlrp, photos, output):
+    photos("in/a.png")
+    rlrp(f"decompose in -r -o {output}")
+    assert rlrp(f"decompose in -r -o {output}").out.startswith("1 finished earlier;")
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("missing.png", "missing.png: no such file"),
+        ("--tau -1", "tau"),
+        ("--noise nan", "--noise"),
+        ("--mask small.png", "a.png: 32 × 24 pixels, but its mask has 5 × 4"),
+        ("--mask small.png --invert-mask", "hides every pixel"),
+        ("--blur mean:40", "larger than the image"),
+        ("--blur kernel.txt", "no such file"),
+        ("--model pretrained --tau 1", "--tau belongs to the classical solver"),
+        ("--model a.png", "a.png"),
+        ("--device abacus", "--device abacus"),
+        ("--float --format png", "PNG cannot hold floats"),
+        ("-o a.png", "-o names a folder"),
+    ],
+)
+def test_a_bad_flag_is_one_line(rlrp, photos, flags, cause):
+    photos("a.png")
+    Image.new("1", (5, 4), 1).save("small.png")
+    (line,) = rlrp(f"decompose a.png -q -o out {flags}", status=1).err.splitlines()
+    assert cause in line
+    assert not list(Path().glob("out/*"))
+
+
+def test_an_unconverged_file_gets_one_warning(rlrp, photos):
+    photos("a.png")
+    (line,) = rlrp("decompose a.png -q -o out --max-iter 2").err.splitlines()
+    assert "a.png: not converged" in line

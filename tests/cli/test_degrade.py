@@ -1,0 +1,49 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from rlrp_torch.data.images import read_image, read_mask, write_image
+from rlrp_torch.data.metrics import snr
+from rlrp_torch.data.samples import sample_image
+
+
+def test_the_printed_command_restores_the_images(rlrp):
+    clean = sample_image("camera")[:, 100:132, 220:260]
+    for name in "ab":
+        write_image(f"in/{name}.png", clean)
+    printed = rlrp("degrade in -o 'my noisy' --noise cauchy:0.01 --keep 0.6 --blur '1 2 1'")
+    known = [read_mask(f"my noisy/masks/{name}.png") for name in "ab"]
+    assert not torch.equal(*known)
+    assert known[0].float().mean() == pytest.approx(0.6, abs=0.05)
+    assert not read_image("my noisy/a.png")[~known[0]].any()
+    rlrp(printed.out.partition("To restore: rlrp")[2])
+    for name in "ab":
+        assert snr(clean, read_image(f"my noisy/parts/{name}.restored.png")) > 15
+
+
+def test_blur_alone_is_a_convolution(rlrp):
+    image = np.random.default_rng(0).random((9, 12), np.float32)
+    np.save("a.npy", image)
+    rlrp("degrade a.npy -o out --noise none --blur '1 0 3' --boundary periodic")
+    expected = ndimage.convolve(image, [[0.25, 0, 0.75]], mode="wrap")
+    np.testing.assert_allclose(np.load("out/a.npy"), expected, atol=1e-6)
+
+
+def test_unclipped_noise_is_float_and_follows_the_seed(rlrp):
+    write_image("a.png", torch.ones(64, 64))
+    for folder, seed in (("x", 1), ("y", 1), ("z", 2)):
+        rlrp(f"degrade a.png -o {folder} --noise gaussian:0.2 --no-clip --seed {seed}")
+    x, y, z = (read_image(f"{folder}/a.tif") for folder in "xyz")
+    assert torch.equal(x, y) and not torch.equal(x, z)
+    assert (x.mean(), x.std()) == pytest.approx((1, 0.2), abs=0.01)
+
+
+def test_neither_an_output_nor_ever_the_input_is_replaced(rlrp, photos):
+    photos("a.png", "out/a.png")
+    before = [path.read_bytes() for path in Path().rglob("*.png")]
+    assert "--overwrite" in rlrp("degrade a.png -o out --keep 0.5", status=1).err
+    assert "would replace it" in rlrp("degrade a.png -o . --overwrite", status=1).err
+    assert [path.read_bytes() for path in Path().rglob("*.png")] == before
