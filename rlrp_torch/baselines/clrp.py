@@ -1,0 +1,71 @@
+"""CLRP: the RLRP model with a squared loss."""
+
+from typing import Any
+
+from torch import Tensor
+
+from rlrp_torch.baselines.base import About, Baseline, check_positive
+from rlrp_torch.baselines.levels import Levels
+from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.classical import PPS
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.terms import LowRank, TexturePrior
+
+
+def _in_the_paper(tau: float, mu: float, beta: float, **changes: Any) -> dict[str, Any]:
+    usual = {"boundary": "periodic", "start": "paper", "stop": "change", "tol": 1e-2}
+    return {"tau": tau, "mu": mu, "beta": beta, "gamma": 1.6, "max_iter": 500} | usual | changes
+
+
+class CLRP(Baseline):
+    """Minimises τ TV(u) + μ‖v‖_* + ½‖Φ(u + v) − b‖² by `PPS`.
+
+    Args:
+        tau, mu: The weights, set from the noise if left out.
+        smoothing: A factor on both automatic weights.
+        texture: A divisor of the automatic μ: more sends more to the texture.
+        options: Any other option of `PPS`, such as `beta`, `boundary`, `tol` or `max_iter`.
+    """
+
+    about = About(
+        source="Zhang and He, Signal Process. Image Commun. 96, 2021",
+        closeness="as published",
+        search_space={"smoothing": (0.3, 4.0), "texture": (0.4, 2.5)},
+        published={
+            "denoise": _in_the_paper(0.015, 0.2, 0.2),
+            "denoise-synthetic": _in_the_paper(0.1, 2.0, 2.0, gamma=1.3),
+            "mask": _in_the_paper(0.015, 0.2, 2.0, tol=2.5e-4),
+            "sampling": _in_the_paper(0.015, 0.2, 2.0),
+            "blur": _in_the_paper(1e-5, 1e-4, 1.5),
+            "blur-synthetic": _in_the_paper(1e-3, 0.1, 0.1),
+        },
+    )
+
+    #: The automatic τ over the noise, and μ over the largest singular value of that noise.
+    factors = (0.8, 0.8)
+
+    def __init__(
+        self,
+        *,
+        tau: float | None = None,
+        mu: float | None = None,
+        smoothing: float = 1.0,
+        texture: float = 1.0,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        check_positive(tau=tau, mu=mu, smoothing=smoothing, texture=texture)
+        self.tau, self.mu, self.smoothing, self.texture = tau, mu, smoothing, texture
+        self.options = options
+        self.prior: TexturePrior = LowRank(svd=options.get("svd", "auto"))
+        self._solver(1.0, 1.0)  # A bad option is refused now, not at the first image.
+
+    def split(self, observed: Tensor, operator: Operator) -> Decomposition:
+        level = self.smoothing * Levels.of(observed, operator).weight()
+        for_tau, for_mu = self.factors
+        tau = self.tau or for_tau * level
+        mu = self.mu or for_mu / self.texture * self.prior.noise_norm(observed.shape) * level
+        return self._solver(tau, mu).split(observed, operator)
+
+    def _solver(self, tau: float | Tensor, mu: float | Tensor) -> PPS:
+        return PPS(tau, mu, loss="squared", prior=self.prior, **self.options)

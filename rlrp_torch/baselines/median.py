@@ -1,0 +1,53 @@
+"""The median filter."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rlrp_torch.baselines.base import About, check_count
+from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
+from rlrp_torch.operators import Mask, Operator, first_guess, known_pixels
+from rlrp_torch.solvers.noise_level import quantile
+from rlrp_torch.solvers.result import Decomposition
+
+# The windows of this many rows are sorted at a time, which bounds the memory.
+_BAND = 128
+
+
+class Median(Denoiser):
+    """The median of the known pixels in a square window. Wider holes are filled smoothly.
+
+    Args:
+        size: The window's side, an odd number. By default the one nearest to 3 × `smoothing`.
+        smoothing, texture: See `Denoiser`.
+    """
+
+    about = About(
+        source="the median filter",
+        closeness="the standard method",
+        operators=("identity", "mask"),
+        search_space={"smoothing": (0.7, 3.0)},
+        split_space=SPLIT_SPACE,
+    )
+
+    def __init__(
+        self, *, size: int | None = None, smoothing: float = 1.0, texture: float = 1.0
+    ) -> None:
+        super().__init__(smoothing=smoothing, texture=texture)
+        check_count(size=size)
+        self.size = size or 2 * int(1.5 * smoothing) + 1
+        if self.size % 2 == 0:
+            raise ValueError(f"size must be odd, not {size}")
+
+    def restore(self, observed: Tensor, operator: Operator) -> Decomposition:
+        return all_cartoon(median_filter(observed, known_pixels(operator, observed), self.size))
+
+
+def median_filter(images: Tensor, known: Tensor | None, size: int) -> Tensor:
+    pixels = images if known is None else torch.where(known, images, torch.nan)
+    padded = pad(pixels, 4 * [size // 2], mode="replicate")
+    windows = padded.unfold(2, size, 1).unfold(3, size, 1)
+    medians = torch.cat([quantile(band.flatten(4), 0.5) for band in windows.split(_BAND, 2)], 2)
+    if known is None:
+        return medians
+    return first_guess(Mask(medians.isfinite()), medians.nan_to_num())
