@@ -1,7 +1,7 @@
 """The fixed cases on which results are reported, and the images set aside for tuning.
 
 `data` is a folder laid out as docs/data.md describes. With `data=None`, small images bundled with
-scikit-image stand in, so that every script has a quick mode. Images are float32 (C, H, W) in [0, 1].
+scikit-image stand in, so that every script has a quick mode. Images are (C, H, W) in [0, 1].
 """
 
 from pathlib import Path
@@ -12,6 +12,8 @@ from PIL import Image
 from skimage import data as bundled
 from torch import Tensor
 
+from rlrp_torch.data.crop import centre
+
 TEST_GROUPS = ("classic", "kodak", "textures", "cartoons")
 SUITE_SIZE = 256
 QUICK_SIZE = 48
@@ -19,9 +21,7 @@ CARTOON_SHARE = 0.7
 HELD_OUT_EVERY = 10
 
 
-def load(
-    data: Path | None, name: str, size: int | None = None, *, colour: bool = False
-) -> Tensor:
+def load(data: Path | None, name: str, size: int | None = None, *, colour: bool = False) -> Tensor:
     """Read `data / name`, or the bundled image `name`; with `size`, only its central square.
 
     Pillow makes the 8-bit grey, and not `read_image`, because every reported figure depends on
@@ -33,21 +33,12 @@ def load(
     else:
         picture = Image.open(data / name)
     with picture:
-        pixels = np.atleast_3d(
-            np.asarray(picture.convert("RGB" if colour else "L"), np.float32)
-        )
+        pixels = np.atleast_3d(np.asarray(picture.convert("RGB" if colour else "L"), np.float32))
     image = torch.from_numpy(pixels / 255).permute(2, 0, 1)
-    return (image if size is None else centre(image, size)).contiguous()
+    return centre(image, size).contiguous()
 
 
-def centre(image: Tensor, size: int) -> Tensor:
-    top, left = (max(0, side - size) // 2 for side in image.shape[-2:])
-    return image[..., top : top + size, left : left + size]
-
-
-def noisy(
-    image: Tensor, scale: float = 0.1, seed: int = 0, *, clip: bool = True
-) -> Tensor:
+def noisy(image: Tensor, scale: float = 0.1, seed: int = 0, *, clip: bool = True) -> Tensor:
     """Add Student-t(2) noise from NumPy's generator, whose stream is the same on every machine."""
     draw = np.random.default_rng(seed).standard_t(2, tuple(image.shape))
     observed = image + scale * torch.from_numpy(draw).to(image)
@@ -69,19 +60,14 @@ def boy(data: Path | None) -> Tensor:
 
 def boy_pair(data: Path | None) -> tuple[Tensor, Tensor]:
     """The paper's synthetic image, and its true cartoon."""
-    cartoon, texture = (
-        ("paper/boy.tif", "paper/texture4.tif") if data else ("camera", "brick")
-    )
-    return _mix(load(data, cartoon), load(data, texture))
+    cartoon, texture = ("paper/boy.tif", "paper/texture4.tif") if data else ("camera", "brick")
+    return mix(load(data, cartoon), load(data, texture))
 
 
 def restoration_images(data: Path | None, *, colour: bool = False) -> dict[str, Tensor]:
     """The restoration suite: 32 central crops, by name."""
     if data is None:
-        return {
-            name: load(None, name, colour=colour)
-            for name in ("camera", "brick", "astronaut")
-        }
+        return {name: load(None, name, colour=colour) for name in ("camera", "brick", "astronaut")}
     names = [name for group in TEST_GROUPS for name in _listing(data, f"test/{group}")]
     return {
         Path(name).relative_to("test").with_suffix("").as_posix(): load(
@@ -91,15 +77,10 @@ def restoration_images(data: Path | None, *, colour: bool = False) -> dict[str, 
     }
 
 
-def restoration_cases(
-    data: Path | None, scale: float = 0.1
-) -> dict[str, tuple[Tensor, Tensor]]:
+def restoration_cases(data: Path | None, scale: float = 0.1) -> dict[str, tuple[Tensor, Tensor]]:
     """(clean, observed) for each crop of the suite; a crop's position is its noise's seed."""
     images = restoration_images(data).items()
-    return {
-        name: (clean, noisy(clean, scale, seed))
-        for seed, (name, clean) in enumerate(images)
-    }
+    return {name: (clean, noisy(clean, scale, seed)) for seed, (name, clean) in enumerate(images)}
 
 
 def split_pairs(data: Path | None) -> list[tuple[Tensor, Tensor]]:
@@ -110,7 +91,7 @@ def split_pairs(data: Path | None) -> list[tuple[Tensor, Tensor]]:
         cartoons = ["paper/boy.tif", *_listing(data, "test/cartoons")]
         textures = _listing(data, "test/textures")
     return [
-        _mix(
+        mix(
             load(data, cartoons[i % len(cartoons)], SUITE_SIZE),
             load(data, name, SUITE_SIZE),
         )
@@ -120,16 +101,12 @@ def split_pairs(data: Path | None) -> list[tuple[Tensor, Tensor]]:
 
 def held_out_files(data: Path) -> list[Path]:
     """Every tenth file of train/grey and of train/colour: for choosing weights and checkpoints."""
-    return [
-        data / name for group in ("grey", "colour") for name in _held_out(data, group)
-    ]
+    return [data / name for group in ("grey", "colour") for name in _held_out(data, group)]
 
 
 def training_files(data: Path) -> list[Path]:
     """The files of train/ that are not held out."""
-    files = [
-        data / name for g in ("grey", "colour") for name in _listing(data, f"train/{g}")
-    ]
+    files = [data / name for g in ("grey", "colour") for name in _listing(data, f"train/{g}")]
     held_out = set(held_out_files(data))
     return [file for file in files if file not in held_out]
 
@@ -143,20 +120,13 @@ def tuning_images(
     regular texture. There are at most ten of them, and five in colour.
     """
     if data is None:
-        return {
-            name: load(None, name, colour=colour)
-            for name in ("coffee", "chelsea")[:count]
-        }
+        return {name: load(None, name, colour=colour) for name in ("coffee", "chelsea")[:count]}
     names = _held_out(data, "colour")[::-1]
     if not colour:
         names = [
-            name
-            for pair in zip(names, _held_out(data, "grey"), strict=False)
-            for name in pair
+            name for pair in zip(names, _held_out(data, "grey"), strict=False) for name in pair
         ]
-    return {
-        Path(name).stem: load(data, name, size, colour=colour) for name in names[:count]
-    }
+    return {Path(name).stem: load(data, name, size, colour=colour) for name in names[:count]}
 
 
 def _held_out(data: Path, group: str) -> list[str]:
@@ -165,14 +135,10 @@ def _held_out(data: Path, group: str) -> list[str]:
 
 def _listing(data: Path, folder: str) -> list[str]:
     if not (data / folder).is_dir():
-        raise FileNotFoundError(
-            f"{data / folder} is missing; docs/data.md describes the layout"
-        )
+        raise FileNotFoundError(f"{data / folder} is missing; docs/data.md describes the layout")
     files = sorted((data / folder).iterdir())
     return [f"{folder}/{file.name}" for file in files if not file.name.startswith(".")]
 
 
-def _mix(cartoon: Tensor, texture: Tensor) -> tuple[Tensor, Tensor]:
-    return CARTOON_SHARE * cartoon + (
-        1 - CARTOON_SHARE
-    ) * texture, CARTOON_SHARE * cartoon
+def mix(cartoon: Tensor, texture: Tensor) -> tuple[Tensor, Tensor]:
+    return CARTOON_SHARE * cartoon + (1 - CARTOON_SHARE) * texture, CARTOON_SHARE * cartoon

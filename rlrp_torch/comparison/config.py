@@ -1,0 +1,40 @@
+"""A comparison written as YAML. Its keys are the arguments of `compare`."""
+
+import difflib
+from typing import Any
+
+from rlrp_torch.atomic import PathLike
+from rlrp_torch.data.text import read_yaml
+
+VERSION = 1
+_TEXT, _NUMBER, _FLAG = ((str,), "text"), ((int,), "a whole number"), ((bool,), "true or false")
+_NAMES = (str, list), "text or a list"
+_ROWS = (str, list, dict), "text, a list or a mapping"
+_KINDS: dict[str, tuple[tuple[type, ...], str]] = {
+    **dict.fromkeys(("methods", "degradations"), _ROWS),
+    **dict.fromkeys(("images", "tune_on", "redo"), _NAMES),
+    **dict.fromkeys(("output", "cartoons", "tune_for", "device"), _TEXT),
+    **dict.fromkeys(("version", "seeds", "size", "trials", "pictures"), _NUMBER),
+    **dict.fromkeys(("grey", "progress"), _FLAG),
+}
+
+
+def read_config(path: PathLike) -> dict[str, Any]:
+    content = read_yaml(path)
+    if not isinstance(content, dict):
+        raise ValueError(f"{path} must map keys such as methods and images to their values")
+    version = content.get("version", VERSION)
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{path} has version {version}, and this release reads up to {VERSION}: "
+            "upgrade rlrp_torch"
+        )
+    for key, value in content.items():
+        if key not in _KINDS:
+            nearest = difflib.get_close_matches(str(key), _KINDS, 1)
+            advice = f"did you mean {nearest[0]}?" if nearest else f"use {', '.join(_KINDS)}"
+            raise ValueError(f"{path}: unknown key {key!r}; {advice}")
+        types, wording = _KINDS[key]
+        if value is not None and type(value) not in types:
+            raise ValueError(f"{path}: {key} must be {wording}, not {value!r}")
+    return {key: value for key, value in content.items() if key != "version" and value is not None}

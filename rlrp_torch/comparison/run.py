@@ -1,0 +1,199 @@
+"""The comparison itself."""
+
+import itertools
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from rlrp_torch.atomic import PathLike
+from rlrp_torch.comparison.cases import (
+    Case,
+    Images,
+    Subject,
+    load_subjects,
+    named_degradations,
+    observe,
+)
+from rlrp_torch.comparison.entrants import Entrant, Options, entrants
+from rlrp_torch.comparison.journal import Journal
+from rlrp_torch.comparison.pictures import strip
+from rlrp_torch.comparison.report import claim, write_report
+from rlrp_torch.comparison.results import INPUT, TRUTH, Cell, Results, Score
+from rlrp_torch.comparison.scoring import Estimate, Scorer, measure
+from rlrp_torch.comparison.tuning import tune
+
+TUNING_METRICS = ("snr", "ssim", "cartoon_psnr")
+DEFAULT_IMAGES = ("camera", "brick", "synthetic:2")
+
+
+def compare(
+    methods: Any,
+    images: Images = DEFAULT_IMAGES,
+    degradations: Any = "student-t:0.1",
+    *,
+    output: PathLike | None = None,
+    seeds: int = 1,
+    size: int | None = None,
+    grey: bool = False,
+    cartoons: PathLike | None = None,
+    tune_on: Images | None = None,
+    trials: int = 20,
+    tune_for: str = "snr",
+    pictures: int = 4,
+    redo: Sequence[str] = (),
+    device: str | torch.device = "cpu",
+    progress: bool = True,
+) -> Results:
+    """Score every method on the same observations of every image. See docs/comparing.md.
+
+    Args:
+        methods: A list of methods, or a mapping from a row's name to each. A method is a name,
+            a model file, an import path, a module, a class or a function; or a mapping with the
+            keys method, name, options, search and closeness.
+        images: Files, folders, names of bundled images and "synthetic:COUNT"; or a mapping from
+            names to (C, H, W) tensors, or to pairs (image, true cartoon).
+        degradations: One recipe such as "cauchy:0.05,keep=0.4", a list, or a mapping from names.
+            A function (image, seed) -> (observed, operator) is a recipe too.
+        output: A folder for the reports and the journal. A second run into it computes only what
+            is new or has changed.
+        seeds: How many observations to draw of each image.
+        size: Use only the central square of this side.
+        grey: Read files as grey.
+        cartoons: A folder with the true cartoon of each file, under the same name.
+        tune_on: Other images, on which each method's options are searched for each degradation.
+        trials: How many settings each method may try there.
+        tune_for: What the search maximises: "snr", "ssim" or "cartoon_psnr".
+        pictures: How many of the images the page shows.
+        redo: Names of rows to compute again, although the journal has them.
+        device: Where the methods run.
+        progress: Show a progress bar on a terminal.
+    """
+    _check_counts(seeds=(seeds, 1), trials=(trials, 1), pictures=(pictures, 0))
+    if size is not None:
+        _check_counts(size=(size, 1))
+    redo = [redo] if isinstance(redo, str) else redo
+    device, recipes = _usable_device(device), named_degradations(degradations)
+    reading: dict[str, Any] = {"size": size, "grey": grey, "cartoons": cartoons}
+    subjects, held_out = load_subjects(images, purpose="scoring", **reading), []
+    if tune_on is not None:
+        reading["cartoons"] = cartoons if tune_for == "cartoon_psnr" else None
+        held_out = load_subjects(tune_on, purpose="tuning", **reading)
+        _check_tuning(subjects, held_out, tune_for)
+    for degrade in recipes.values():  # A missing mask file should not wait for its turn.
+        observe(subjects[0], degrade, 0)
+
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)  # A class may draw its weights at random.
+        rows = entrants(methods, for_split=tune_for == "cartoon_psnr")
+        tunable = [row for row in rows if row.search and held_out]
+        closeness = {INPUT: "the observation", **{row.name: row.closeness for row in rows}}
+        if unknown := set(redo) - closeness.keys():
+            raise ValueError(f"cannot redo {min(unknown)!r}: the rows are {', '.join(closeness)}")
+        results = Results([], closeness, {}, "")
+        steps = len(recipes) * (len(tunable) * trials + len(rows) * len(subjects) * seeds)
+        with (
+            closing(Journal(None if output is None else claim(Path(output)))) as journal,
+            tqdm(total=steps, unit="run", disable=None if progress else True, leave=False) as bar,
+        ):
+            for name in redo:
+                journal.forget(name)
+            scorer = Scorer(journal, device)
+            for degradation, degrade in recipes.items():
+                cases = [observe(subject, degrade, 0) for subject in held_out]
+                for row in tunable:
+                    bar.set_description(f"tuning {row.name}")
+                    done = bar.n + trials
+                    results.tuned.setdefault(degradation, {})[row.name] = tune(
+                        row, cases, scorer, trials=trials, metric=tune_for, on_trial=bar.update
+                    )
+                    bar.update(done - bar.n)
+                for (index, subject), seed in itertools.product(enumerate(subjects), range(seeds)):
+                    bar.set_description(subject.name)
+                    case, shown = observe(subject, degrade, seed), seed == 0 and index < pictures
+                    _score_case(results, rows, scorer, case, degradation, seed, shown)
+                    bar.update(len(rows))
+
+    protocol = _protocol(results, len(subjects), seeds, size, device)
+    if tunable:
+        protocol += (
+            f" Every method with options to search had {_count(trials, 'trial')} for the best "
+            f"{tune_for} on {_count(len(held_out), 'other image')}."
+        )
+    results = replace(results, protocol=protocol)
+    if output is not None:
+        write_report(results, Path(output))
+    return results
+
+
+def _score_case(
+    results: Results,
+    rows: list[Entrant],
+    scorer: Scorer,
+    case: Case,
+    degradation: str,
+    seed: int,
+    shown: bool,
+) -> None:
+    """Add the input's cell and every method's to `results`, with their pictures if `shown`."""
+    clean, cartoon, name = case.subject.clean, case.subject.cartoon, case.subject.name
+    comparable = case.observed.shape[1:] == clean.shape and bool(case.observed.isfinite().all())
+    untouched = (
+        measure(case, Estimate(case.observed)) if comparable else Score(status="unsupported")
+    )
+    outcomes = {INPUT: (untouched, strip(case.observed) if shown and comparable else None)}
+    for row in rows:
+        options: Options = results.tuned.get(degradation, {}).get(row.name, {})
+        outcomes[row.name] = scorer(row, options, case, picture=shown)
+    results.cells.extend(
+        Cell(degradation=degradation, image=name, seed=seed, method=method, **asdict(score))
+        for method, (score, _) in outcomes.items()
+    )
+    if shown:
+        truth = strip(clean, cartoon, None if cartoon is None else clean - cartoon)
+        drawn = {method: picture for method, (_, picture) in outcomes.items() if picture}
+        results.pictures[degradation, name] = {TRUTH: truth, **drawn}
+
+
+def _protocol(
+    results: Results, images: int, seeds: int, size: int | None, device: torch.device
+) -> str:
+    crop = f", cropped to {size} × {size}" if size else ""
+    spread = f"± is the standard deviation over {seeds} seeds" if seeds > 1 else "one seed"
+    threads = " or ".join(map(str, sorted({c.threads for c in results.cells if c.threads})))
+    return (
+        f"Means over {_count(images, 'image')}{crop}; {spread}. "
+        f"Times are per image (device: {device}; threads: {threads or 'none'})."
+    )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _check_counts(**counts: tuple[object, int]) -> None:
+    for name, (count, least) in counts.items():
+        if isinstance(count, bool) or not isinstance(count, int) or count < least:
+            raise ValueError(f"{name} must be a whole number of at least {least}, got {count!r}")
+
+
+def _check_tuning(scored: list[Subject], held_out: list[Subject], metric: str) -> None:
+    if metric not in TUNING_METRICS:
+        raise ValueError(f"tune_for must be one of {', '.join(TUNING_METRICS)}, got {metric!r}")
+    origins = {subject.origin for subject in scored}
+    for subject in held_out:
+        if subject.origin in origins:
+            raise ValueError(f"{subject.name} is both tuned on and scored: tune on other images")
+        if metric == "cartoon_psnr" and subject.cartoon is None:
+            raise ValueError(f"tuning for cartoon_psnr needs the true cartoon of {subject.name}")
+
+
+def _usable_device(name: str | torch.device) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"cannot use the device {name}: {str(error).splitlines()[0]}") from None

@@ -1,0 +1,99 @@
+"""Arrange results as tables."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from rlrp_torch.comparison.formats import Best, Table
+from rlrp_torch.comparison.results import Results
+
+
+class Column(NamedTuple):
+    heading: str
+    digits: int
+    ranked: bool = True
+
+
+COLUMNS = {
+    "snr": Column("SNR (dB)", 2),
+    "psnr": Column("PSNR (dB)", 2),
+    "ssim": Column("SSIM", 3),
+    "cartoon_psnr": Column("Cartoon PSNR", 2),
+    "texture_psnr": Column("Texture PSNR", 2),
+    "iterations": Column("Iterations", 0, ranked=False),
+    "seconds": Column("Seconds", 3, ranked=False),
+    "cpu_seconds": Column("CPU seconds", 3, ranked=False),
+}
+
+
+def all_tables(results: Results) -> list[Table]:
+    details = [image_table(results, degradation) for degradation in results.degradations]
+    tables = [*summary_tables(results), *details, tuning_table(results), failure_table(results)]
+    return [table for table in tables if table.rows]
+
+
+def summary_tables(results: Results) -> list[Table]:
+    """For each degradation, every measure of every method, averaged over the images."""
+    tables = []
+    for degradation in results.degradations:
+        cells = results.select(degradation=degradation)
+        metrics = [m for m in COLUMNS if any(getattr(cell, m) is not None for cell in cells)]
+        columns = {COLUMNS[m].heading: column(results, m, degradation=degradation) for m in metrics}
+        tables.append(method_table(results, degradation, columns, results.protocol))
+    return tables
+
+
+def image_table(results: Results, degradation: str) -> Table:
+    """SNR with a row for each image, since there may be far more images than methods."""
+    images = dict.fromkeys(cell.image for cell in results.select(degradation=degradation))
+    rows = [[name, *column(results, "snr", degradation=degradation, image=name)] for name in images]
+    note = "; ".join(f"{name}: {closeness}" for name, closeness in results.closeness.items())
+    title = f"{degradation}: SNR (dB) by image"
+    numeric = range(1, len(results.closeness) + 1)
+    return Table(title, ["Image", *results.closeness], rows, numeric, f"{note}.")
+
+
+def tuning_table(results: Results) -> Table:
+    rows = [
+        [degradation, method, describe_options(options), results.closeness[method]]
+        for degradation, chosen in results.tuned.items()
+        for method, options in chosen.items()
+    ]
+    return Table("Tuned options", ["Degradation", "Method", "Options", "Closeness"], rows, range(0))
+
+
+def failure_table(results: Results) -> Table:
+    failures = Counter((c.degradation, c.method, c.error) for c in results.select(status="failed"))
+    rows = [
+        [degradation, method, str(count), error, results.closeness[method]]
+        for (degradation, method, error), count in failures.items()
+    ]
+    headings = ["Degradation", "Method", "Cells", "Error", "Closeness"]
+    return Table("Failures", headings, rows, range(2, 3))
+
+
+def method_table(results: Results, title: str, columns: dict[str, list[str]], note: str) -> Table:
+    """A row for each method, ending in its closeness to its source."""
+    rows = zip(results.closeness, *columns.values(), results.closeness.values(), strict=True)
+    headings = ["Method", *columns, "Closeness"]
+    return Table(title, headings, list(rows), range(1, len(columns) + 1), note)
+
+
+def column(results: Results, metric: str, **fields: object) -> list[str]:
+    """One measure of every method as text, with the best in bold."""
+    _, digits, ranked = COLUMNS[metric]
+    means = {name: results.mean(metric, method=name, **fields) for name in results.closeness}
+    best = max((round(mean[0], digits) for mean in means.values() if mean), default=None)
+    texts = []
+    for name, mean in means.items():
+        if mean is None:
+            statuses = {cell.status for cell in results.select(method=name, **fields)}
+            unmeasured = "n/a" if "unsupported" in statuses else "–"
+            texts.append("failed" if "failed" in statuses else unmeasured)
+        else:
+            text = " ± ".join(f"{number:.{digits}f}" for number in mean if number is not None)
+            texts.append(Best(text) if ranked and round(mean[0], digits) == best else text)
+    return texts
+
+
+def describe_options(options: dict[str, object]) -> str:
+    return ", ".join(f"{option} {value}" for option, value in options.items()) or "its defaults"
