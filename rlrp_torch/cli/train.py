@@ -22,7 +22,7 @@ from rlrp_torch.training.config import ConfigParser, differences, recorded, reme
 from rlrp_torch.unrolled.model_file import StoredModel, load_model
 
 CONFIG = "config.yaml"
-DEFAULT_STEPS = 600
+DEFAULT_STEPS = 300
 _TRAINER_DEFAULTS = {
     "max_epochs": -1,
     "check_val_every_n_epoch": None,
@@ -100,6 +100,7 @@ class _Command(LightningCLI):
             action="store_true",
             help="Resume although settings of the model or the data have changed.",
         )
+        parser.set_defaults({"model.method": {"class_path": "rlrp_torch.UnrolledPPS"}})
         parser.link_arguments("seed_everything", "data.seed", compute_fn=int)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:

@@ -17,6 +17,7 @@ from rlrp_torch.data.degradation import Degradation
 from rlrp_torch.data.metrics import SSIM_WINDOW
 from rlrp_torch.training.batches import Batch, Batches, Weighted
 from rlrp_torch.training.photographs import Photographs, listed, set_aside
+from rlrp_torch.training.schedule import is_endless
 
 _TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
 
@@ -150,6 +151,8 @@ class TrainingData(LightningDataModule):
         ]
 
     def train_dataloader(self) -> "_Stream":
+        if self.trainer is not None and is_endless(self.trainer):
+            rank_zero_warn("the batches never end: give the Trainer max_steps or max_time")
         return _Stream(self)
 
     def val_dataloader(self) -> DataLoader[Batch]:

@@ -60,7 +60,7 @@ class TrainingModule(LightningModule):
         *,
         loss: Literal["snr", "mse", "l1"] = "snr",
         restored_weight: float = 1.0,
-        cartoon_weight: float = 1.0,
+        cartoon_weight: float = 0.25,
         texture_weight: float = 0.0,
         optimizer: Callable[[Iterable], Optimizer] = Adam,
         learning_rate: float = 0.03,

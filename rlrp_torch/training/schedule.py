@@ -14,6 +14,12 @@ def progress(trainer: Trainer) -> float:
     return min(max(shares), 1.0)
 
 
+def is_endless(trainer: Trainer) -> bool:
+    """Whether nothing but the end of the data would end the run."""
+    timed = any(isinstance(callback, Timer) for callback in trainer.callbacks)  # type: ignore[attr-defined]
+    return not (timed or trainer.max_steps >= 0 or isinstance(trainer.limit_train_batches, int))
+
+
 def rate_share(step: int, spent: float, warmup: int) -> float:
     """A linear rise over `warmup` steps, times a linear fall to zero over the whole run."""
     return min((step + 1) / (warmup + 1), 1.0) * (1 - spent)

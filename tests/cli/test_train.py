@@ -188,6 +188,8 @@ def test_two_processes_see_other_data_and_keep_the_same_weights():
         port = str(probe.getsockname()[1])
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
     flags = "--trainer.devices=2", "--trainer.strategy=ddp", callback("Witness", folder=".")
+    flags += "--model.method=UnrolledPDHG", "--model.method.layers=2", "--data.scenes=1"
+    flags += "--model.method.learn=[tau,mu,c,steps]", "--data.degradations=[keep=0.5,blur=disk]"
     done = train_in_subprocess(*flags, MASTER_ADDR="127.0.0.1", MASTER_PORT=port, **loopback)
     assert done.returncode == 0, done.stderr
     first, second = torch.load("rank0.pt"), torch.load("rank1.pt")
