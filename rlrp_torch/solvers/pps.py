@@ -116,16 +116,9 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
             penalty, step = beta / self.s, 1 / (self.r * beta)
             gamma = per_image("gamma", self.gamma or 1.6, like)
             return PPSSteps(penalty, penalty, step, step, step, gamma)
-        field_penalty, image_penalty, texture_share, gamma = quick_pps_steps(problem, like)
-        both = _LOAD / image_penalty
-        return PPSSteps(
-            field_penalty,
-            image_penalty,
-            _LOAD / field_penalty,
-            both * texture_share,
-            both * (1 - texture_share),
-            gamma if self.gamma is None else per_image("gamma", self.gamma, like),
-        )
+        field, texture, image, gamma = quick_pps_steps(problem, like)
+        gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
+        return PPSSteps(_LOAD / field, _LOAD / (texture + image), field, texture, image, gamma)
 
     def forward(
         self, state: PPSState, problem: Problem, steps: PPSSteps, work: Workspace = FRESH

@@ -1,29 +1,61 @@
-"""Step sizes that converge quickly."""
+"""Step sizes that converge quickly.
+
+A splitting method is quickest when each step is about the distance that its variable must travel
+over the size of the dual that pushes it. The first is a share of the image's contrast, and the
+second is set by τ, μ or c. The constants come from a search on training images, over weights
+from light to heavy. Trained networks store offsets from these steps, so a new rule needs a new
+version of the model file.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from rlrp_torch.solvers.noise_level import contrast
 from rlrp_torch.solvers.problem import Problem
 
-PPS = [0.0] * 12
-PDHG = [0.0] * 12
+
+class _Forces(NamedTuple):
+    """τ, μ and c as forces on one pixel, in units of the image's contrast."""
+
+    tau: Tensor
+    mu: Tensor
+    c: Tensor
+
+    @property
+    def texture_share(self) -> Tensor:
+        """Above 1, texture is cheap beside the cartoon, and has far to travel."""
+        return self.tau / self.mu
+
+
+def _forces(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> _Forces:
+    weights, unit = problem.mean_weights(), gain * contrast(problem.observed, problem.operator)
+    try:
+        norm = problem.terms.prior.noise_norm(like.shape)
+    except NotImplementedError:
+        norm = like.shape[-2] ** 0.5 + like.shape[-1] ** 0.5
+    # Clamping first keeps an infinite weight out of the gradient.
+    sizes = weights.tau, weights.mu / norm, gain * weights.c / problem.terms.loss.width
+    return _Forces(*((torch.minimum(size, unit) / unit).clamp_min(1e-4) for size in sizes))
 
 
 def quick_pps_steps(problem: Problem, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    from rlrp_torch.solvers.noise_level import contrast
-
-    size = (problem.mean_weights().tau / contrast(problem.observed, problem.operator)).clamp(
-        1e-4, 1
-    )
-    return 20 * size, 10 * size, torch.full_like(size, 0.5), torch.full_like(size, 1.6)
+    """The steps of y, v and z, and γ."""
+    forces = _forces(problem, like)
+    share = forces.texture_share.clamp(0.5, 4)
+    field = 1 / (14 * share * forces.tau)
+    texture = 0.035 * share / forces.mu
+    image = (0.25 / forces.c).clamp_min(1)
+    return field, texture, image, torch.full_like(field, 1.6)
 
 
 def quick_pdhg_steps(
     problem: Problem, like: Tensor, norm_squared: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    from rlrp_torch.solvers.noise_level import contrast
-
-    size = (problem.mean_weights().tau / contrast(problem.observed, problem.operator)).clamp(
-        1e-4, 1
-    )
-    return size, size / norm_squared, 0.015 / size, 0.03 / size, torch.full_like(size, 1.6)
+    """The two σ up to a common factor, the two η, and γ."""
+    forces = _forces(problem, like, norm_squared.sqrt())
+    field = (2.5 * forces.tau / forces.c).clamp(0.15, 3) * norm_squared
+    cartoon = 0.022 / (forces.tau * norm_squared)
+    texture = 0.018 * forces.texture_share.clamp(0.1, 3) / (forces.mu * norm_squared)
+    return field, torch.ones_like(field), cartoon, texture, torch.full_like(field, 1.8)

@@ -35,14 +35,15 @@ class TotalVariation:
 
     def prox(self, field: Tensor, threshold: Tensor, work: Workspace = FRESH) -> Tensor:
         """Shorten every vector by `threshold`. It may overwrite `field`."""
-        inside = self._share_inside(field, threshold, work)
+        inside = self.share_inside(field, threshold, work)
         return torch.addcmul(field, inside, field, value=-1, out=work.over(field))
 
     def project(self, field: Tensor, radius: Tensor, work: Workspace = FRESH) -> Tensor:
         """The prox of the conjugate: cut every vector to `radius`. It may overwrite `field`."""
-        return torch.mul(field, self._share_inside(field, radius, work), out=work.over(field))
+        return torch.mul(field, self.share_inside(field, radius, work), out=work.over(field))
 
-    def _share_inside(self, field: Tensor, radius: Tensor, work: Workspace) -> Tensor:
+    def share_inside(self, field: Tensor, radius: Tensor, work: Workspace) -> Tensor:
+        """min(radius / |y|, 1), shaped to multiply the field."""
         length = self.length(field, work)
         out = work.over(length)
         length = torch.maximum(length, radius.clamp_min(tiny(field)), out=out)

@@ -7,7 +7,7 @@ solver itself, linearised and transposed, and needs the graph of one layer only.
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -22,9 +22,28 @@ from rlrp_torch.solvers.problem import Problem, Terms, Weight
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.solvers.stopping import ConvergenceWarning, Stopping
 from rlrp_torch.tensors import full_precision, has_values, image_sum, never_compiled
+from rlrp_torch.terms import TotalVariation
 from rlrp_torch.unrolled.learnable import Learnable
+from rlrp_torch.workspace import Workspace
 
 _CHECK_EVERY = 10
+_SLACK_PER_TOL = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SettledVariation(TotalVariation):
+    """TV that takes a pixel just past its threshold for flat.
+
+    In a flat region the dual is not unique, and solvers come to rest where it has length τ
+    exactly. Differentiating those pixels as edges would give a gradient that is wrong by tens of
+    percent however well the solver has converged.
+    """
+
+    slack: float
+
+    def share_inside(self, field: Tensor, radius: Tensor, work: Workspace) -> Tensor:
+        share = super().share_inside(field, radius, work)
+        return torch.where(share > 1 - self.slack, 1, share)
 
 
 class _ThroughFixedPoint(torch.autograd.Function):
@@ -139,6 +158,9 @@ class Implicit(Learnable):
 
     def _attach(self, parts: Decomposition, problem: Problem, steps: Any) -> tuple[Tensor, Tensor]:
         """The solution's cartoon and texture, joined to the graph of whatever made the problem."""
+        slack = min(max(_SLACK_PER_TOL * self.stopping.tol, 1e-5), 1e-2)
+        settled = _SettledVariation(coupled=self.terms.variation.coupled, slack=slack)
+        problem = replace(problem, terms=replace(self.terms, variation=settled))
         state = replace(parts.state, cartoon=parts.cartoon, texture=parts.texture)
         names = [f.name for f in fields(state) if isinstance(getattr(state, f.name), Tensor)]
 
