@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from rlrp_torch.atomic import PathLike, atomic_path
 
 # In pixels of the figure.
+LONGEST_PANEL = 1024
 _DPI = 100
 _GAP = 10
 _TITLE = 34
@@ -58,6 +59,7 @@ def panels(
 
 def decomposition_row(observed: Tensor, cartoon: Tensor, texture: Tensor) -> dict[str, Tensor]:
     """The four panels of one image. Data in other units than [0, 1] is scaled to be visible."""
+    observed, cartoon, texture = (_reduced(x, LONGEST_PANEL) for x in (observed, cartoon, texture))
     restored = cartoon + texture
     low, high = (float(end) for end in restored.aminmax())
     if low == high or (low > -0.5 and 0.05 < high < 1.5):
@@ -79,14 +81,17 @@ def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> N
         figure.savefig(temporary, dpi="figure")
 
 
+def _reduced(image: Tensor, side: int) -> Tensor:
+    """An image as (C, H, W) on the CPU, no longer than `side`."""
+    planes = image.detach().float().cpu().reshape(-1, *image.shape[-2:])
+    scale = min(side / max(planes.shape[1:]), 1)
+    height, width = (max(1, round(length * scale)) for length in planes.shape[1:])
+    return F.adaptive_avg_pool2d(planes, (height, width))
+
+
 def _shown(image: Tensor, side: int) -> Tensor:
     """An image as (H, W, 3) bytes, at the size at which it is drawn."""
-    batch = image.detach().float().cpu().reshape(1, -1, *image.shape[-2:])
-    longest = max(batch.shape[-2:])
-    if longest > side:
-        size = [max(1, round(length * side / longest)) for length in batch.shape[-2:]]
-        batch = F.interpolate(batch, size, mode="area")
-    elif longest < _SMALLEST_PANEL:
-        batch = F.interpolate(batch, scale_factor=_SMALLEST_PANEL // longest, mode="nearest")
-    levels = (255 * batch[0].nan_to_num().clamp(0, 1)).round().to(torch.uint8)
+    levels = (255 * _reduced(image, side).nan_to_num().clamp(0, 1)).round().to(torch.uint8)
+    factor = max(_SMALLEST_PANEL // max(levels.shape[1:]), 1)
+    levels = levels.repeat_interleave(factor, 1).repeat_interleave(factor, 2)
     return levels.expand(3, -1, -1).permute(1, 2, 0)

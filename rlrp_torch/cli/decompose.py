@@ -1,6 +1,9 @@
 """`rlrp decompose`: its flags. The work is in `folders`, which is imported after they are read."""
 
 import argparse
+import gc
+import importlib
+import sys
 
 from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
 
@@ -12,9 +15,22 @@ finished."""
 
 def main(argv: list[str]) -> int:
     arguments = _parser().parse_intermixed_args(argv)
+    _import_torch_quickly()
     from rlrp_torch.cli.folders.run import run
 
     return run(arguments)
+
+
+def _import_torch_quickly() -> None:
+    """Keep the garbage collector off torch's own objects, which live until the process ends."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        importlib.import_module("torch")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -11,7 +11,7 @@ it, print the scores and draw a figure. Nothing is downloaded."""
 _CASES = {
     "heavy-tailed noise": "student-t:0.1",
     "missing pixels": "student-t:0.02,keep=0.6,mask=scratches",
-    "motion blur": "student-t:0.005,blur=motion:9:30",
+    "out of focus": "student-t:0.005,blur=disk:3",
 }
 _SIZE = (256, 320)
 

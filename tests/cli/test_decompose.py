@@ -6,10 +6,10 @@ import pytest
 import tifffile
 import torch
 from PIL import Image, ImageCms
-from rlrp_torch.solvers.automatic import Automatic
 
 import rlrp_torch as rl
 from rlrp_torch.data.images import read_image, write_image
+from rlrp_torch.solvers.automatic import Automatic
 
 PARTS = ("cartoon", "texture", "restored")
 
@@ -190,3 +190,10 @@ def test_an_unconverged_file_gets_one_warning(rlrp, photos):
     photos("a.png")
     (line,) = rlrp("decompose a.png -q -o out --max-iter 2").err.splitlines()
     assert "a.png: not converged" in line
+
+
+def test_running_out_of_memory_suggests_tiles(rlrp, photos, monkeypatch):
+    photos("a.png")
+    monkeypatch.setattr(Automatic, "split", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    (line,) = rlrp("decompose a.png -q -o out", status=1).err.splitlines()
+    assert "a.png: out of memory; try a smaller --tile" in line

@@ -72,6 +72,7 @@ class _Run:
                     if writing is not None:
                         writing.result()
                     writing = pool.submit(self._write, complete)
+                    del complete  # Their memory is free as soon as they are written.
                 if writing is not None:
                     writing.result()
             finally:
@@ -125,11 +126,10 @@ class _Run:
         tasks = list(dict.fromkeys(task for task, _ in batch))
         try:
             solved = self.solver.solve(images, masks, progress)
-        except (ValueError, MemoryError, torch.OutOfMemoryError) as error:
-            memory = MemoryError("out of memory; try a smaller --tile, such as 512")
+        except (ValueError, MemoryError) as error:
             for task in tasks:
                 if not task.failed:
-                    self._fail(task.job, error if isinstance(error, ValueError) else memory)
+                    self._fail(task.job, error)
                 task.failed = True
         else:
             for (task, index), page in zip(batch, solved, strict=True):
@@ -175,7 +175,7 @@ def _progress_bar(total: int, *, quiet: bool, rank: int) -> tqdm:
         mininterval=0.1 if terminal else _LOG_SECONDS,
         miniters=0,
         smoothing=0,
-        leave=False,
+        leave=not terminal,
     )
 
 

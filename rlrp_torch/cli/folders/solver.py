@@ -3,7 +3,9 @@
 import argparse
 import hashlib
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -41,6 +43,16 @@ class Solved:
     entry: dict[str, Any]
 
 
+@contextmanager
+def _memory_errors() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:  # Only CUDA has a type of its own for this.
+        if not re.search("out of memory|allocate memory|not enough memory", str(error)):
+            raise
+        raise MemoryError("out of memory; try a smaller --tile, such as 512") from error
+
+
 class Solver:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
@@ -68,6 +80,7 @@ class Solver:
             settings["blur"] = tensor_digest(self.blur.kernel)
         return {name: "inf" if value == math.inf else value for name, value in settings.items()}
 
+    @_memory_errors()
     def solve(
         self, images: list[Tensor], masks: list[Tensor], progress: Callable[[float], object]
     ) -> list[Solved]:

@@ -46,7 +46,7 @@ class Task:
         replace(report, finished=True).write(self.report_path)
 
     def _draw(self, path: Path, solved: list[Solved]) -> None:
-        from rlrp_torch.figures import decomposition_row, panels, save_figure
+        from rlrp_torch.figures import LONGEST_PANEL, decomposition_row, panels, save_figure
 
         shown = range(0, len(solved), -(-len(solved) // _FIGURE_PAGES))
         rows = [
@@ -54,7 +54,7 @@ class Task:
             for i in shown
         ]
         labels = [f"page {index + 1} of {len(solved)}" for index in shown if len(solved) > 1]
-        save_figure(panels(rows, labels=labels, side=1024), path, overwrite=True)
+        save_figure(panels(rows, labels=labels, side=LONGEST_PANEL), path, overwrite=True)
 
 
 def prepare(
