@@ -22,6 +22,8 @@ _OPPONENT_COLOURS = [[1.0, 1.0, 1.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]
 # The package needs room for several 8 × 8 blocks, and some noise.
 _LEAST_SIDE = 16
 _LEAST_NOISE = 1e-4
+# With little noise, a tighter clamp would take detail for outliers.
+_LEAST_LIMIT = 0.1
 
 
 class BM3D(Denoiser):
@@ -84,7 +86,7 @@ class RobustBM3D(BM3D):
         source=_SOURCE,
         closeness="the authors' package, with outliers clamped here",
         operators=("identity",),
-        search_space={"smoothing": (0.7, 1.6), "threshold": (0.5, 3.0)},
+        search_space={"smoothing": (0.7, 1.6), "threshold": (0.4, 2.5)},
         split_space=SPLIT_SPACE,
     )
 
@@ -97,7 +99,7 @@ class RobustBM3D(BM3D):
         return estimate_noise(observed, operator)
 
     def _denoise(self, images: Tensor, noise: Tensor) -> Tensor:
-        limit = 1.15 * self.threshold * noise
+        limit = self.threshold * (1.15 * noise).clamp_min(_LEAST_LIMIT)
         pilot = median_filter(images, None, 5)
         residual = (images - pilot).clamp(-2 * limit, 2 * limit)
         pilot = _filter(pilot + residual, 1.1 * self.smoothing * noise)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from rlrp_torch.baselines.base import About, Baseline, check_positive
@@ -9,12 +10,14 @@ from rlrp_torch.baselines.levels import Levels
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import PPS
 from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.tensors import full_precision
 from rlrp_torch.terms import LowRank, TexturePrior
 
 
 def _in_the_paper(tau: float, mu: float, beta: float, **changes: Any) -> dict[str, Any]:
-    usual = {"boundary": "periodic", "start": "paper", "stop": "change", "tol": 1e-2}
-    return {"tau": tau, "mu": mu, "beta": beta, "gamma": 1.6, "max_iter": 500} | usual | changes
+    iteration = {"gamma": 1.6, "boundary": "periodic", "start": "paper", "svd": "full"}
+    rule = {"stop": "change", "tol": 1e-2, "max_iter": 500}
+    return {"tau": tau, "mu": mu, "beta": beta} | iteration | rule | changes
 
 
 class CLRP(Baseline):
@@ -30,7 +33,7 @@ class CLRP(Baseline):
     about = About(
         source="Zhang and He, Signal Process. Image Commun. 96, 2021",
         closeness="as published",
-        search_space={"smoothing": (0.3, 4.0), "texture": (0.4, 2.5)},
+        search_space={"smoothing": (0.3, 2.0), "texture": (0.5, 2.0)},
         published={
             "denoise": _in_the_paper(0.015, 0.2, 0.2),
             "denoise-synthetic": _in_the_paper(0.1, 2.0, 2.0, gamma=1.3),
@@ -40,9 +43,6 @@ class CLRP(Baseline):
             "blur-synthetic": _in_the_paper(1e-3, 0.1, 0.1),
         },
     )
-
-    #: The automatic τ over the noise, and μ over the largest singular value of that noise.
-    factors = (0.8, 0.8)
 
     def __init__(
         self,
@@ -61,11 +61,15 @@ class CLRP(Baseline):
         self._solver(1.0, 1.0)  # A bad option is refused now, not at the first image.
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
-        level = self.smoothing * Levels.of(observed, operator).weight()
-        for_tau, for_mu = self.factors
-        tau = self.tau or for_tau * level
-        mu = self.mu or for_mu / self.texture * self.prior.noise_norm(observed.shape) * level
-        return self._solver(tau, mu).split(observed, operator)
+        if self.tau and self.mu:
+            return self._solver(self.tau, self.mu).split(observed, operator)
+        with torch.no_grad(), full_precision(observed):
+            levels, shape = Levels.of(observed, operator), operator.A_adjoint(observed).shape
+        # On a clean image the floors decide, and the lower one of μ invites more texture.
+        tau = 0.9 * self.smoothing * levels.weight(floor=0.04)
+        mu = 0.75 * self.smoothing / self.texture * levels.weight(floor=0.02)
+        solver = self._solver(self.tau or tau, self.mu or mu * self.prior.noise_norm(shape))
+        return solver.split(observed, operator)
 
     def _solver(self, tau: float | Tensor, mu: float | Tensor) -> PPS:
         return PPS(tau, mu, loss="squared", prior=self.prior, **self.options)

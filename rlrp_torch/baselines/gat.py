@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold, pad, unfold
 
-from rlrp_torch.baselines.base import About, Baseline, check_count, check_positive
+from rlrp_torch.baselines.base import About, Baseline, check_count, check_positive, given_or
 from rlrp_torch.baselines.joint_prior import JointPrior
+from rlrp_torch.baselines.levels import estimate_deviation
 from rlrp_torch.operators import Operator, first_guess, solve_normal
-from rlrp_torch.solvers.noise_level import contrast, estimate_noise
+from rlrp_torch.solvers.noise_level import contrast
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.tensors import full_precision
 from rlrp_torch.unrolled.model_file import load_model
@@ -19,7 +20,7 @@ WEIGHTS = Path(__file__).parent / "weights" / "gat.safetensors"
 _TILE, _STRIDE = 64, 48
 _TILES_AT_ONCE = 16
 # At this share of the contrast, noise makes the data step go half-way to the observation.
-_HALFWAY_NOISE = 0.05
+_HALFWAY_NOISE = 0.06
 # With no noise the data step is a projection; this keeps it defined at hidden pixels.
 _LEAST_SHIFT = 1e-6
 
@@ -68,7 +69,7 @@ class GAT(Baseline):
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         with full_precision(observed):
-            noise = estimate_noise(observed, operator) if self.noise is None else self.noise
+            noise = given_or(self.noise, estimate_deviation(observed.detach(), operator))
             relative = self.smoothing * noise / (_HALFWAY_NOISE * contrast(observed, operator))
             shift = relative.square().clamp_min(_LEAST_SHIFT)
             cartoon = first_guess(operator, observed)

@@ -98,10 +98,8 @@ class HKZ(CLRP):
     about = About(
         source="Han, Kong and Zhang, J. Math. Imaging Vis. 51(1), 2015",
         closeness="same model, another solver",
-        search_space={"smoothing": (0.3, 4.0), "texture": (0.4, 2.5), "patch_scale": (0.5, 1.6)},
+        search_space={"smoothing": (0.3, 2.0), "texture": (0.5, 2.0), "patch_scale": (0.5, 1.6)},
     )
-
-    factors = (0.8, 0.8)
 
     def __init__(self, *, patch: int = 11, patch_scale: float = 1.0, **options: Any) -> None:
         super().__init__(**options)

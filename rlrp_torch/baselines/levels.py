@@ -24,13 +24,15 @@ class Levels:
     gain: Tensor
 
     @classmethod
-    def of(cls, observed: Tensor, operator: Operator) -> "Levels":
+    def of(cls, observed: Tensor, operator: Operator, *, robust: bool = False) -> "Levels":
+        """A squared loss feels the noise's standard deviation, and a `robust` one its bulk."""
+        noise = (estimate_noise if robust else estimate_deviation)(observed, operator)
         # One probe for all images, so that none depends on its place in the batch.
         coins = torch.rand(observed.shape[1:], generator=torch.Generator().manual_seed(0))
         probe = torch.where(coins < 0.5, -1, 1).to(observed).expand_as(observed).contiguous()
         with torch.no_grad():
             gain = operator.A_adjoint(probe).square().mean((1, 2, 3), keepdim=True).sqrt()
-        return cls(estimate_noise(observed, operator), contrast(observed, operator), gain)
+        return cls(noise, contrast(observed, operator), gain)
 
     def weight(self, floor: float = 0.01) -> Tensor:
         """The noise that a prior must resist, taken to be at least `floor` times the contrast."""

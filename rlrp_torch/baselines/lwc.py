@@ -25,7 +25,6 @@ from rlrp_torch.workspace import Workspace
 
 _POWER, _GUARD = 1.2, 1e-4
 _INNER_STEPS = 15
-K = dict(lam=0.4, mu=0.8, floor=0.03, mufloor=0.01)
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class LWC(Baseline):
     about = About(
         source="Li, Wen and Chan, J. Math. Imaging Vis. 67(1), 2025",
         closeness="a stand-in from the abstract",
-        search_space={"smoothing": (0.2, 4.0), "texture": (0.4, 2.5)},
+        search_space={"smoothing": (0.3, 2.0), "texture": (0.5, 2.0)},
     )
 
     def __init__(
@@ -106,9 +105,9 @@ class LWC(Baseline):
         with torch.no_grad(), full_precision(observed):
             guess, levels = first_guess(operator, observed), Levels.of(observed, operator)
             unit = given_or(self.data_range, span(observed, operator))
-            lam = given_or(self.lam, K["lam"] * self.smoothing * levels.weight(K["floor"]) / unit)
-            factor = K["mu"] * self.smoothing / self.texture * LowRank().noise_norm(guess.shape)
-            mu = given_or(self.mu, factor * levels.weight(K["mufloor"]))
+            lam = given_or(self.lam, 0.55 * self.smoothing * levels.weight(floor=0.03) / unit)
+            factor = 0.8 * self.smoothing / self.texture * LowRank().noise_norm(guess.shape)
+            mu = given_or(self.mu, factor * levels.weight(floor=0.015))
             return iterate(
                 _advance,
                 _State(guess, torch.zeros_like(guess)),

@@ -47,7 +47,9 @@ def median_filter(images: Tensor, known: Tensor | None, size: int) -> Tensor:
     pixels = images if known is None else torch.where(known, images, torch.nan)
     padded = pad(pixels, 4 * [size // 2], mode="replicate")
     windows = padded.unfold(2, size, 1).unfold(3, size, 1)
-    medians = torch.cat([quantile(band.flatten(4), 0.5) for band in windows.split(_BAND, 2)], 2)
+    bands = (band.flatten(4) for band in windows.split(_BAND, 2))
     if known is None:
-        return medians
+        return torch.cat([band.median(-1).values for band in bands], 2)
+    # An even count has two middle values, and torch.nanmedian would always take the darker.
+    medians = torch.cat([quantile(band, 0.5) for band in bands], 2)
     return first_guess(Mask(medians.isfinite()), medians.nan_to_num())

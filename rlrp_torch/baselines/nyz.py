@@ -27,7 +27,8 @@ from rlrp_torch.terms import TotalVariation
 from rlrp_torch.workspace import Workspace
 
 _LENGTHS = TotalVariation()
-K = dict(tau=0.8, floor=0.03, mu=1.5, mufloor=0.005, beta=10)
+# For each p, the automatic μ over the noise times pixels^(1 - 1/p).
+_MU_FACTORS = {1: 3.5, 2: 1.8, math.inf: 1.5}
 
 
 def _published(tau: float, mu: float, beta: float, p: float) -> dict[str, Any]:
@@ -72,7 +73,7 @@ class NYZ(Baseline):
     about = About(
         source="Ng, Yuan and Zhang, IEEE Trans. Image Process. 22(6), 2013",
         closeness="as published",
-        search_space={"smoothing": (0.2, 4.0), "texture": (0.2, 2.5)},
+        search_space={"smoothing": (0.3, 2.0), "texture": (0.5, 2.0)},
         published={
             "denoise": _published(0.01, 1.0, 1.0, math.inf),
             "denoise-synthetic": _published(0.01, 1.0, 1.0, math.inf),
@@ -89,7 +90,7 @@ class NYZ(Baseline):
         tau: float | None = None,
         mu: float | None = None,
         beta: float | None = None,
-        p: float = 1,
+        p: float = 2,
         smoothing: float = 1.0,
         texture: float = 1.0,
         boundary: str = "reflect",
@@ -99,7 +100,7 @@ class NYZ(Baseline):
     ) -> None:
         super().__init__()
         check_positive(tau=tau, mu=mu, beta=beta, smoothing=smoothing, texture=texture)
-        if p not in (1, 2, math.inf):
+        if p not in _MU_FACTORS:
             raise ValueError(f"p must be 1, 2 or inf, not {p!r}")
         self.tau, self.mu, self.beta, self.p = tau, mu, beta, p
         self.smoothing, self.texture = smoothing, texture
@@ -109,10 +110,14 @@ class NYZ(Baseline):
         with torch.no_grad(), full_precision(observed):
             guess, levels = first_guess(operator, observed), Levels.of(observed, operator)
             pixels = math.prod(guess.shape[-2:])
-            tau = given_or(self.tau, K["tau"] * self.smoothing * levels.weight(K["floor"]))
-            factor = K["mu"] * self.smoothing / self.texture * pixels ** (1 - 1 / self.p)
-            mu = given_or(self.mu, factor * levels.weight(K["mufloor"]))
-            beta = given_or(self.beta, K["beta"] * tau / levels.contrast)
+            level, floored = levels.weight(), levels.weight(floor=0.08)
+            tau = given_or(self.tau, 0.9 * self.smoothing * floored)
+            factor = (
+                _MU_FACTORS[self.p] * self.smoothing / self.texture * pixels ** (1 - 1 / self.p)
+            )
+            # The norm charges noise less than texture, so μ may fall only as the noise fades.
+            mu = given_or(self.mu, factor * level * (level / floored))
+            beta = given_or(self.beta, 8 * tau / levels.contrast)
             flat = Copy.at(torch.zeros_like(gradient(guess, self.boundary)))
             return iterate(
                 self._advance,

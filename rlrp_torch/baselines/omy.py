@@ -28,8 +28,7 @@ from rlrp_torch.terms import TotalVariation, svt
 from rlrp_torch.workspace import Workspace
 
 _PLANE = (-2, -1)
-_PUBLISHED = {"step": 0.1, "bounds": (0.0, 1.0), "stop": "change", "tol": 1e-2}
-K = dict(rho=1.0, step=0.1, route=None)
+_PUBLISHED = {"lam": 0.3, "step": 0.1, "bounds": (0.0, 1.0), "stop": "change", "tol": 1e-2}
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class OMY(Baseline):
     about = About(
         source="Ono, Miyata and Yamada, IEEE Trans. Image Process. 23(3), 2014",
         closeness="as published",
-        search_space={"smoothing": (0.7, 1.5), "texture": (0.6, 2.5)},
+        search_space={"smoothing": (0.65, 1.2), "texture": (0.4, 1.8)},
         published={
             "denoise": _PUBLISHED | {"epsilon": 0.0},
             "denoise-synthetic": _PUBLISHED | {"epsilon": 0.0},
@@ -87,7 +86,7 @@ class OMY(Baseline):
     def __init__(
         self,
         *,
-        lam: float = 0.3,
+        lam: float = 0.7,
         epsilon: float | None = None,
         bounds: tuple[float, float] | None = None,
         step: float | None = None,
@@ -115,7 +114,7 @@ class OMY(Baseline):
                 operator,
                 norm_bound(operator, guess).square(),
                 given_or(self.epsilon, self.smoothing * noise),
-                given_or(self.step, K["step"] * span(observed, operator)),
+                given_or(self.step, 0.1 * span(observed, operator)),
             )
             texture = torch.zeros_like(guess)
             state = _State(
@@ -142,9 +141,9 @@ class OMY(Baseline):
         # The data and the bounds pull u + v towards one target, with a weight of 1 each.
         image = state.cartoon + state.texture
         miss = operator.A(image) - given.observed - state.residual.target()
-        target, pull = image - operator.A_adjoint(miss) / given.norm_squared, K["rho"]
+        target, pull = image - operator.A_adjoint(miss) / given.norm_squared, 1
         if state.bounded is not None:
-            target, pull = (target + state.bounded.target()) / 2, 2 * pull
+            target, pull = (target + state.bounded.target()) / 2, 2
 
         # Least squares in u and the parts at once: eliminating the parts leaves one Laplace solve.
         parts = blocks.average(state.blocks.target())
@@ -158,13 +157,15 @@ class OMY(Baseline):
 
         image, bounded = cartoon + texture, state.bounded
         if bounded is not None and self.bounds is not None:
-            bounded = bounded.follow(image, partial(torch.clamp, min=self.bounds[0], max=self.bounds[1]))
+            bounded = bounded.follow(
+                image, partial(torch.clamp, min=self.bounds[0], max=self.bounds[1])
+            )
         shorten = partial(TotalVariation().prox, threshold=self.lam * step)
         return _State(
             cartoon,
             texture,
             state.edges.follow(gradient(cartoon, "reflect"), shorten),
-            state.blocks.follow(blocks.cut(parts), partial(svt, threshold=step.unsqueeze(-1), route=K["route"])),
+            state.blocks.follow(blocks.cut(parts), partial(svt, threshold=step.unsqueeze(-1))),
             state.residual.follow(
                 operator.A(image) - given.observed, partial(_into_ball, radius=given.epsilon)
             ),

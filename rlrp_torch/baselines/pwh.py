@@ -39,15 +39,18 @@ class PWH(Baseline):
         closeness="as published",
         operators=("identity",),
         models_noise=False,
-        split_space={"texture": (0.1, 10.0), "scale": (0.4, 2.0)},
-        published={task: {"data_range": 1.0} for task in ("denoise", "denoise-synthetic")},
+        split_space={"texture": (0.1, 8.0), "scale": (0.4, 2.0)},
+        published={
+            task: {"lam": 200.0, "sigma": 2.0, "data_range": 1.0}
+            for task in ("denoise", "denoise-synthetic")
+        },
     )
 
     def __init__(
         self,
         *,
-        lam: float = 200.0,
-        sigma: float = 2.0,
+        lam: float = 1000.0,
+        sigma: float = 1.5,
         data_range: float | None = None,
         texture: float = 1.0,
         scale: float = 1.0,

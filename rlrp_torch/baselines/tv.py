@@ -25,7 +25,7 @@ class TV(Denoiser):
     about = About(
         source="Rudin, Osher and Fatemi, Physica D 60, 1992",
         closeness="same model, another solver",
-        search_space={"smoothing": (0.2, 4.0)},
+        search_space={"smoothing": (0.25, 2.5)},
         split_space=SPLIT_SPACE,
     )
 
@@ -43,7 +43,7 @@ class TV(Denoiser):
         PPS(1.0, math.inf, 1.0, **options)  # A bad option is refused now, not at the first image.
 
     def restore(self, observed: Tensor, operator: Operator) -> Decomposition:
-        tau = self.tau or 0.8 * self.smoothing * Levels.of(observed, operator).weight()
+        tau = self.tau or 0.9 * self.smoothing * Levels.of(observed, operator).weight()
         return PPS(tau, math.inf, loss="squared", **self.options).split(observed, operator)
 
 
@@ -59,7 +59,7 @@ class HuberTV(TV):
     about = About(
         source="total variation with Huber's loss",
         closeness="the standard method",
-        search_space={"smoothing": (0.3, 3.0), "threshold": (0.25, 3.0)},
+        search_space={"smoothing": (0.4, 2.0), "threshold": (0.25, 3.0)},
         split_space=SPLIT_SPACE,
     )
 
@@ -69,10 +69,10 @@ class HuberTV(TV):
         self.c, self.threshold = c, threshold
 
     def restore(self, observed: Tensor, operator: Operator) -> Decomposition:
-        levels = Levels.of(observed, operator)
-        level = levels.weight()
-        c = self.c or self.threshold * level / levels.gain
+        levels = Levels.of(observed, operator, robust=True)
+        # A c as low as τ would take the fine detail of a clean image for outliers.
+        c = self.c or self.threshold * levels.weight(floor=0.03) / levels.gain
         # The loss pulls with at most c, so τ must follow a small c down.
-        tau = self.tau or 0.55 * self.smoothing * min(self.threshold, 1) * level
+        tau = self.tau or 0.55 * self.smoothing * min(self.threshold, 1) * levels.weight()
         solver = PPS if isinstance(operator, Identity) else PDHG
         return solver(tau, math.inf, c, **self.options).split(observed, operator)
