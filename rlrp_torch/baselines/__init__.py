@@ -5,6 +5,7 @@ from typing import Any
 from rlrp_torch.baselines.base import About, Baseline, UnsupportedOperatorError
 from rlrp_torch.baselines.bm3d import BM3D, RobustBM3D
 from rlrp_torch.baselines.clrp import CLRP
+from rlrp_torch.baselines.cnn import CNN
 from rlrp_torch.baselines.gat import GAT
 from rlrp_torch.baselines.hkz import HKZ
 from rlrp_torch.baselines.lwc import LWC
@@ -29,6 +30,7 @@ _BASELINES: dict[str, type[Baseline]] = {
     "TV-Huber": HuberTV,
     "BM3D": BM3D,
     "robust-BM3D": RobustBM3D,
+    "CNN": CNN,
 }
 
 

@@ -114,16 +114,26 @@ class RobustBM3D(BM3D):
 
 def _filter(images: Tensor, deviations: Tensor) -> Tensor:
     """BM3D on each image. Colour is filtered in opponent colours, with blocks matched on grey."""
+    channels, height, width = images.shape[1:]
+    colours = torch.tensor(_OPPONENT_COLOURS) if channels == 3 else torch.eye(channels)
+    rotation = normalize(colours.double()).numpy()
+    margins = [(0, 0), *((0, max(_LEAST_SIDE - side, 0)) for side in (height, width)), (0, 0)]
+    pixels = np.pad(images.cpu().double().movedim(1, -1).numpy(), margins, "symmetric")
+    filtered = np.stack(
+        list(map(_call_package, pixels @ rotation.T, deviations.flatten().tolist()))
+    )
+    restored = torch.from_numpy(filtered[:, :height, :width] @ rotation).movedim(-1, 1)
+    return restored.to(images.dtype).to(images.device)
+
+
+def _call_package(image: np.ndarray, deviation: float) -> np.ndarray:
     package = import_module("bm3d")
     profile = package.BM3DProfile()
     profile.num_threads = torch.get_num_threads()
-    channels, height, width = images.shape[1:]
-    colours = torch.tensor(_OPPONENT_COLOURS) if channels == 3 else torch.eye(channels)
-    colours = normalize(colours.double()).numpy()
-    margins = [(0, max(_LEAST_SIDE - side, 0)) for side in (height, width)] + [(0, 0)]
-    results = []
-    pixels = images.cpu().double().movedim(1, -1).numpy()
-    for image, deviation in zip(pixels, deviations.flatten().tolist(), strict=True):
-        filtered = package.bm3d(np.pad(image @ colours.T, margins, "symmetric"), deviation, profile)
-        results.append(np.atleast_3d(filtered)[:height, :width] @ colours)
-    return torch.from_numpy(np.stack(results)).movedim(-1, 1).to(images.dtype).to(images.device)
+    try:
+        return np.atleast_3d(package.bm3d(image, deviation, profile))
+    except ValueError:
+        # It has no block matches to share between channels if the first comes out flat.
+        return np.dstack(
+            [package.bm3d(plane, deviation, profile) for plane in image.transpose(2, 0, 1)]
+        )
