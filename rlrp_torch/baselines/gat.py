@@ -86,7 +86,7 @@ class GAT(Baseline):
     def _prior_gradient(self, pairs: Tensor) -> Tensor:
         """∇R on overlapping tiles, blended with weights that fade towards a tile's edge."""
         height, width = pairs.shape[-2:]
-        tile = [min(_TILE, side + -side % 8) for side in (height, width)]
+        tile = tuple(min(_TILE, side + -side % 8) for side in (height, width))
         below, right = (
             size - side if side < size else (size - side) % _STRIDE
             for side, size in zip((height, width), tile, strict=True)
