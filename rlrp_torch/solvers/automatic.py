@@ -6,18 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch.operators import Identity, Operator
+from rlrp_torch.operators import Identity, Operator, known_pixels
+from rlrp_torch.solvers import noise_level
 from rlrp_torch.solvers.arrays import as_given, as_tensor
 from rlrp_torch.solvers.classical import PDHG, PPS
 from rlrp_torch.solvers.loop import Callback
 from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.noise_level import estimate_noise
-from rlrp_torch.solvers.problem import Terms, Weight, check_weight, check_weights, per_image
+from rlrp_torch.solvers.problem import Terms, Weight, check_weight, check_weights
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.solvers.weight_rules import choose_weights
-from rlrp_torch.tensors import full_precision, never_compiled
+from rlrp_torch.tensors import full_precision, image_max, image_sum, never_compiled
 from rlrp_torch.terms import Loss, TexturePrior
+
+# An unbiased prior's iterations are dear, and its results stop improving early.
+_TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3, "unbiased": 1e-2}
+# Clipping shows as at least this share of the pixels at the darkest or brightest value.
+_PILE = 0.002
 
 
 class Automatic(Method):
@@ -39,7 +44,7 @@ class Automatic(Method):
         svd: str = "auto",
         stop: str = "rms",
         tol: float | None = None,
-        max_iter: int | None = None,
+        max_iter: int = 500,
         history: bool = False,
     ) -> None:
         super().__init__()
@@ -48,9 +53,12 @@ class Automatic(Method):
         if noise is not None:
             check_weight("noise", noise, zero=True)
         self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
-        self.stopping = Stopping(stop, 3e-4 if tol is None else tol, max_iter or 500)
+        if tol is None:
+            tol = _TOLERANCES.get("unbiased" if self.terms.prior.unbiased else stop, 0)
+        self.stopping = Stopping(stop, tol, max_iter)
         self.tau, self.mu, self.c, self.texture, self.noise = tau, mu, c, texture, noise
-        self.clipped, self.history = clipped, history
+        self.clipped = not self.terms.loss.convex if clipped is None else clipped
+        self.history = history
 
     @never_compiled
     def split(
@@ -59,24 +67,37 @@ class Automatic(Method):
         operator: Operator,
         *,
         noise: Weight | None = None,
+        contrast: Weight | None = None,
         warm_start: Decomposition | None = None,
         callback: Callback | None = None,
     ) -> Decomposition:
-        noise = self.noise if noise is None else noise
+        """Tiles of one image are all given its `noise` and `contrast`."""
         with torch.no_grad(), full_precision(observed):
-            level = (
-                estimate_noise(observed, operator)
-                if noise is None
-                else per_image("noise", noise, observed)
-            )
-            chosen = choose_weights(observed, operator, self.terms, level)
+            noise = self.noise if noise is None else noise
+            level, spread = noise_level.levels(observed, operator, noise, contrast)
+            tau, mu, c = self.tau, self.mu, self.c
+            if tau is None or mu is None or c is None:
+                chosen = choose_weights(observed, operator, self.terms, level, spread)
+                tau = chosen.tau if tau is None else tau
+                mu = chosen.mu if mu is None else mu
+                c = chosen.c if c is None else c
+            if warm_start is None and not (
+                self.terms.loss.convex and not self.terms.prior.unbiased
+            ):
+                convex = Automatic(boundary=self.terms.boundary, tol=2e-3)
+                found = convex.split(observed, operator, noise=level, contrast=spread)
+                warm_start = Decomposition.of(found.cartoon, found.texture)
+            clip = None
+            if self.clipped:
+                observed, clip = _censored(observed, operator, level)
         solver = (PPS if isinstance(operator, Identity) else PDHG)(
-            chosen.tau if self.tau is None else self.tau,
-            chosen.mu / self.texture if self.mu is None else self.mu,
-            chosen.c if self.c is None else self.c,
+            tau,
+            mu / self.texture,
+            c,
             loss=self.terms.loss,
             prior=self.terms.prior,
             colour=self.terms.variation,
+            clip=clip,
             boundary=self.terms.boundary,
             stop=self.stopping.rule,
             tol=self.stopping.tol,
@@ -85,6 +106,29 @@ class Automatic(Method):
         )
         parts = solver.split(observed, operator, warm_start=warm_start, callback=callback)
         return replace(parts, noise=level.flatten())
+
+
+def _censored(
+    observed: Tensor, operator: Operator, noise: Tensor
+) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """Find the piles that clipping left, and return the observation and bounds that censor them.
+
+    A clipped pixel stood somewhat beyond the bound, so it is moved out by half the noise level.
+    """
+    known = known_pixels(operator, observed)
+    known = torch.ones_like(observed, dtype=torch.bool) if known is None else known
+    high, low = (
+        sign * image_max(torch.where(known, sign * observed, -torch.inf)) for sign in (1, -1)
+    )
+    bounds = []
+    for sign, end in ((-1, low), (1, high)):
+        piled = known & (observed == end)
+        enough = image_sum(piled) >= (_PILE * image_sum(known)).clamp_min(2)
+        enough &= high > low
+        bound = end + sign * noise / 2
+        observed = torch.where(piled & enough, bound, observed)
+        bounds.append(torch.where(enough, bound, sign * torch.inf))
+    return observed, (bounds[0], bounds[1])
 
 
 def decompose(
@@ -96,7 +140,29 @@ def decompose(
     callback: Callback | None = None,
     **options: Any,
 ) -> Decomposition[Any]:
-    """Split an image into a cartoon and a texture, and restore it."""
+    """Split an image into a cartoon and a texture, and restore it.
+
+    The noise is estimated, and the weights, the solver and its steps are chosen from it. The
+    result's `weights` and `noise` say what was chosen.
+
+    Args:
+        image: a tensor (H, W), (C, H, W) or (N, C, H, W). For a NumPy array or a PIL image the
+            result holds NumPy arrays. Integers are scaled by their type's range.
+        operator: what happened to the image: a `Mask`, a `Blur`, or anything with `A` and
+            `A_adjoint`.
+        channel_axis: where the channels are, if not first; -1 for (H, W, 3).
+        warm_start, callback: as for `PPS`.
+
+    Keyword Args:
+        texture: above 1 more goes to the texture, and below 1 less. It divides μ.
+        tau, mu, c: weights to use in place of the automatic ones.
+        noise: the noise level, in place of the estimate.
+        loss, prior, colour: the terms, as for `PPS`. `prior="patches", loss="cauchy"` restores
+            best, and the default, which is the paper's model, is the quickest.
+        clipped: treat pixels piled at the darkest and brightest value as censored. By default
+            that is done for the redescending losses, which would take them for outliers.
+        boundary, svd, stop, tol, max_iter, history: as for `PPS`.
+    """
     observed, channel_axis = as_tensor(image, channel_axis)
     parts = Automatic(**options)(observed, operator, warm_start=warm_start, callback=callback)
     return as_given(parts, image, channel_axis)

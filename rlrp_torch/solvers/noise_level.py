@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rlrp_torch.operators import Identity, Operator, known_pixels
+from rlrp_torch.solvers.problem import Weight, per_image
 from rlrp_torch.tensors import image_max, never_compiled
 
 _BLOCK = 16
@@ -64,6 +65,18 @@ def contrast(observed: Tensor, operator: Operator | None = None) -> Tensor:
     spread = (high - low).reshape(-1, 1, 1, 1)
     peak = torch.maximum(image_max(observed), -observed.amin((1, 2, 3), keepdim=True))
     return torch.where(spread > 0, spread, torch.where(peak > 0, peak, 1))
+
+
+def levels(
+    observed: Tensor, operator: Operator, noise: Weight | None, spread: Weight | None
+) -> tuple[Tensor, Tensor]:
+    """The noise level and the contrast: as the caller states them, or else estimated."""
+    return (
+        estimate_noise(observed, operator)
+        if noise is None
+        else per_image("noise", noise, observed),
+        contrast(observed, operator) if spread is None else per_image("contrast", spread, observed),
+    )
 
 
 def quantile(values: Tensor, share: float) -> Tensor:

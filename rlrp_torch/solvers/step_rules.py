@@ -15,6 +15,10 @@ from torch import Tensor
 from rlrp_torch.solvers.noise_level import contrast
 from rlrp_torch.solvers.problem import Problem
 
+# An unbiased shrinkage acts as a Wiener filter when its step is near 1. With a short step it
+# becomes a hard threshold, which rings.
+_UNBIASED_STEP = 1.4
+
 
 class _Forces(NamedTuple):
     """τ, μ and c as forces on one pixel, in units of the image's contrast."""
@@ -47,6 +51,8 @@ def quick_pps_steps(problem: Problem, like: Tensor) -> tuple[Tensor, Tensor, Ten
     field = 1 / (14 * share * forces.tau)
     texture = 0.035 * share / forces.mu
     image = (0.25 / forces.c).clamp_min(1)
+    if problem.terms.prior.unbiased:
+        field, texture, image = field / 2, torch.full_like(field, _UNBIASED_STEP), 2 * image
     return field, texture, image, torch.full_like(field, 1.6)
 
 
@@ -58,4 +64,6 @@ def quick_pdhg_steps(
     field = (2.5 * forces.tau / forces.c).clamp(0.15, 3) * norm_squared
     cartoon = 0.022 / (forces.tau * norm_squared)
     texture = 0.018 * forces.texture_share.clamp(0.1, 3) / (forces.mu * norm_squared)
+    if problem.terms.prior.unbiased:
+        texture = _UNBIASED_STEP / norm_squared
     return field, torch.ones_like(field), cartoon, texture, torch.full_like(field, 1.8)

@@ -21,6 +21,9 @@ class TexturePrior:
     an automatic μ.
     """
 
+    #: Whether `prox` spares large values. What such a prox minimises depends on the step.
+    unbiased: bool = False
+
     @property
     def convex(self) -> bool:
         """Whether `prox` is the exact prox of a convex `value`."""
