@@ -1,6 +1,7 @@
 """`rlrp compare`: score methods against each other, and write tables."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from rlrp_torch.cli.messages import note
@@ -19,7 +20,8 @@ def main(argv: list[str]) -> int:
     if "output" not in settings:
         parser.error("name a folder for the reports, with -o or the key output")
     results = compare(**{"methods": method_names(), **settings})
-    print(results)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(results).encode(encoding, "backslashreplace").decode(encoding))
     note(f"wrote {Path(settings['output'], 'index.html')} and the tables beside it")
     failures = results.select(status="failed")
     for method, error in {cell.method: cell.error for cell in failures}.items():

@@ -47,7 +47,7 @@ def _members(thing: object) -> list[object] | None:
     if isinstance(thing, list | tuple):
         return list(thing)
     if isinstance(thing, Mapping):
-        return sorted(thing.items(), key=lambda item: str(item[0]))
+        return [(key, thing[key]) for key in sorted(thing, key=str)]
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, thing.keywords]
     if inspect.ismethod(thing):

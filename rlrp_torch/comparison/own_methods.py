@@ -11,6 +11,7 @@ import rlrp_torch
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers import PDHG, PPS, Decomposition, Method
 from rlrp_torch.solvers.automatic import Automatic
+from rlrp_torch.solvers.noise_level import levels
 from rlrp_torch.solvers.weight_rules import choose_weights
 
 
@@ -34,13 +35,15 @@ class ScaledAutomatic(Method):
         self.options, self.terms = options, Automatic(**options).terms
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
-        chosen = choose_weights(observed, operator, self.terms, self.options.get("noise"))
+        noise, contrast = levels(observed, operator, self.options.get("noise"), None)
+        chosen = choose_weights(observed, operator, self.terms, noise, contrast)
         weights: dict[str, Any] = {
             "tau": chosen.tau * self.smoothing,
             "mu": chosen.mu * self.smoothing / self.texture,
             "c": chosen.c * self.threshold,
         }
-        return Automatic(**weights | self.options).split(observed, operator)
+        method = Automatic(**weights | self.options)
+        return method.split(observed, operator, noise=noise, contrast=contrast)
 
 
 @dataclass(frozen=True)

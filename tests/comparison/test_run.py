@@ -7,6 +7,8 @@ from torch import nn
 
 import rlrp_torch as rl
 from rlrp_torch.comparison import Results
+from rlrp_torch.data.samples import sample_image
+from rlrp_torch.operators import Identity
 
 IMAGES = {
     name: 0.2 + 0.6 * torch.rand(1, 16, 12, generator=torch.Generator().manual_seed(seed))
@@ -101,10 +103,15 @@ def test_an_operator_without_a_form_is_not_a_failure():
     assert rl.baselines.about("PWH").closeness in str(results)
 
 
-def test_a_name_scores_as_the_method_called_directly():
-    (cell,) = rl.compare("RLRP", {"a": IMAGES["a"]}, offset).select(method="RLRP")
-    parts = rl.decompose(*offset(IMAGES["a"], 0))
-    assert cell.snr == pytest.approx(rl.snr(IMAGES["a"], parts.restored).item(), abs=1e-3)
+@pytest.mark.parametrize(
+    ("name", "options"), [("RLRP", {}), ("RLRP-local", {"prior": "patches", "loss": "cauchy"})]
+)
+def test_a_name_scores_as_decompose_does(name, options):
+    clean = sample_image("camera")[:, 100:132, 200:232]
+    noisy = rl.add_noise(clean, "student-t", 0.1, clip=True, seed=0)
+    results = rl.compare(name, {"a": clean}, lambda *_: (noisy[None], Identity()))
+    (cell,), parts = results.select(method=name), rl.decompose(noisy, **options)
+    assert cell.snr == pytest.approx(rl.snr(clean, parts.restored).item(), abs=1e-3)
     assert cell.iterations == parts.iterations.item()
 
 
