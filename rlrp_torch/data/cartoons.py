@@ -33,12 +33,7 @@ def _box(x: Tensor, y: Tensor, radius: float, dice: Dice) -> Tensor:
 
 def _polygon(x: Tensor, y: Tensor, radius: float, dice: Dice) -> Tensor:
     sides = dice.integer(3, 6)
-    normals = (
-        (torch.arange(sides) + 0.25 * dice.rand(sides)).view(-1, 1, 1)
-        * 2
-        * math.pi
-        / sides
-    )
+    normals = (torch.arange(sides) + 0.25 * dice.rand(sides)).view(-1, 1, 1) * 2 * math.pi / sides
     return (normals.cos() * x + normals.sin() * y).amax(0) - 0.35 * radius
 
 
@@ -54,36 +49,28 @@ def _colour(channels: int, dice: Dice) -> Tensor:
     return (dice.uniform(0, 1) + tint).clamp(0, 1)
 
 
-def random_cartoon(
-    height: int, width: int, channels: int, dice: Dice
-) -> tuple[Tensor, Tensor]:
+def random_cartoon(height: int, width: int, channels: int, dice: Dice) -> tuple[Tensor, Tensor]:
     """A (C, H, W) drawing in [0, 1], and its (REGIONS, H, W) soft regions, which sum to one."""
     shading = dice.choice((0.0, 0.0, 0.03, 0.1))
     canvas = _colour(channels, dice) + shading * dice.field(height, width, 128)
     regions = torch.zeros(REGIONS, height, width)
     regions[0] = 1
     rows, columns = torch.arange(float(height)), torch.arange(float(width))
-    softness = dice.choice((0.05, 1.0, 1.0, 1.3, 1.6, 2.5))
+    softness = dice.choice((0.05, 1.0, 1.0, 1.3, 1.6, 2.5, 4.5))
     outlined, upright = dice.choice((0.0, 0.0, 0.3, 0.9)), dice.choice((0.1, 0.5, 0.9))
     ink = _colour(channels, dice) * dice.choice((0.1, 0.3, 1.0))
     count = 2 + int(dice.log_uniform(2, 50) * height * width / 128**2)
-    largest = min(
-        max(height, width, 8), 2 * math.sqrt(height * width / math.sqrt(count)) + 8
-    )
+    largest = min(max(height, width, 8), 2 * math.sqrt(height * width / math.sqrt(count)) + 8)
 
     # Large shapes first, so that details lie on top of them.
-    for radius in sorted(
-        (dice.log_uniform(4, largest) for _ in range(count)), reverse=True
-    ):
+    for radius in sorted((dice.log_uniform(4, largest) for _ in range(count)), reverse=True):
         row, column, reach = dice.uniform(0, height), dice.uniform(0, width), radius + 6
         box = (
             slice(None),
             slice(max(int(row - reach), 0), int(row + reach)),
             slice(max(int(column - reach), 0), int(column + reach)),
         )
-        x, y = rotated(
-            columns[box[2]] - column, rows[box[1], None] - row, dice.angle(upright)
-        )
+        x, y = rotated(columns[box[2]] - column, rows[box[1], None] - row, dice.angle(upright))
         shape = dice.choice((_blob, _blob, _box, _box, _polygon, _stroke))
         distance = shape(x, y, radius, dice)
         cover = (0.5 - distance / softness).clamp(0, 1)

@@ -49,9 +49,7 @@ class Dice:
     def field(self, height: int, width: int, spacing: float) -> Tensor:
         """A smooth (H, W) field of about unit variance that changes over `spacing` pixels."""
         knots = self.randn(1, 1, int(height / spacing) + 2, int(width / spacing) + 2)
-        return interpolate(knots, (height, width), mode="bicubic", align_corners=True)[
-            0, 0
-        ]
+        return interpolate(knots, (height, width), mode="bicubic", align_corners=True)[0, 0]
 
 
 def rotated(x: Tensor, y: Tensor, angle: float) -> tuple[Tensor, Tensor]:

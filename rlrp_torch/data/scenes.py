@@ -10,6 +10,9 @@ from rlrp_torch.data.cartoons import random_cartoon
 from rlrp_torch.data.dice import Dice
 from rlrp_torch.data.textures import random_texture
 
+# Under a texture stronger than this the cartoon is faint, as in a close-up of a material.
+_DOMINANT_TEXTURE = 0.14
+
 
 class Scene(NamedTuple):
     """Three float32 (C, H, W) tensors: `image = cartoon + texture`, within [0, 1]."""
@@ -38,19 +41,13 @@ def synthetic_scene(
     """
     height, width = (size, size) if isinstance(size, int) else size
     if min(height, width, channels) < 1:
-        raise ValueError(
-            f"size and channels must be at least 1, not {size} and {channels}"
-        )
+        raise ValueError(f"size and channels must be at least 1, not {size} and {channels}")
     dice = Dice(generator)
     cartoon, regions = random_cartoon(height, width, channels, dice)
 
     def layer() -> Tensor:
-        tint = 1 + dice.choice((0.0, 0.1, 0.4)) * dice.randn(channels, 1, 1) * (
-            channels > 1
-        )
-        amplitude = (
-            dice.uniform(0.015, 0.11) if dice.chance(0.85) else dice.uniform(0.1, 0.2)
-        )
+        tint = 1 + dice.choice((0.0, 0.1, 0.4)) * dice.randn(channels, 1, 1) * (channels > 1)
+        amplitude = dice.uniform(0.015, 0.11) if dice.chance(0.85) else dice.uniform(0.1, 0.28)
         return amplitude * tint * random_texture(height, width, dice, photographs)
 
     texture = torch.zeros_like(cartoon)
@@ -63,7 +60,8 @@ def synthetic_scene(
                     texture += region * layer()
 
     # Fit the sum into [0, 1] by a gain and an offset, since clipping would bend the parts.
-    cartoon = cartoon * dice.uniform(0.5, 1)
+    dominant = texture.square().mean().sqrt() > _DOMINANT_TEXTURE
+    cartoon = cartoon * dice.uniform(0.5, 1) * (0.25 if dominant else 1)
     low, high = torch.aminmax(cartoon + texture)
     gain = 1 / max(float(high - low), 1.0)
     slack = 1 - gain * float(high - low)

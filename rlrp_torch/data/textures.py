@@ -54,12 +54,8 @@ def _weave(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
     period = dice.log_uniform(3, 22)
     x, y = x / period, y / max(period * dice.log_uniform(0.5, 2), 2.5)
     thin, uneven = dice.log_uniform(0.5, 4), dice.uniform(0, 0.6)
-    warp = (math.pi * x).sin().abs() ** thin * (
-        1 - uneven * _per_cell(x.floor(), 0 * y, dice)
-    )
-    weft = (math.pi * y).sin().abs() ** thin * (
-        1 - uneven * _per_cell(0 * x, y.floor(), dice)
-    )
+    warp = (math.pi * x).sin().abs() ** thin * (1 - uneven * _per_cell(x.floor(), 0 * y, dice))
+    weft = (math.pi * y).sin().abs() ** thin * (1 - uneven * _per_cell(0 * x, y.floor(), dice))
     repeat = dice.choice((2, 2, 3, 4))  # plain weave, or a twill
     over = dice.uniform(0, 0.7) * (2 * math.pi * (x.floor() + y) / repeat).sin()
     under = dice.uniform(0, 0.7) * (2 * math.pi * (y.floor() + x) / repeat).sin()
@@ -79,9 +75,7 @@ def _bricks(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
 def _motif(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
     period = dice.log_uniform(4, 40)
     side = int(period)
-    motif = _standardised(
-        _smoothed(dice.randn(side, side), side * dice.log_uniform(0.04, 0.2))
-    )
+    motif = _standardised(_smoothed(dice.randn(side, side), side * dice.log_uniform(0.04, 0.2)))
     x, y = x / period, y / (period * dice.log_uniform(0.6, 1.5))
     return _tiled(motif, x + dice.choice((0.0, 0.0, 0.5, 0.2)) * y, y)
 
@@ -93,9 +87,7 @@ def _filtered_noise(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
         radius = torch.hypot(along, across * dice.choice((1, 1, 2, 6)))
         distance = (radius / centre + 1e-6).log() / dice.uniform(0.3, 1.0)
     else:  # ripples
-        distance = torch.hypot(along.abs() - centre, across) / (
-            centre * dice.uniform(0.1, 0.5)
-        )
+        distance = torch.hypot(along.abs() - centre, across) / (centre * dice.uniform(0.1, 0.5))
     return _filtered(dice.randn(*x.shape), torch.exp(-distance.square().clamp(max=30)))
 
 
@@ -149,9 +141,7 @@ def random_texture(
 ) -> Tensor:
     """An (H, W) texture of zero mean and unit variance."""
     rows, columns = torch.arange(float(height))[:, None], torch.arange(float(width))
-    x, y = rotated(
-        columns + dice.uniform(0, 500), rows + dice.uniform(0, 500), dice.angle(0.5)
-    )
+    x, y = rotated(columns + dice.uniform(0, 500), rows + dice.uniform(0, 500), dice.angle(0.5))
     for spacing, strength in (
         (64, dice.choice((0, 0.5, 2, 6))),
         (10, dice.choice((0, 0.2, 0.7))),
@@ -170,16 +160,12 @@ def random_texture(
             dice.choice(PATTERNS)(x, y, dice)
         )
     if dice.chance(0.2):
-        pattern = _standardised(
-            pattern - dice.uniform(0.4, 1) * pattern.roll((1, 1), (0, 1))
-        )
+        pattern = _standardised(pattern - dice.uniform(0.4, 1) * pattern.roll((1, 1), (0, 1)))
     if dice.chance(0.6):
         unevenness = dice.field(height, width, dice.log_uniform(5, 60))
         pattern = pattern * (dice.uniform(0.05, 0.35) * unevenness).exp()
     if dice.chance(0.7):
-        grain = _standardised(
-            _smoothed(dice.randn(height, width), dice.log_uniform(0.5, 2))
-        )
+        grain = _standardised(_smoothed(dice.randn(height, width), dice.log_uniform(0.5, 2)))
         pattern = pattern + dice.uniform(0.05, 0.55) * grain
     if dice.chance(0.5):
         pattern = torch.tanh(dice.uniform(0.4, 1.5) * (pattern + dice.uniform(-1, 1)))

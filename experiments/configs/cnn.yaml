@@ -1,0 +1,10 @@
+# The plain network, on the shipped one's data and for the same time. It goes after that config:
+# rlrp train -c experiments/configs/pretrained.yaml -c experiments/configs/cnn.yaml -o runs/cnn
+version: 1
+model:
+  method:
+    class_path: rlrp_torch.baselines.cnn.CNN
+    init_args:
+      widths: [48, 64, 96]
+      depths: [4, 6, 4]
+      pretrained: false

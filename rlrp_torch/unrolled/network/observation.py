@@ -1,0 +1,88 @@
+"""An observation in the units that networks are trained in, with what is known about it."""
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.operators import Operator, first_guess, known_pixels, norm_bound, pixel_weights
+from rlrp_torch.tensors import image_max, image_sum, tiny
+from rlrp_torch.unrolled.network.filters import local_median, median_of_known
+
+_LEAST_NOISE = 0.01
+_FAINT_NOISE = 0.14
+_LEAST_CONTRAST = 1e-4
+
+
+class Observation:
+    """Rescaled so that the image's contrast and the operator's norm are both one.
+
+    Attributes:
+        values: The measurements. `values ≈ operator.A(image / unit) / gain`.
+        known: One at a measured entry, and zero elsewhere.
+        extreme: 1 at the highest measurement and -1 at the lowest, where clipping piles them up.
+        guess: A first estimate of the image, free of outliers.
+        noise: The noise level, (N, 1, 1, 1), never zero.
+        colour: Whether the channels are red, green and blue, each with noise of its own.
+        sharpness: The log of the share of white noise's energy that the operator passes.
+    """
+
+    def __init__(
+        self, observed: Tensor, operator: Operator, noise: Tensor, *, colour: bool
+    ) -> None:
+        self.operator, self.colour = operator, colour
+        known = known_pixels(operator, observed)
+        cleaned = observed if known is None else median_of_known(observed, known)
+        guess = local_median(first_guess(operator, cleaned))
+        known = torch.ones_like(observed, dtype=torch.bool) if known is None else known
+        self.known = known.to(observed.dtype)
+
+        with torch.no_grad():
+            self.pixelwise = pixel_weights(operator, guess) is not None
+            self.gain = torch.ones_like(noise)
+            self.sharpness = torch.zeros_like(self.gain)
+            if not self.pixelwise:
+                self.gain = norm_bound(operator, guess)
+                self.sharpness = self._sharpness(guess)
+            self.highest = image_max(observed.masked_fill(~known, -torch.inf))
+            self.lowest = -image_max(-observed.masked_fill(~known, torch.inf))
+            self.extreme = self.known * (observed == self.highest)
+            self.extreme -= self.known * (observed == self.lowest)
+            size = observed.abs().mean((1, 2, 3), keepdim=True)
+            least = (_LEAST_CONTRAST * size + noise / 4) / self.gain
+            self.unit = _deviation(guess) + least
+            divisor = torch.where(self.unit > tiny(guess), self.unit, 1)
+
+        self.values = observed / (divisor * self.gain)
+        self.noise = noise / (divisor * self.gain) + _LEAST_NOISE
+        self.guess = guess / divisor
+
+    def residual(self, image: Tensor) -> Tensor:
+        return (self.values - self.operator.A(image) / self.gain) * self.known
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over each image's measured entries, (N, 1, 1, 1)."""
+        return image_sum(values * self.known) / image_sum(self.known)
+
+    def parts(self, restored: Tensor, cartoon: Tensor) -> tuple[Tensor, Tensor]:
+        """The cartoon and the texture in the caller's units."""
+        restored, cartoon = restored * self.unit, cartoon * self.unit
+        if self.pixelwise:
+            restored = restored.clamp(self.lowest, self.highest)
+        return cartoon, restored - cartoon
+
+    def _sharpness(self, like: Tensor) -> Tensor:
+        generator = torch.Generator().manual_seed(0)
+        white = torch.randn(like.shape[1:], generator=generator, device="cpu", dtype=torch.float32)
+        passed = self.operator.A(white.to(like).expand_as(like).contiguous()) / self.gain
+        return self.mean(passed.square()).clamp(1e-3, 1).log()
+
+
+def faintness(noise: Tensor) -> Tensor:
+    """One where there is no noise, and near zero where it rivals the contrast."""
+    return 1 / (1 + (noise / _FAINT_NOISE) ** 2)
+
+
+def _deviation(images: Tensor) -> Tensor:
+    """The standard deviation of each image, without squaring anything huge or minute."""
+    centred = images - images.mean((1, 2, 3), keepdim=True)
+    peak = image_max(centred.abs()).clamp_min(tiny(images))
+    return peak * (centred / peak).square().mean((1, 2, 3), keepdim=True).sqrt()

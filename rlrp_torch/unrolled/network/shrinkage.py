@@ -1,0 +1,96 @@
+"""Learned shrinkage of the spectra of overlapping windows.
+
+The patches of a sum of r waves form a matrix of rank 2r. So a sparse spectrum in each window is
+the local low-rank prior in a fixed basis, which needs no SVD.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from rlrp_torch.unrolled.network.filters import local_mean
+from rlrp_torch.unrolled.network.layers import Perceptron
+
+# Power below this share of the noise's tells nothing.
+_FLOOR = 0.02
+_WINDOW_DIMS = (2, 3)
+
+
+class Windows:
+    """A tight frame of half-overlapping square windows: `images(spectra(x))` is `x`.
+
+    The sides of `like` must be multiples of half the window's, and no less than the whole.
+    """
+
+    def __init__(self, like: Tensor, side: int) -> None:
+        self.side, self.hop = side, side // 2
+        rows, columns = (self._tapers(like, length) for length in like.shape[-2:])
+        self.taper = rows[:, None, :, None] * columns[:, None, :]
+
+    def _tapers(self, like: Tensor, length: int) -> Tensor:
+        positions = torch.arange(self.side, device=like.device, dtype=like.dtype)
+        sine = torch.sin(math.pi * (positions + 0.5) / self.side)
+        tapers = sine.repeat(length // self.hop - 1, 1)
+        # No other window covers the image's border.
+        tapers[0, : self.hop] = tapers[-1, self.hop :] = 1
+        return tapers
+
+    def spectra(self, images: Tensor) -> Tensor:
+        """(N, C, rows, columns, side, side / 2 + 1), complex."""
+        tiles = images.unfold(2, self.side, self.hop).unfold(3, self.side, self.hop)
+        return torch.fft.rfft2(tiles * self.taper)
+
+    def images(self, spectra: Tensor) -> Tensor:
+        tiles = torch.fft.irfft2(spectra, s=(self.side, self.side)) * self.taper
+        left, right = tiles.chunk(2, -1)
+        tiles = pad(left, (0, 0, 0, 0, 0, 1)) + pad(right, (0, 0, 0, 0, 1, 0))
+        top, bottom = tiles.transpose(3, 4).flatten(4).chunk(2, 3)
+        return (pad(top, (0, 0, 0, 0, 0, 1)) + pad(bottom, (0, 0, 0, 0, 1, 0))).flatten(2, 3)
+
+
+class SpectralShrinkage(nn.Module):
+    """Gives each coefficient a gain for denoising, and a share that belongs to the texture.
+
+    Both come from the power of the data and of the current estimates around that coefficient.
+    """
+
+    def __init__(self, side: int, hidden: int, context: int) -> None:
+        super().__init__()
+        self.side = side
+        self.gains = Perceptron(10, hidden, 3, context=context)
+
+    def forward(
+        self, data: Tensor, restored: Tensor, cartoon: Tensor, noise: Tensor, context: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The denoised `data`, and its texture."""
+        windows = Windows(data, self.side)
+        of_data, of_restored = windows.spectra(data), windows.spectra(restored)
+        with torch.no_grad():  # Gradients through the logarithms are slow and erratic.
+            unit = noise[..., None, None].square() * windows.taper.square().sum((2, 3), True)
+            power, restored_power, texture_power = (
+                (spectra.real.square() + spectra.imag.square()) / unit + _FLOOR
+                for spectra in (of_data, of_restored, windows.spectra(restored - cartoon))
+            )
+            nearby = local_mean(power + power.roll(1, -2) + power.roll(-1, -2), (-1,)) / 3
+            nearby = nearby.lerp(power, 0.15)
+            lasting = local_mean(power, _WINDOW_DIMS).lerp(power, 0.15)
+            levels = [
+                0.4 * p.log() for p in (nearby, lasting, restored_power, texture_power, power)
+            ]
+            levels += [local_mean(levels[0], _WINDOW_DIMS), levels[2][:, :1]]
+            levels += [levels[0].mean((-2, -1), keepdim=True), *self._places(data)]
+        gain, kept, share = self.gains(levels, context)
+        # A soft threshold on the power, which the context moves with the noise's kind.
+        threshold = 1.5 + context[:, :1, None, None, None, None]
+        gain = (gain + 2 * (levels[0] + levels[1]) - threshold).sigmoid()
+        denoised = gain * of_data + (1 - gain) * kept * of_restored
+        return windows.images(denoised), windows.images((share - 1).sigmoid() * denoised)
+
+    def _places(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each coefficient's log frequency, and whether it is of a colour difference."""
+        down = torch.fft.fftfreq(self.side, device=like.device, dtype=like.dtype)
+        radius = torch.hypot(down[:, None], down[: self.side // 2 + 1])
+        is_chroma = torch.arange(like.shape[1], device=like.device).clamp(max=1).to(like.dtype)
+        return (radius + 0.01).log() + 1.5, is_chroma.view(-1, 1, 1, 1, 1)

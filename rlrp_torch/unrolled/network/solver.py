@@ -1,0 +1,59 @@
+"""Half-quadratic splitting, unrolled, with a learned data step and a learned prox."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from rlrp_torch.unrolled.network.blind import BlindNetwork
+from rlrp_torch.unrolled.network.data_step import DataStep
+from rlrp_torch.unrolled.network.filters import Planes, background
+from rlrp_torch.unrolled.network.observation import Observation, faintness
+from rlrp_torch.unrolled.network.prox import Estimate, LearnedProx
+
+
+class LearnedSolver(BlindNetwork):
+    """Each stage takes a robust step towards the data through Φ, and then a learned prox:
+
+        z = argmin Σ w (Φz - b̃)² + ‖z - (u + v)‖²
+        u, v = prox(z, u, v)
+
+    A last data step gives back the detail of images whose noise is faint.
+
+    Args:
+        windows: For each stage, the even side of its spectral windows; 0 leaves the shrinkage out.
+        widths, depths: The channels and residual blocks of each level of a stage's U-Net.
+        hidden: The width of the perceptrons that weigh pixels and shrink coefficients.
+        iterations, last_iterations: Conjugate gradient steps in each stage's data step, and in the
+            last one. Masks need none.
+    """
+
+    def __init__(
+        self,
+        *,
+        windows: Sequence[int] = (32, 16, 32),
+        widths: Sequence[int] = (32, 48, 64),
+        depths: Sequence[int] = (1, 2, 2),
+        hidden: int = 16,
+        iterations: int = 3,
+        last_iterations: int = 3,
+    ) -> None:
+        super().__init__()
+        if not windows or any(side < 0 or side % 2 for side in windows):
+            raise ValueError(f"windows must hold an even side, or 0, for each stage, not {windows}")
+        self.stages, self.widest = len(windows), max(windows)
+        self.multiple = math.lcm(2 ** len(widths), *(side // 2 for side in windows if side))
+        self.data_steps = nn.ModuleList(DataStep(hidden, iterations) for _ in windows)
+        self.proxes = nn.ModuleList(LearnedProx(side, widths, depths, hidden) for side in windows)
+        self.last_step = DataStep(hidden, last_iterations)
+
+    def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
+        planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple, least=self.widest)
+        smooth, noise = background(seen.guess), seen.noise
+        estimate = Estimate(seen.guess, seen.guess, torch.zeros_like(seen.guess))
+        for data_step, prox in zip(self.data_steps, self.proxes, strict=True):
+            evidence = data_step(seen, estimate.restored, estimate.doubt, noise)
+            estimate, noise = prox(evidence, estimate, smooth, planes), evidence.noise
+        closer = self.last_step(seen, estimate.restored, estimate.doubt, noise).image
+        return estimate.restored.lerp(closer, faintness(noise)), estimate.cartoon

@@ -1,0 +1,44 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rlrp_torch.data.scenes import synthetic_scene
+
+
+def draw(seed, size=48, **options):
+    return synthetic_scene(size, generator=torch.Generator().manual_seed(seed), **options)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.integers(1, 40), st.integers(1, 4))
+def test_parts_add_up_to_an_image_in_range(seed, height, width, channels):
+    scene = draw(seed, (height, width), channels=channels, photographs=[torch.rand(3, 9, 20)])
+    assert scene.image.shape == (channels, height, width)
+    assert 0 <= scene.image.min() <= scene.image.max() <= 1
+    torch.testing.assert_close(scene.cartoon + scene.texture, scene.image)
+
+
+def test_the_generator_alone_decides():
+    state = torch.get_rng_state()
+    assert torch.equal(draw(1).image, draw(1).image)
+    assert not torch.equal(draw(1).image, draw(2).image)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_cartoons_have_sparse_gradients_and_textures_do_not():
+    def typical_over_rms(part):
+        steps = part.diff(dim=-1).abs() + 1e-6
+        return steps.median() / steps.square().mean().sqrt()
+
+    scenes = [draw(seed, textured=True) for seed in range(20)]
+    assert torch.stack([typical_over_rms(scene.cartoon) for scene in scenes]).median() < 0.1
+    assert torch.stack([typical_over_rms(scene.texture) for scene in scenes]).median() > 0.4
+
+
+def test_texture_can_be_left_out():
+    assert draw(0, textured=False).texture.abs().max() < 1e-6
+
+
+def test_an_empty_size_is_refused():
+    with pytest.raises(ValueError, match="size"):
+        draw(0, (0, 4))

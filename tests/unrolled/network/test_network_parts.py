@@ -1,0 +1,74 @@
+import pytest
+import torch
+from scipy import ndimage
+
+from rlrp_torch.operators import Blur, Compose, Mask
+from rlrp_torch.unrolled.network import LearnedSolver
+from rlrp_torch.unrolled.network.data_step import DataStep
+from rlrp_torch.unrolled.network.filters import Planes, local_mean, local_median, median_of_known
+from rlrp_torch.unrolled.network.observation import Observation
+from rlrp_torch.unrolled.network.shrinkage import Windows
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (8, 20), (16, 12)])
+def test_windows_are_a_tight_frame(shape):
+    images = torch.randn(2, 3, *shape, dtype=torch.float64)
+    windows = Windows(images, 8)
+    spectra = windows.spectra(images)
+    torch.testing.assert_close(windows.images(spectra), images)
+    torch.testing.assert_close(torch.fft.irfft2(spectra).square().sum(), images.square().sum())
+
+
+@pytest.mark.parametrize(("channels", "colour"), [(1, False), (3, True), (3, False), (5, False)])
+def test_planes_lose_nothing(channels, colour):
+    images = torch.randn(2, channels, 5, 9)
+    planes = Planes(images, colour=colour, multiple=4, least=16)
+    assert planes.of(images).shape[-2:] == (16, 16)
+    torch.testing.assert_close(planes.images(planes.of(images)), images)
+
+
+def test_local_filters_match_scipy():
+    image = torch.rand(7, 9, dtype=torch.float64)
+    rows = ndimage.median_filter(image.numpy(), (1, 3), mode="nearest")
+    median = ndimage.median_filter(rows, (3, 1), mode="nearest")
+    mean = ndimage.uniform_filter(image.numpy(), 3, mode="nearest")
+    torch.testing.assert_close(local_median(image), torch.from_numpy(median))
+    torch.testing.assert_close(local_mean(image), torch.from_numpy(mean))
+
+
+def test_the_median_of_known_pixels_ignores_the_others():
+    image = torch.tensor([[9.0, 1, 9], [9, 7, 9], [2, 9, 9]])
+    assert median_of_known(image, image < 9)[1].tolist() == [0, 2, 0]
+
+
+@pytest.mark.parametrize("blurred", [False, True])
+def test_an_untrained_data_step_is_reweighted_least_squares(blurred):
+    operator = Mask(torch.rand(5, 6) < 0.7)
+    operator = Compose(Blur(torch.rand(2, 3)), operator) if blurred else operator
+    image = torch.rand(1, 1, 5, 6, dtype=torch.float64)
+    noise = torch.full_like(image[..., :1, :1], 0.3)
+    seen = Observation(operator.A(torch.rand_like(image)), operator, noise, colour=False)
+    step = DataStep(4, iterations=60).requires_grad_(False)
+    step.summary.second.zero_(), step.influence.second.zero_()
+
+    matrix = (operator.A(torch.eye(30).double().view(30, 1, 5, 6)) / seen.gain).flatten(1).T
+    residual = seen.values.flatten() - matrix @ image.flatten()
+    weights = (1.5 - seen.sharpness.flatten() / 2).exp() / (1 + (residual / 0.3) ** 2 / 3)
+    normal = matrix.T @ (weights[:, None] * matrix) + torch.eye(30)
+    expected = image.flatten() + torch.linalg.solve(normal, matrix.T @ (weights * residual))
+    torch.testing.assert_close(step(seen, image, 0 * image, noise).image.flatten(), expected)
+
+
+@pytest.mark.parametrize("image", [torch.zeros(12, 12), torch.ones(12, 12), torch.eye(12)])
+def test_degenerate_images_give_finite_gradients(image):
+    network = LearnedSolver(windows=(8, 0), widths=(4, 4), depths=(1, 1), hidden=4)
+    image = image.clone().requires_grad_()
+    parts = network(image, Blur(torch.ones(2, 2) / 4))
+    (parts.cartoon.square().sum() + parts.texture.square().sum()).backward()
+    assert all(each.grad.isfinite().all() for each in (image, *network.parameters()))
+
+
+@pytest.mark.parametrize("options", [{"windows": ()}, {"windows": (7,)}, {"depths": (1,)}])
+def test_impossible_designs_are_refused(options):
+    with pytest.raises(ValueError, match=r"window|depth"):
+        LearnedSolver(**options)
