@@ -56,7 +56,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--clipped",
         action=argparse.BooleanOptionalAction,
-        help="whether the noise was cut off at black and white (default: detected)",
+        help="treat the darkest and brightest pixels as cut off there "
+        "(default: only with --loss tukey or cauchy)",
     )
 
     add = parser.add_argument_group("method").add_argument
@@ -82,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=["global", "blocks", "patches"],
         help="where the texture has low rank (default: global); patches is the best and slowest",
     )
-    add("--colour", "--color", choices=["separate", "coupled"], help="how channels are treated")
+    add("--colour", "--color", choices=["separate", "coupled"], help="default: separate")
     add("--tau", type=float, help="the weight of the cartoon's total variation (default: chosen)")
     add("--mu", type=float, help="the weight of the texture's nuclear norm (default: chosen)")
     add("--c", type=float, help="the residual at which the loss turns robust (default: chosen)")

@@ -25,7 +25,7 @@ class Tiled(Method):
 
     This changes the problem: the texture has low rank in each tile, not in the whole image, and
     there is no duality gap. A method that takes `noise=` or `contrast=` in its call is given the
-    whole image's, so that all tiles get the same weights.
+    whole image's, so that all tiles are judged alike.
 
     Args:
         method: What to run on each tile. Weights that were given to it apply to a tile.

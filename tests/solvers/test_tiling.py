@@ -85,9 +85,9 @@ def test_the_solver_leaves_no_seam():
     assert tiled.gap is None
 
 
-def test_a_flat_tile_and_a_busy_tile_get_the_weights_of_the_whole_image():
+def test_a_flat_tile_and_a_busy_tile_are_judged_by_the_contrast_of_the_whole():
     image = torch.linspace(0, 0.01, 96).repeat(1, 32, 1)
     image[..., 16:, 70:] = 1
     whole = Automatic(tol=0, max_iter=1)(image)
     tiled = Tiled(Automatic(tol=0, max_iter=1), size=32)(image)
-    torch.testing.assert_close(tiled.weights.tau, whole.weights.tau)
+    torch.testing.assert_close(tiled.weights.c, whole.weights.c)
