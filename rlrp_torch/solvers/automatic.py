@@ -19,8 +19,9 @@ from rlrp_torch.solvers.weight_rules import choose_weights
 from rlrp_torch.tensors import full_precision, image_max, image_sum, never_compiled
 from rlrp_torch.terms import Loss, TexturePrior
 
+_TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}
 # An unbiased prior's iterations are dear, and its results stop improving early.
-_TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3, "unbiased": 1e-2}
+_UNBIASED_STOPPING = (2e-3, 40)
 # Clipping shows as at least this share of the pixels at the darkest or brightest value.
 _PILE = 0.002
 
@@ -44,7 +45,7 @@ class Automatic(Method):
         svd: str = "auto",
         stop: str = "rms",
         tol: float | None = None,
-        max_iter: int = 500,
+        max_iter: int | None = None,
         history: bool = False,
     ) -> None:
         super().__init__()
@@ -53,9 +54,10 @@ class Automatic(Method):
         if noise is not None:
             check_weight("noise", noise, zero=True)
         self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
-        if tol is None:
-            tol = _TOLERANCES.get("unbiased" if self.terms.prior.unbiased else stop, 0)
-        self.stopping = Stopping(stop, tol, max_iter)
+        usual = _UNBIASED_STOPPING if self.terms.prior.unbiased else (_TOLERANCES.get(stop, 0), 500)
+        self.stopping = Stopping(
+            stop, usual[0] if tol is None else tol, usual[1] if max_iter is None else max_iter
+        )
         self.tau, self.mu, self.c, self.texture, self.noise = tau, mu, c, texture, noise
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
         self.history = history
@@ -81,12 +83,9 @@ class Automatic(Method):
                 tau = chosen.tau if tau is None else tau
                 mu = chosen.mu if mu is None else mu
                 c = chosen.c if c is None else c
-            if warm_start is None and not (
-                self.terms.loss.convex and not self.terms.prior.unbiased
-            ):
+            if warm_start is None and (self.terms.prior.unbiased or not self.terms.loss.convex):
                 convex = Automatic(boundary=self.terms.boundary, tol=2e-3)
-                found = convex.split(observed, operator, noise=level, contrast=spread)
-                warm_start = Decomposition.of(found.cartoon, found.texture)
+                warm_start = convex.split(observed, operator, noise=level, contrast=spread)
             clip = None
             if self.clipped:
                 observed, clip = _censored(observed, operator, level)

@@ -14,6 +14,9 @@ from rlrp_torch.solvers.stopping import ConvergenceWarning, Stopping
 from rlrp_torch.tensors import full_precision, has_values, select_images
 from rlrp_torch.workspace import Workspace
 
+# From zero multipliers the first iterations move only those, so an unchanged split means nothing.
+_FIRST_STOP = 3
+
 Given = TypeVar("Given")
 Callback = Callable[[int, Decomposition], object]
 
@@ -81,7 +84,7 @@ def iterate(
             if gap is not None and (objective is not None or (by_gap and checked)):
                 found = gap(state, given, rows.cartoon, rows.texture)
             active = was_active
-            if stopping.tol > 0 and (checked or not by_gap):
+            if stopping.tol > 0 and (checked if by_gap else iteration >= _FIRST_STOP):
                 active = was_active & ~((found if by_gap else change) < stopping.tol)
             rows = replace(rows, iterations=rows.iterations + was_active, active=active)
 

@@ -18,6 +18,7 @@ from rlrp_torch.solvers.problem import Problem
 # An unbiased shrinkage acts as a Wiener filter when its step is near 1. With a short step it
 # becomes a hard threshold, which rings.
 _UNBIASED_STEP = 1.4
+_NON_CONVEX_STEP = 0.7
 
 
 class _Forces(NamedTuple):
@@ -44,6 +45,11 @@ def _forces(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> _Forc
     return _Forces(*((torch.minimum(size, unit) / unit).clamp_min(1e-4) for size in sizes))
 
 
+def _relaxation(problem: Problem, gamma: float, like: Tensor) -> Tensor:
+    # Over-relaxing makes a redescending loss swap its outliers back and forth.
+    return torch.full_like(like, gamma if problem.terms.loss.convex else 1.0)
+
+
 def quick_pps_steps(problem: Problem, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The steps of y, v and z, and γ."""
     forces = _forces(problem, like)
@@ -53,7 +59,11 @@ def quick_pps_steps(problem: Problem, like: Tensor) -> tuple[Tensor, Tensor, Ten
     image = (0.25 / forces.c).clamp_min(1)
     if problem.terms.prior.unbiased:
         field, texture, image = field / 2, torch.full_like(field, _UNBIASED_STEP), 2 * image
-    return field, texture, image, torch.full_like(field, 1.6)
+    elif not problem.terms.loss.convex:
+        # The penalty must outweigh the loss's negative curvature.
+        shorter = (_NON_CONVEX_STEP / (texture + image)).clamp_max(1)
+        texture, image = shorter * texture, shorter * image
+    return field, texture, image, _relaxation(problem, 1.6, field)
 
 
 def quick_pdhg_steps(
@@ -66,4 +76,4 @@ def quick_pdhg_steps(
     texture = 0.018 * forces.texture_share.clamp(0.1, 3) / (forces.mu * norm_squared)
     if problem.terms.prior.unbiased:
         texture = _UNBIASED_STEP / norm_squared
-    return field, torch.ones_like(field), cartoon, texture, torch.full_like(field, 1.8)
+    return field, torch.ones_like(field), cartoon, texture, _relaxation(problem, 1.8, field)

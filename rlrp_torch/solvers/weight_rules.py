@@ -18,10 +18,9 @@ from rlrp_torch.terms import LowRank, TotalVariation
 # Noise over contrast, for Student-t noise of scale 0.1 on a typical photograph.
 _USUAL_NOISE = 0.17
 # Below the first of these an image counts as clean, and above the second as noisy.
-_CLEAN, _NOISY = 0.02, 0.06
+_CLEAN, _NOISY = 0.025, 0.07
 # μ / (τ (√H + √W)) at which a clean image splits best.
-_CLEAN_RATIO = 0.36
-_T = [0.56, 0.6, 1.8, 0.5]
+_CLEAN_RATIO = 0.42
 _PILOT_ITERATIONS = 12
 _LARGEST_CORRECTION = 0.4
 
@@ -43,27 +42,34 @@ def choose_weights(
     tau = 0.4 * noise * (noisiness / _USUAL_NOISE) ** 0.33
     mu = torch.hypot(0.47 * noise * (noisiness / _USUAL_NOISE) ** 0.2, 0.004 * contrast)
     c = torch.hypot(0.55 * noise, 0.03 * contrast)
-    passed: Tensor | float = 1.0
     if terms.prior.unbiased:
         # The texture then holds the detail at no cost, so the threshold sits at the noise's edge.
-        tau, mu = _T[0] * noise, torch.hypot(_T[1] * noise, 0.004 * contrast)
-    elif isinstance(operator, Identity):
-        for_tau, for_mu = _corrections(observed, Weights(tau, mu, c), noise, contrast)
-        tau, mu = tau * for_tau, mu * for_mu
+        edge = 0.61 * noise * (noisiness / _USUAL_NOISE).clamp_min(1) ** 0.2
+        tau, mu, c = 0.56 * noise, torch.hypot(edge, 0.004 * contrast), 1.8 * c
     else:
-        mu = 0.85 * mu
+        for_tau, for_mu = (
+            _corrections(observed, Weights(tau, mu, c), noise, contrast)
+            if isinstance(operator, Identity)
+            else (1.0, 0.85)
+        )
+        tau, mu = tau * for_tau, mu * for_mu
+        if not terms.loss.convex:
+            # Outliers are dropped anyway, so more of the residuals can count in full.
+            tau, mu, c = 1.35 * tau, 1.35 * mu, 1.8 * c
+    passed: Tensor | float = 1.0
     if not isinstance(operator, Identity):
         gain, passed = _noise_passed(operator, observed, guess)
-        tau, mu = tau * gain * passed**0.85, mu * gain * passed ** _T[3]
-    if not terms.loss.convex:
-        c = _T[2] * c
+        tau = tau * gain * passed**0.85
+        mu = mu * gain * passed ** (0.9 if terms.prior.unbiased else 0.5)
 
-    # With little noise to remove, only μ / τ matters, and it decides the split.
-    clean = ((_NOISY - noisiness) / (_NOISY - _CLEAN)).clamp(0, 1) * passed**2
+    # With little noise to remove, μ / τ matters most, and it decides the split. Where detail must
+    # be recovered through the operator, the ratio is only kept from emptying the texture.
+    clean = ((_NOISY - noisiness) / (_NOISY - _CLEAN)).clamp(0, 1)
     tau = torch.maximum(tau, 0.1 * passed * mu)
-    tau = torch.maximum(tau, tau ** (1 - clean) * (mu / _CLEAN_RATIO) ** clean)
+    excess = (mu / tau / _CLEAN_RATIO * passed**0.7).clamp_min(1) ** clean
+    tau, mu = tau * excess**passed, mu / excess ** (1 - passed)
     if terms.variation.coupled:
-        tau = tau * guess.shape[1] ** 0.5
+        tau = tau * guess.shape[1] ** 0.25
     return Weights(tau, mu * terms.prior.noise_norm(guess.shape), c * terms.loss.width)
 
 
@@ -71,7 +77,7 @@ def _corrections(
     observed: Tensor, first: Weights, noise: Tensor, contrast: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Factors on τ and μ, from a look at a short solve with the first weights."""
-    unit = torch.maximum(noise, _CLEAN * contrast)
+    unit = torch.maximum(noise, 0.02 * contrast)
     mu = first.mu * LowRank().noise_norm(observed.shape)
     pilot = PPS(first.tau, mu, first.c, tol=0, max_iter=_PILOT_ITERATIONS).split(
         observed, Identity()
