@@ -20,7 +20,7 @@ _USUAL_NOISE = 0.17
 # Below the first of these an image counts as clean, and above the second as noisy.
 _CLEAN, _NOISY = 0.025, 0.07
 # μ / (τ (√H + √W)) at which a clean image splits best.
-_CLEAN_RATIO = 0.42
+_CLEAN_RATIO = 0.5
 _PILOT_ITERATIONS = 12
 _LARGEST_CORRECTION = 0.4
 
@@ -66,7 +66,7 @@ def choose_weights(
     # be recovered through the operator, the ratio is only kept from emptying the texture.
     clean = ((_NOISY - noisiness) / (_NOISY - _CLEAN)).clamp(0, 1)
     tau = torch.maximum(tau, 0.1 * passed * mu)
-    excess = (mu / tau / _CLEAN_RATIO * passed**0.7).clamp_min(1) ** clean
+    excess = (mu / tau / _CLEAN_RATIO * passed**0.6).clamp_min(1) ** clean
     tau, mu = tau * excess**passed, mu / excess ** (1 - passed)
     if terms.variation.coupled:
         tau = tau * guess.shape[1] ** 0.25

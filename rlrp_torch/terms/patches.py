@@ -24,7 +24,7 @@ class PatchLowRank(TexturePrior):
     `value`, which only monitors it, so there is no gap.
 
     Args:
-        patch: the side of a patch. By default 8, or 5 where channels are coupled.
+        patch: the side of a patch. By default 9, or 5 where channels are coupled.
         window: the side of a window, counted in patch positions.
         coupled: a patch holds all channels, so that they share their structure.
         unbiased: shrink by the garrote, which spares large singular values.
@@ -73,7 +73,7 @@ class PatchLowRank(TexturePrior):
         return self.window + math.sqrt(channels) * self._patch_side(shape[1])
 
     def _patch_side(self, channels: int) -> int:
-        return self.patch or (5 if self.coupled and channels > 1 else 8)
+        return self.patch or (5 if self.coupled and channels > 1 else 9)
 
     def _patches(self, images: Tensor) -> Tensor:
         """(N, K, rows, columns, pixels of a patch, patches of a cell); a cell is half a window."""
