@@ -13,15 +13,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rlrp_torch.operators import LaplaceSolver, Operator, gradient, gradient_adjoint, is_built_in
+from rlrp_torch.operators import (
+    LaplaceSolver,
+    Operator,
+    gradient,
+    gradient_adjoint,
+    is_built_in,
+    norm_bound,
+)
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.result import Weights
 from rlrp_torch.tensors import image_max, image_sum, tiny, widest_float
 from rlrp_torch.terms import Loss, TexturePrior
 from rlrp_torch.terms.spectral import factorise
-from rlrp_torch.workspace import Workspace
 
-_REPAIR_ROUNDS = 12
+_REPAIR_ROUNDS = 8
 
 
 def has_certificate(terms: Terms) -> bool:
@@ -52,11 +58,15 @@ def relative_gap(
 def _lower_bound(problem: Problem, p: Tensor, q: Tensor) -> Tensor:
     terms, weights, like = problem.terms, problem.weights, p[:, 0]
     radius = terms.loss.dual_radius(weights.c)
-    q = _balanced(problem, problem.one_sided(q.clamp(-radius, radius)), like)
+    p, q = _nearly_feasible(problem, p, q, radius)
+    q = _balanced(problem, q, like)
     pull = problem.operator.A_adjoint(q)
+    # One Poisson solve makes the equality exact.
+    miss = gradient_adjoint(p, terms.boundary) + pull
+    p = p - gradient(LaplaceSolver(like, terms.boundary, identity=0.0)(miss), terms.boundary)
     excess = torch.stack(
         [
-            _smallest_excess(problem, p, pull),
+            image_max(terms.variation.length(p) / weights.tau.clamp_min(tiny(q))),
             image_max(q.abs() / radius),
             terms.prior.dual_norm(pull) / weights.mu.clamp_min(tiny(q)),
         ]
@@ -64,6 +74,33 @@ def _lower_bound(problem: Problem, p: Tensor, q: Tensor) -> Tensor:
     # Every constraint is a cone or a ball, so shrinking both duals makes them feasible.
     q = q / excess.clamp_min(1)
     return -image_sum(terms.loss.conjugate(q, weights.c) + q * problem.observed)
+
+
+def _nearly_feasible(
+    problem: Problem, p: Tensor, q: Tensor, radius: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Accelerated projected gradient steps on ‖∇ᵀp + Φᵀq‖, inside the bounds on p and q.
+
+    The bound pays for the single worst pixel, so it is worth spreading the error first.
+    """
+    operator, terms, like = problem.operator, problem.terms, p[:, 0]
+    weight = 1 / norm_bound(operator, like).square().clamp_min(tiny(q))
+    precondition = LaplaceSolver(like, terms.boundary)
+
+    def bounded(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+        q = problem.one_sided(torch.minimum(torch.maximum(q, -radius), radius))
+        return terms.variation.project(p, problem.weights.tau), q
+
+    p, q = ahead_p, ahead_q = bounded(p, q)
+    for step in range(_REPAIR_ROUNDS):
+        push = precondition(gradient_adjoint(ahead_p, terms.boundary) + operator.A_adjoint(ahead_q))
+        moved = bounded(
+            ahead_p - gradient(push, terms.boundary), ahead_q - weight * operator.A(push)
+        )
+        momentum = 1 + step / (step + 3)
+        ahead_p, ahead_q = p.lerp(moved[0], momentum), q.lerp(moved[1], momentum)
+        p, q = moved
+    return p, q
 
 
 def _balanced(problem: Problem, q: Tensor, like: Tensor) -> Tensor:
@@ -88,26 +125,6 @@ def _balanced(problem: Problem, q: Tensor, like: Tensor) -> Tensor:
         responses.abs() @ shifted.abs()
     )
     return (shifted * solved).reshape(q.shape)
-
-
-def _smallest_excess(problem: Problem, p: Tensor, pull: Tensor) -> Tensor:
-    """The least max |p| / τ found among fields with ∇ᵀp = -pull.
-
-    Douglas-Rachford steps between that plane (one Poisson solve) and the balls |p| ≤ τ.
-    """
-    variation, boundary, tau = problem.terms.variation, problem.terms.boundary, problem.weights.tau
-    poisson, work = LaplaceSolver(pull, boundary, identity=0.0), Workspace(solving=True)
-    least = torch.full_like(image_max(pull), torch.inf)
-    p, inside, field = variation.project(p, tau), torch.empty_like(p), torch.empty_like(p)
-    for _ in range(_REPAIR_ROUNDS):
-        inside = variation.project(inside.copy_(p), tau, work)
-        reflected = p.lerp_(inside, 2.0)
-        miss = gradient_adjoint(reflected, boundary, out=work.buffer("miss", pull)).add_(pull)
-        feasible = torch.sub(reflected, gradient(poisson(miss), boundary, out=field), out=field)
-        length = variation.length(feasible, work)
-        least = torch.minimum(least, image_max(length.div_(tau.clamp_min(tiny(p)))))
-        p = torch.sub(inside, reflected, out=p).add_(feasible)
-    return least
 
 
 @dataclass(frozen=True)

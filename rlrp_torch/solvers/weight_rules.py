@@ -18,9 +18,9 @@ from rlrp_torch.terms import LowRank, TotalVariation
 # Noise over contrast, for Student-t noise of scale 0.1 on a typical photograph.
 _USUAL_NOISE = 0.17
 # Below the first of these an image counts as clean, and above the second as noisy.
-_CLEAN, _NOISY = 0.025, 0.07
+_CLEAN, _NOISY = 0.025, 0.1
 # μ / (τ (√H + √W)) at which a clean image splits best.
-_CLEAN_RATIO = 0.5
+_CLEAN_RATIO = 0.46
 _PILOT_ITERATIONS = 12
 _LARGEST_CORRECTION = 0.4
 
