@@ -21,7 +21,7 @@ from rlrp_torch.terms import Loss, TexturePrior
 
 _TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}
 # An unbiased prior's iterations are dear, and its results stop improving early.
-_UNBIASED_STOPPING = (2e-3, 40)
+_UNBIASED_TOLERANCE = 2e-3
 # Clipping shows as at least this share of the pixels at the darkest or brightest value.
 _PILE = 0.002
 
@@ -45,7 +45,7 @@ class Automatic(Method):
         svd: str = "auto",
         stop: str = "rms",
         tol: float | None = None,
-        max_iter: int | None = None,
+        max_iter: int = 500,
         history: bool = False,
     ) -> None:
         super().__init__()
@@ -54,10 +54,9 @@ class Automatic(Method):
         if noise is not None:
             check_weight("noise", noise, zero=True)
         self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
-        usual = _UNBIASED_STOPPING if self.terms.prior.unbiased else (_TOLERANCES.get(stop, 0), 500)
-        self.stopping = Stopping(
-            stop, usual[0] if tol is None else tol, usual[1] if max_iter is None else max_iter
-        )
+        if tol is None:
+            tol = _UNBIASED_TOLERANCE if self.terms.prior.unbiased else _TOLERANCES.get(stop, 0)
+        self.stopping = Stopping(stop, tol, max_iter)
         self.tau, self.mu, self.c, self.texture, self.noise = tau, mu, c, texture, noise
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
         self.history = history

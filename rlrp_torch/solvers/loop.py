@@ -70,7 +70,7 @@ def iterate(
     waiting = rows.active
     finished: list[tuple[_Rows, StateT]] = []
     records: list[Tensor] = []
-    polls, work = stopping.polls(), Workspace(solving=True)
+    work = Workspace(solving=True)
 
     with torch.no_grad(), full_precision(like):
         for iteration in range(1, stopping.max_iter + 1):
@@ -80,7 +80,7 @@ def iterate(
                 change = _follow(rows, state, stopping, work)
             else:
                 rows = replace(rows, cartoon=state.cartoon, texture=state.texture)
-            checked, found = iteration in polls, unknown[: len(was_active)]
+            checked, found = stopping.polls(iteration), unknown[: len(was_active)]
             if gap is not None and (objective is not None or (by_gap and checked)):
                 found = gap(state, given, rows.cartoon, rows.texture)
             active = was_active

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from rlrp_torch.solvers.problem import check_choice, check_weight
+from rlrp_torch.solvers.problem import check_choice, check_count, check_weight
 
 # The host looks at the images' flags this seldom, so a GPU's queue stays full in between.
 _POLL_EVERY = 4
@@ -35,20 +34,18 @@ class Stopping:
     def __post_init__(self) -> None:
         check_choice("stop", self.rule, ("rms", "change", "gap"))
         check_weight("tol", self.tol, zero=True)
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a whole number, at least 1, not {self.max_iter!r}")
+        check_count("max_iter", self.max_iter)
 
-    def polls(self) -> set[int]:
-        """The iterations after which the host looks. A gap is dear, so its checks thin out."""
+    def polls(self, iteration: int) -> bool:
+        """Whether the host looks after this iteration. A gap is dear, so its checks thin out."""
         if self.tol == 0:
-            return set()
+            return False
         if self.rule != "gap":
-            return set(range(_POLL_EVERY, min(self.max_iter, 10**6), _POLL_EVERY))
-        checks, at = {self.max_iter}, _FIRST_GAP_CHECK
-        while at < self.max_iter:
-            checks.add(at)
+            return iteration % _POLL_EVERY == 0
+        at = _FIRST_GAP_CHECK
+        while at < iteration:
             at = max(at + _FIRST_GAP_CHECK, int(at * _GAP_CHECK_GROWTH))
-        return checks
+        return iteration in (at, self.max_iter)
 
     def change(self, old: Tensor, new: Tensor, contrast: Tensor, out: Tensor | None) -> Tensor:
         """How far one part has moved, as (N,)."""

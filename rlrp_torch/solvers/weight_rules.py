@@ -7,7 +7,14 @@ restored image and, with a lesser weight, the error of the cartoon.
 import torch
 from torch import Tensor
 
-from rlrp_torch.operators import Identity, Operator, first_guess, gradient, norm_bound
+from rlrp_torch.operators import (
+    Identity,
+    Operator,
+    first_guess,
+    gradient,
+    norm_bound,
+    pixel_weights,
+)
 from rlrp_torch.solvers import noise_level
 from rlrp_torch.solvers.classical import PPS
 from rlrp_torch.solvers.problem import Terms
@@ -18,7 +25,7 @@ from rlrp_torch.terms import LowRank, TotalVariation
 # Noise over contrast, for Student-t noise of scale 0.1 on a typical photograph.
 _USUAL_NOISE = 0.17
 # Below the first of these an image counts as clean, and above the second as noisy.
-_CLEAN, _NOISY = 0.025, 0.1
+_CLEAN, _NOISY = 0.035, 0.1
 # μ / (τ (√H + √W)) at which a clean image splits best.
 _CLEAN_RATIO = 0.46
 _PILOT_ITERATIONS = 12
@@ -61,6 +68,9 @@ def choose_weights(
         gain, passed = _noise_passed(operator, observed, guess)
         tau = tau * gain * passed**0.85
         mu = mu * gain * passed ** (0.9 if terms.prior.unbiased else 0.5)
+        if terms.prior.unbiased and pixel_weights(operator, guess) is None:
+            # A blur leaves the noise of low frequencies whole, and what passes is never shrunk.
+            mu = 1.3 * mu
 
     # With little noise to remove, μ / τ matters most, and it decides the split. Where detail must
     # be recovered through the operator, the ratio is only kept from emptying the texture.

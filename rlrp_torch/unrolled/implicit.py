@@ -3,9 +3,10 @@
 A solution is a fixed point x = T(x, θ) of the layer. For an incoming gradient g, the gradient in
 θ is wᵀ ∂T/∂θ, where w = g + (∂T/∂x)ᵀ w. That equation is solved by iterating it, which is the
 solver itself, linearised and transposed, and needs the graph of one layer only.
+Where the solution is not unique the series drifts slowly and never settles, so it is cut off
+after a fixed number of terms, not at a tolerance.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -18,15 +19,14 @@ from rlrp_torch.solvers.classical import solve
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
-from rlrp_torch.solvers.problem import Problem, Terms, Weight
+from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_count
 from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.solvers.stopping import ConvergenceWarning, Stopping
-from rlrp_torch.tensors import full_precision, has_values, image_sum, never_compiled
+from rlrp_torch.solvers.stopping import Stopping
+from rlrp_torch.tensors import full_precision, never_compiled
 from rlrp_torch.terms import TotalVariation
 from rlrp_torch.unrolled.learnable import Learnable
 from rlrp_torch.workspace import Workspace
 
-_CHECK_EVERY = 10
 _SLACK_PER_TOL = 30
 
 
@@ -51,44 +51,26 @@ class _ThroughFixedPoint(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, step: Any, stopping: Stopping, solution: list[Tensor], *stepped: Tensor
+        ctx: Any, step: Any, terms: int, solution: list[Tensor], *stepped: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.step, ctx.stopping = step, stopping
+        ctx.step, ctx.terms = step, terms
         ctx.save_for_backward(*solution)
         return tuple(variable.clone() for variable in solution)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        stopping = ctx.stopping
         with torch.enable_grad():
             before = [variable.detach().requires_grad_() for variable in ctx.saved_tensors]
             after = ctx.step(before)
-        # w sums the terms (∂T/∂x)ᵀᵏ g, which die away as the solver's own steps do.
-        total, term = [part.clone() for part in incoming], list(incoming)
-        size = _energy(incoming)
-        for iteration in range(1, stopping.max_iter + 1):
-            term = list(
-                torch.autograd.grad(after, before, term, retain_graph=True, materialize_grads=True)
+        total, term = [part.clone() for part in incoming], incoming
+        for _ in range(ctx.terms):
+            term = torch.autograd.grad(
+                after, before, term, retain_graph=True, materialize_grads=True
             )
             for whole, part in zip(total, term, strict=True):
                 whole += part
-            check = iteration % _CHECK_EVERY == 0 and stopping.tol > 0 and has_values(size)
-            if check and (_energy(term) <= stopping.tol**2 * size).all():
-                break
-        else:
-            if stopping.tol > 0 and has_values(size):
-                warnings.warn(
-                    f"the implicit gradient did not converge to backward_tol={stopping.tol:g} "
-                    f"within max_iter={stopping.max_iter} iterations",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
         return None, None, None, *total
-
-
-def _energy(variables: Sequence[Tensor]) -> Tensor:
-    return torch.stack([image_sum(part.square()).flatten() for part in variables]).sum(0)
 
 
 class Implicit(Learnable):
@@ -112,7 +94,7 @@ class Implicit(Learnable):
         boundary: str = "reflect",
         stop: str = "rms",
         tol: float = 1e-4,
-        backward_tol: float = 1e-2,
+        backward_iter: int = 100,
         max_iter: int = 1000,
     ) -> None:
         super().__init__(
@@ -133,11 +115,9 @@ class Implicit(Learnable):
             )
         if not self.terms.convex:
             raise ValueError("implicit gradients need a convex loss and prior; unroll the solver")
-        self.layer = layer
-        self.stopping, self.backward = (
-            Stopping(stop, tol, max_iter),
-            Stopping("rms", backward_tol, max_iter),
-        )
+        check_count("backward_iter", backward_iter)
+        self.layer, self.backward_iter = layer, backward_iter
+        self.stopping = Stopping(stop, tol, max_iter)
 
     @never_compiled
     def split(
@@ -172,7 +152,7 @@ class Implicit(Learnable):
             return [getattr(after, name) for name in names]
 
         solution = [getattr(state, name) for name in names]
-        attached = _ThroughFixedPoint.apply(step, self.backward, solution, *step(solution))
+        attached = _ThroughFixedPoint.apply(step, self.backward_iter, solution, *step(solution))
         return attached[names.index("cartoon")], attached[names.index("texture")]
 
 
@@ -185,8 +165,7 @@ class ImplicitPPS(Implicit):
     Keyword Args:
         tau, mu, c, learn, relative, mu_size, predictor: as for `UnrolledPPS`.
         loss, prior, colour, clip, boundary, stop, tol, max_iter: as for `PPS`; convex terms only.
-        backward_tol: the backward iteration stops when its update is this small beside the
-            incoming gradient, or after `max_iter` steps.
+        backward_iter: the iterations of the backward pass. A tight `tol` deserves more.
     """
 
     def __init__(self, **options: Any) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
-from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice
+from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_count
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.tensors import full_precision
 from rlrp_torch.unrolled.learnable import Learnable
@@ -49,8 +48,7 @@ class Unrolled(Learnable):
         svd: str = "auto",
         start: str = "auto",
     ) -> None:
-        if not isinstance(layers, Integral) or layers < 1:
-            raise ValueError(f"layers must be a whole number, at least 1, not {layers!r}")
+        check_count("layers", layers)
         check_choice("start", start, ("auto", "paper"))
         sets = 1 if shared else layers
         super().__init__(

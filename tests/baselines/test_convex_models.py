@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from reference import differences, matrix_of
 
 import rlrp_torch as rl
 from rlrp_torch import baselines
@@ -30,8 +31,7 @@ class Case:
         columns = torch.arange(WIDTH, dtype=torch.float64)
         clean = 0.4 * (columns > 3) + 0.4 * (columns % 2) + 0.2 * torch.rand(HEIGHT, WIDTH)
         self.observed = self.operator.A(clean)
-        basis = torch.eye(PIXELS, dtype=torch.float64).reshape(PIXELS, 1, HEIGHT, WIDTH)
-        self.matrix = self.operator.A(basis).flatten(1).T.numpy()
+        self.matrix = matrix_of(self.operator, (HEIGHT, WIDTH))
 
     def residual(self, image):
         return self.matrix @ image - self.observed.flatten().numpy()
@@ -49,17 +49,13 @@ def case(request):
     return Case(request.param)
 
 
-def differences():
-    def along(side):
-        matrix = np.eye(side, k=1) - np.eye(side)
-        matrix[-1] = 0
-        return matrix
-
-    return np.kron(np.eye(HEIGHT), along(WIDTH)), np.kron(along(HEIGHT), np.eye(WIDTH))
-
-
 def variation(cartoon):
-    return cp.sum(cp.norm(cp.vstack([matrix @ cartoon for matrix in differences()]), axis=0))
+    return cp.sum(
+        cp.norm(
+            cp.vstack([matrix @ cartoon for matrix in differences(HEIGHT, WIDTH, "reflect")]),
+            axis=0,
+        )
+    )
 
 
 def nuclear(texture, index):
@@ -106,7 +102,9 @@ def test_hkz_with_patches_that_do_not_divide_the_image(case):
 def test_nyz(kind, p, mu):
     case = Case(kind)
     u, g = cp.Variable(PIXELS), cp.Variable((2, PIXELS))
-    v = -sum(matrix.T @ g[axis] for axis, matrix in enumerate(differences()))
+    v = -sum(
+        matrix.T @ g[axis] for axis, matrix in enumerate(differences(HEIGHT, WIDTH, "reflect"))
+    )
     objective = 0.05 * variation(u) + case.misfit(u + v) + mu * cp.norm(cp.norm(g, axis=0), p)
     assert_optimal(objective, [], u, v, case.run("NYZ", tau=0.05, mu=mu, p=p, beta=0.1))
 

@@ -81,7 +81,8 @@ def test_the_solver_leaves_no_seam():
     errors = [(parts.restored - clean).norm() for parts in (whole, tiled)]
     assert errors[1] < 1.05 * errors[0]
     steps = (tiled.cartoon - whole.cartoon).diff().abs().mean(-2)[0]
-    assert steps[[63, 95, 127]].max() < 2 * steps.median()
+    for cut in (63, 95, 127):
+        assert steps[cut] < 1.5 * torch.cat([steps[cut - 6 : cut], steps[cut + 1 : cut + 7]]).max()
     assert tiled.gap is None
 
 

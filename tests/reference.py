@@ -1,0 +1,103 @@
+"""The model and both algorithms written out again with dense matrices, to test against.
+
+Images are flat NumPy vectors here, and nothing is shared with the package.
+"""
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+
+def differences(height, width, boundary):
+    """The matrices of the forward differences across and down."""
+
+    def along(side):
+        matrix = np.roll(np.eye(side), 1, axis=1) - np.eye(side)
+        if boundary == "reflect":
+            matrix[-1] = 0
+        return matrix
+
+    return np.kron(np.eye(height), along(width)), np.kron(along(height), np.eye(width))
+
+
+def matrix_of(operator, shape):
+    """The matrix of an operator on grey images of this shape."""
+    pixels = shape[0] * shape[1]
+    if operator is None:
+        return np.eye(pixels)
+    basis = torch.eye(pixels, dtype=torch.float64).reshape(pixels, 1, *shape)
+    return operator.A(basis).flatten(1).T.numpy()
+
+
+class Model:
+    """τ TV(u) + μ‖v‖_* + loss(Φ(u + v) - b) for one grey image."""
+
+    def __init__(self, observed, operator, tau, mu, c, *, boundary="reflect", shape=None):
+        self.shape = shape or tuple(observed.shape)
+        self.observed = observed.flatten().numpy()
+        self.phi = matrix_of(operator, self.shape)
+        self.gradient = differences(*self.shape, boundary)
+        self.tau, self.mu, self.c = tau, mu, c
+
+    def misfit(self, image):
+        residual = self.phi @ image - self.observed
+        return cp.sum(cp.square(residual) if self.c is None else cp.huber(residual, self.c)) / 2
+
+    def penalty(self, texture):
+        return cp.normNuc(cp.reshape(texture, self.shape, order="C"))
+
+    def objective(self, u, v):
+        lengths = cp.norm(cp.vstack([matrix @ u for matrix in self.gradient]), axis=0)
+        variation = cp.sum(cp.multiply(np.ravel(self.tau), lengths))
+        return variation + self.mu * self.penalty(v) + self.misfit(u + v)
+
+    def optimum(self):
+        u, v = (cp.Variable(self.phi.shape[1]) for _ in range(2))
+        return cp.Problem(cp.Minimize(self.objective(u, v))).solve(cp.CLARABEL)
+
+    def value(self, parts):
+        u, v = (cp.Constant(part.flatten().numpy()) for part in (parts.cartoon, parts.texture))
+        return self.objective(u, v).value
+
+    def _svt(self, image, threshold):
+        left, values, right = np.linalg.svd(image.reshape(self.shape), full_matrices=False)
+        return ((left * np.maximum(values - threshold, 0)) @ right).ravel()
+
+    def pps(self, iterations, beta, gamma, r=1.0, s=2.01):
+        """Algorithm 1 from the paper's start: u and v."""
+        grad, b = np.vstack(self.gradient), self.observed
+        v, z, lambda2 = (np.zeros_like(b) for _ in range(3))
+        y, lambda1 = np.zeros(2 * len(b)), np.zeros(2 * len(b))
+        d, t = beta / s, 1 / (r * beta)
+        for _ in range(iterations):
+            rhs = grad.T @ (y + lambda1 / d) + z - v + lambda2 / d
+            u = np.linalg.solve(np.eye(len(b)) + grad.T @ grad, rhs)
+            next1, next2 = lambda1 - d * (grad @ u - y), lambda2 - d * (u + v - z)
+            point = y - t * (2 * next1 - lambda1)
+            next_y = point - _cut(point, t * self.tau)
+            next_v = self._svt(v + t * (2 * next2 - lambda2), t * self.mu)
+            point = z - t * (2 * next2 - lambda2)
+            next_z = point - t * np.clip((point - b) / (1 + t), -self.c, self.c)
+            moves = (y, next_y), (v, next_v), (z, next_z), (lambda1, next1), (lambda2, next2)
+            y, v, z, lambda1, lambda2 = (old + gamma * (new - old) for old, new in moves)
+        return u, v
+
+    def pdhg(self, iterations, sigma, eta):
+        """Algorithm 2 from the paper's start: u and v."""
+        grad, b = np.vstack(self.gradient), self.observed
+        u = ahead_u = b
+        v = ahead_v = q = np.zeros_like(b)
+        p = np.zeros(2 * len(b))
+        for _ in range(iterations):
+            p = _cut(p + sigma * grad @ ahead_u, self.tau)
+            q = (q + sigma * (self.phi @ (ahead_u + ahead_v) - b)) / (1 + sigma)
+            q = np.clip(q, -self.c, self.c)
+            next_u = u - eta * (grad.T @ p + self.phi.T @ q)
+            next_v = self._svt(v - eta * self.phi.T @ q, eta * self.mu)
+            ahead_u, ahead_v, u, v = 2 * next_u - u, 2 * next_v - v, next_u, next_v
+        return u, v
+
+
+def _cut(field, radius):
+    vectors = field.reshape(2, -1)
+    return (vectors * radius / np.maximum(np.hypot(*vectors), radius)).ravel()

@@ -1,0 +1,97 @@
+"""`decompose`, and the noise estimate behind it."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from examples import OPERATORS, noisy, operator_of, scene, seen_through
+from PIL import Image
+
+import rlrp_torch as rl
+from rlrp_torch.data.metrics import part_psnr
+from rlrp_torch.solvers.noise_level import estimate_noise
+
+pytestmark = pytest.mark.filterwarnings("error::rlrp_torch.ConvergenceWarning")
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.1])
+@pytest.mark.parametrize("harm", ["none", "mask", "clip", "outliers"])
+def test_the_noise_level_is_found(sigma, harm):
+    image = (scene(128)[0] + sigma * torch.randn(128, 128))[None, None]
+    mask = rl.Mask(torch.rand(128, 128) < 0.5) if harm == "mask" else None
+    if harm == "clip":
+        image = image.clamp(max=0.65)
+    if harm == "outliers":
+        image = torch.where(torch.rand(128, 128) < 0.01, 50.0, image)
+    assert estimate_noise(seen_through(mask, image), mask).item() == pytest.approx(sigma, rel=0.3)
+
+
+@pytest.mark.parametrize("kind", OPERATORS)
+@pytest.mark.parametrize("terms", [{}, {"prior": "patches", "loss": "cauchy"}], ids=str)
+def test_restores_through_every_operator(kind, terms):
+    clean, operator = scene(40)[0], operator_of(kind, (40, 40))
+    seen = seen_through(operator, clean)
+    observed = rl.add_noise(seen, "student-t", 0.1, clip=True, seed=1)
+    restored = rl.decompose(observed, operator, **terms).restored
+    assert rl.snr(clean, restored) > rl.snr(seen, observed) + 4
+
+
+def test_a_clean_image_is_split():
+    cartoon, texture = scene(64)
+    parts = rl.decompose(cartoon + texture)
+    assert part_psnr(cartoon, parts.cartoon) > part_psnr(cartoon, cartoon + texture) + 8
+
+
+def test_the_texture_control_moves_the_split():
+    sizes = [rl.decompose(noisy(32), texture=share).texture.norm() for share in (0.5, 1, 2)]
+    assert sizes[0] < sizes[1] < sizes[2]
+
+
+def test_the_reported_weights_reproduce_the_result_and_given_ones_are_kept():
+    parts = rl.decompose(noisy(), mu=0.4, tol=1e-3)
+    weights = parts.weights
+    again = rl.PPS(weights.tau, weights.mu, weights.c, tol=1e-3)(noisy())
+    assert weights.mu.item() == pytest.approx(0.4)
+    assert torch.equal(again.cartoon, parts.cartoon)
+
+
+def test_coupling_helps_where_the_channels_share_their_edges():
+    clean = sum(scene(48)) * torch.tensor([1.0, 0.8, 0.6]).view(3, 1, 1)
+    observed = rl.add_noise(clean, "student-t", 0.1, clip=True, seed=0)
+    separate, coupled = (
+        rl.snr(clean, rl.decompose(observed, colour=colour).restored)
+        for colour in ("separate", "coupled")
+    )
+    assert coupled > separate
+
+
+@pytest.mark.parametrize("axis", [0, 1, -1])
+def test_numpy_keeps_its_layout(axis):
+    image = torch.rand(3, 8, 9)
+    parts = rl.decompose(np.moveaxis(image.numpy(), 0, axis), channel_axis=axis)
+    expected = rl.decompose(image)
+    np.testing.assert_array_equal(np.moveaxis(parts.cartoon, axis, 0), expected.cartoon)
+    assert all(isinstance(each, np.ndarray) for each in (parts.texture, parts.gap, parts.converged))
+
+
+def test_reversed_big_endian_and_read_only_arrays_are_taken():
+    pixels = (60000 * noisy()).numpy().astype(">u2")[::-1]
+    pixels.flags.writeable = False
+    expected = rl.decompose(torch.tensor(pixels.astype("float32") / 65535))
+    np.testing.assert_allclose(rl.decompose(pixels).restored, expected.restored, atol=1e-5)
+
+
+@pytest.mark.parametrize(("mode", "plain"), [("L", "L"), ("RGBA", "RGB"), ("P", "RGB"), ("1", "L")])
+def test_a_pil_image_gives_numpy(mode, plain):
+    picture = Image.fromarray((255 * torch.rand(8, 9, 3)).byte().numpy()).convert(mode)
+    pixels = np.asarray(picture.convert(plain))
+    expected = rl.decompose(pixels, channel_axis=-1 if plain == "RGB" else None)
+    np.testing.assert_array_equal(rl.decompose(picture).cartoon, expected.cartoon)
+
+
+def test_a_result_shows_its_three_parts_in_a_notebook():
+    parts = rl.decompose(noisy())
+    shown = np.asarray(Image.open(io.BytesIO(parts._repr_png_())))[..., 0] / 255
+    expected = torch.cat([parts.cartoon, parts.texture + 0.5, parts.restored], 1)
+    np.testing.assert_allclose(shown, expected, atol=0.003)

@@ -1,0 +1,68 @@
+"""Readiness for a GPU: with meta and fake tensors everywhere, and on a real one if there is one."""
+
+import pytest
+import torch
+from examples import assert_same, noisy, operator_of, seen_through
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import rlrp_torch as rl
+
+SHORT = {"tol": 0, "max_iter": 5}
+CASES = {
+    "PPS": (lambda: rl.PPS(0.03, 0.5, 0.05, **SHORT), "identity"),
+    "PDHG": (lambda: rl.PDHG(0.03, 0.5, 0.05, **SHORT), "mask after blur"),
+    "patches": (lambda: rl.PDHG(0.03, 0.5, 0.1, prior="patches", **SHORT), "mask"),
+    "UnrolledPPS": (lambda: rl.UnrolledPPS(2), "identity"),
+    "UnrolledPDHG": (lambda: rl.UnrolledPDHG(2), "blur"),
+    "decompose": (lambda: lambda *given: rl.decompose(*given, **SHORT), "identity"),
+    "pretrained": (rl.pretrained, "mask after blur"),
+}
+cases = pytest.mark.parametrize(("make", "kind"), CASES.values(), ids=CASES)
+
+
+@cases
+def test_everything_follows_the_images_device(make, kind):
+    parts = make()(torch.empty(2, 3, 70, 80, device="meta"), operator_of(kind, (70, 80)))
+    assert all(each.is_meta for each in (parts.cartoon, parts.texture, parts.iterations))
+
+
+@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+def test_no_cpu_tensor_meets_one_on_another_device(solver):
+    # Unlike meta tensors, fake ones refuse to mix devices.
+    with FakeTensorMode():
+        image = torch.empty(2, 1, 70, 80, device="meta")
+        assert solver(0.03, 0.5, 0.05, **SHORT)(image).cartoon.device == image.device
+
+
+class Reads(TorchDispatchMode):
+    """Counts the operations that hand a value to the host."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += any(name in str(operation) for name in ("_local_scalar", "nonzero"))
+        return operation(*args, **kwargs or {})
+
+
+@pytest.mark.filterwarnings("ignore::rlrp_torch.ConvergenceWarning")
+@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+def test_the_loop_reads_its_flags_only_every_few_iterations(solver):
+    image, reading = noisy(), []
+    with Reads() as reads:
+        solver(0.03, 0.5, 0.05, tol=1e-12, max_iter=40)(
+            image, callback=lambda *_: reading.append(reads.count)
+        )
+    assert 5 <= len(set(reading)) <= 11
+
+
+@cases
+@pytest.mark.parametrize("device", ["cuda", "mps"])
+def test_a_gpu_agrees_with_the_cpu(make, kind, device):
+    if not getattr(torch, device).is_available():
+        pytest.skip(f"no {device} device")
+    operator, method = operator_of(kind, (80, 80)), make()
+    observed = seen_through(operator, noisy(80))
+    parts = method(observed.to(device), operator)
+    assert parts.cartoon.device.type == device
+    assert_same(parts, method(observed, operator), 5e-3)

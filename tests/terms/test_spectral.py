@@ -1,0 +1,102 @@
+"""The SVT, exact and tracked, against NumPy's SVD and finite differences."""
+
+import numpy as np
+import pytest
+import torch
+from examples import degenerate
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rlrp_torch.terms import svt
+from rlrp_torch.terms.subspace import tracked_svt
+from rlrp_torch.workspace import Workspace
+
+
+def by_numpy(matrices, threshold, unbiased=False):
+    left, values, right = np.linalg.svd(matrices.double().numpy(), full_matrices=False)
+    lost = threshold**2 / np.maximum(values, threshold) if unbiased else threshold
+    return torch.from_numpy((left * np.maximum(values - lost, 0)[..., None, :]) @ right)
+
+
+def with_values(values, rows, columns):
+    left, right = (
+        torch.linalg.qr(torch.randn(n, len(values)).double())[0] for n in (rows, columns)
+    )
+    return left * torch.as_tensor(values, dtype=torch.float64) @ right.T
+
+
+@given(
+    st.integers(1, 12),
+    st.integers(1, 12),
+    st.floats(0.01, 4),
+    st.booleans(),
+    st.sampled_from([torch.float32, torch.float64]),
+)
+def test_svt_shrinks_the_singular_values(rows, columns, threshold, unbiased, dtype):
+    matrices = torch.randn(2, rows, columns, dtype=dtype)
+    expected = by_numpy(matrices, threshold, unbiased).to(dtype)
+    torch.testing.assert_close(svt(matrices, threshold, unbiased=unbiased), expected)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (6, 4), (4, 6)])
+@pytest.mark.parametrize("values", [(3, 2, 0.7, 0.2), (2, 2, 0.5, 0.5), (2, 2, 2, 0), (0, 0, 0, 0)])
+@pytest.mark.parametrize("unbiased", [False, True])
+def test_gradcheck_also_at_repeated_and_zero_singular_values(shape, values, unbiased):
+    inputs = with_values(values, *shape), torch.ones((), dtype=torch.float64)
+    inputs = tuple(each.requires_grad_() for each in inputs)
+    assert torch.autograd.gradcheck(lambda x, t: svt(x, t, unbiased=unbiased), inputs)
+
+
+def test_gradients_of_degenerate_images_are_finite_in_float32():
+    images = degenerate().requires_grad_()
+    svt(images, 0.3).square().sum().backward()
+    assert images.grad.isfinite().all()
+    assert images.grad.any()
+
+
+def follow(matrices, threshold, calls, memory=None):
+    for _ in range(calls):
+        found, memory = tracked_svt(
+            matrices.clone(),
+            torch.tensor(threshold),
+            memory,
+            Workspace(solving=True),
+            unbiased=False,
+        )
+    return found, memory
+
+
+@pytest.mark.parametrize("shape", [(100, 130), (130, 100)])
+def test_each_matrix_finds_its_own_route_to_the_exact_svt(shape):
+    spectra = [[0] * 100, [9, 5, 3] + [0.2] * 97, [4] * 30 + [0.3] * 70, [2] * 100]
+    matrices = torch.stack([with_values(values, *shape) for values in spectra])[:, None].float()
+    found, memory = follow(matrices, 1.0, 24)
+    torch.testing.assert_close(found, by_numpy(matrices, 1.0).float(), atol=1e-4, rtol=0)
+    assert [isinstance(plan, int) for plan in memory.plans] == [True, True, True, False]
+
+
+def test_the_subspace_notices_when_the_rank_outgrows_it():
+    _, memory = follow(with_values([5, 4], 128, 128)[None, None].float(), 1.0, 8)
+    richer = with_values([3] * 40 + [0.1] * 88, 128, 128)[None, None].float()
+    found, _ = follow(richer, 1.0, 16, memory)
+    torch.testing.assert_close(found, by_numpy(richer, 1.0).float(), atol=1e-4, rtol=0)
+
+
+def test_a_huge_leading_value_does_not_spoil_the_small_ones():
+    matrix = with_values([3e3] + [1.5] * 79, 80, 80)[None, None].float()
+    found, _ = follow(matrix, 1.0, 8)
+    torch.testing.assert_close(found, by_numpy(matrix, 1.0).float(), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("routine", "route"), [("svd", "svd"), ("eigh", "gram")])
+def test_a_routine_that_never_converges_is_replaced_by_another(monkeypatch, routine, route):
+    calls = []
+
+    def failing(*_, **__):
+        calls.append(routine)
+        raise torch.linalg.LinAlgError("failed to converge")
+
+    monkeypatch.setattr(torch.linalg, routine, failing)
+    matrix = torch.randn(7, 5)
+    torch.testing.assert_close(svt(matrix, 1.0, route=route), by_numpy(matrix, 1.0).float())
+    assert calls

@@ -1,0 +1,135 @@
+import pytest
+import torch
+from examples import assert_same, degenerate, noisy, operator_of, seen_through, striped
+from torch import nn
+from torch.func import functional_call
+
+import rlrp_torch as rl
+
+WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
+EVERYTHING = ("tau", "mu", "c", "steps")
+networks = pytest.mark.parametrize("network", [rl.UnrolledPPS, rl.UnrolledPDHG])
+
+
+@pytest.mark.parametrize(
+    ("network", "solver", "kind", "options"),
+    [
+        (rl.UnrolledPPS, rl.PPS, "identity", {}),
+        (rl.UnrolledPPS, rl.PPS, "identity", {"beta": 0.8, "gamma": 1.3, "start": "paper"}),
+        (rl.UnrolledPPS, rl.PPS, "identity", {"prior": "patches"}),
+        (rl.UnrolledPDHG, rl.PDHG, "mask after blur", {}),
+        (rl.UnrolledPDHG, rl.PDHG, "mask", {"sigma": 0.3, "boundary": "periodic"}),
+    ],
+)
+def test_an_untrained_network_is_the_classical_iterations(network, solver, kind, options):
+    operator = operator_of(kind, (9, 12))
+    observed = seen_through(operator, striped(9, 12))
+    expected = solver(**WEIGHTS, **options, tol=0, max_iter=7)(observed, operator)
+    assert_same(network(7, **WEIGHTS, **options)(observed, operator), expected, 1e-10)
+
+
+@networks
+@pytest.mark.parametrize("shape", [(5, 5), (7, 4), (4, 7)])
+@pytest.mark.parametrize("weights", [WEIGHTS, {}], ids=["absolute", "relative"])
+def test_gradcheck_in_the_image_and_every_parameter(network, shape, weights):
+    model = network(4, **weights, learn=EVERYTHING).double()
+    names, parameters = zip(*model.named_parameters(), strict=True)
+
+    def parts(image, *values):
+        result = functional_call(model, dict(zip(names, values, strict=True)), image)
+        return result.cartoon, result.texture
+
+    inputs = (striped(*shape).requires_grad_(), *parameters)
+    assert torch.autograd.gradcheck(parts, inputs, fast_mode=True)
+
+
+def test_gradcheck_in_a_blur_kernel():
+    model, image = rl.UnrolledPDHG(4, **WEIGHTS).double(), striped(6, 7)
+    kernel = torch.rand(2, 3).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda taps: model(image, rl.Blur(taps)).restored, kernel)
+
+
+@networks
+@pytest.mark.parametrize("terms", [{}, {"prior": "patches", "loss": "tukey"}, {"prior": "blocks"}])
+def test_degenerate_images_have_finite_gradients(network, terms):
+    model, images = network(4, learn=EVERYTHING, **terms), degenerate().requires_grad_()
+    parts = model(images)
+    (parts.cartoon.square().sum() + parts.texture.sum()).backward()
+    assert all(each.grad.isfinite().all() for each in (images, *model.parameters()))
+
+
+def saved_bytes(model, image):
+    storages = {}
+
+    def note(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        loss = model(image).restored.square().sum()
+    loss.backward()
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+@networks
+def test_checkpointing_keeps_the_gradient_and_drops_the_activations(network):
+    plain, light = (network(9, checkpoint=checkpoint) for checkpoint in (False, True))
+    assert saved_bytes(light, noisy()) < saved_bytes(plain, noisy()) / 4
+    for ours, theirs in zip(light.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad, theirs.grad)
+
+
+@networks
+def test_parameters_can_be_shared_and_frozen(network):
+    model = network(6, shared=True, learn=["mu"])
+    assert [(name, len(value)) for name, value in model.named_parameters()] == [("log_mu", 1)]
+    assert model.learned()["tau"].shape == (6,)
+
+
+@networks
+@pytest.mark.parametrize("push", [-1e3, 1e3])
+def test_any_parameter_values_give_a_finite_result(network, push):
+    model = network(5, learn=EVERYTHING)
+    for parameter in model.parameters():
+        nn.init.constant_(parameter, push)
+    assert model(noisy()).restored.isfinite().all()
+    assert (model.learned()["tau"] > 0).all()
+
+
+def test_mu_follows_the_size_and_relative_weights_the_noise():
+    assert rl.UnrolledPPS(1, mu=1.0, mu_size=16)(noisy(64)).weights.mu.item() == pytest.approx(2)
+    relative = rl.UnrolledPPS(1, tau=2.0, relative=True)
+    assert relative(noisy(), noise=0.3).weights.tau.item() == pytest.approx(0.6, rel=0.01)
+
+
+@networks
+def test_a_predictor_sets_weights_for_each_pixel_and_learns(network):
+    predictor = nn.Conv2d(1, 3, 1)
+    nn.init.zeros_(predictor.weight)
+    nn.init.constant_(predictor.bias, torch.tensor(2.0).log())
+    parts = network(4, **WEIGHTS, predictor=predictor)(noisy())
+    doubled = network(4, **{name: 2 * weight for name, weight in WEIGHTS.items()})
+    assert_same(parts, doubled(noisy()), 1e-5)
+    parts.restored.square().sum().backward()
+    assert predictor.weight.grad.abs().min() > 0
+    with pytest.raises(ValueError, match="predictor must return"):
+        network(4, predictor=nn.Conv2d(1, 2, 1))(noisy())
+
+
+@networks
+def test_a_compiled_network_agrees_and_is_not_compiled_again_when_weights_change(network):
+    graphs = []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    torch.compiler.reset()
+    model = network(2)
+    compiled = torch.compile(model, backend=backend)
+    compiled(noisy())
+    first = len(graphs)
+    with torch.no_grad():
+        model.log_tau += 0.5
+    assert_same(compiled(noisy(seed=1)), model(noisy(seed=1)), 1e-6)
+    assert len(graphs) == first > 0
