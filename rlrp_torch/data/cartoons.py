@@ -59,7 +59,7 @@ def random_cartoon(height: int, width: int, channels: int, dice: Dice) -> tuple[
     softness = dice.choice((0.05, 1.0, 1.0, 1.3, 1.6, 2.5, 4.5))
     outlined, upright = dice.choice((0.0, 0.0, 0.3, 0.9)), dice.choice((0.1, 0.5, 0.9))
     ink = _colour(channels, dice) * dice.choice((0.1, 0.3, 1.0))
-    count = 2 + int(dice.log_uniform(2, 50) * height * width / 128**2)
+    count = 2 + int(dice.log_uniform(1, 45) * height * width / 128**2)
     largest = min(max(height, width, 8), 2 * math.sqrt(height * width / math.sqrt(count)) + 8)
 
     # Large shapes first, so that details lie on top of them.

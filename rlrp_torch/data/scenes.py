@@ -52,7 +52,7 @@ def synthetic_scene(
 
     texture = torch.zeros_like(cartoon)
     if dice.chance(0.95) if textured is None else textured:
-        if dice.chance(0.6):
+        if dice.chance(0.7):
             texture = layer()
         else:
             for index, region in enumerate(regions):

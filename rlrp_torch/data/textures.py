@@ -82,7 +82,7 @@ def _motif(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
 
 def _filtered_noise(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
     along, across = rotated(*_frequencies(x), dice.angle(0.4))
-    centre = dice.log_uniform(0.05, 0.35)
+    centre = dice.log_uniform(0.035, 0.35)
     if dice.chance(0.5):  # grain, or fibres if stretched
         radius = torch.hypot(along, across * dice.choice((1, 1, 2, 6)))
         distance = (radius / centre + 1e-6).log() / dice.uniform(0.3, 1.0)
@@ -107,6 +107,15 @@ def _cells(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
         return nearest
     second = distances.masked_fill(distances == nearest, 2).amin(0)
     return torch.tanh((second - nearest) * period / dice.log_uniform(1.5, 6))
+
+
+def _blotches(height: int, width: int, dice: Dice) -> Tensor:
+    """Variation at every scale, as in stone, bark and unevenly dyed cloth."""
+    slope = dice.uniform(0, 0.7)
+    octaves = (
+        dice.field(height, width, spacing) / spacing**slope for spacing in (4, 8, 16, 32, 64)
+    )
+    return _standardised(sum(octaves, torch.zeros(height, width)))
 
 
 def _photographed(x: Tensor, y: Tensor, dice: Dice, photograph: Tensor) -> Tensor:
@@ -148,13 +157,16 @@ def random_texture(
     ):
         x = x + strength * dice.field(height, width, spacing)
         y = y + strength * dice.field(height, width, spacing)
+    if dice.chance(0.25):  # a close-up
+        zoom = dice.uniform(1.3, 2.6)
+        x, y = x / zoom, y / zoom
     if photographs and dice.chance(0.15):
         pattern = _photographed(x, y, dice, dice.choice(photographs))
     else:
         pattern = dice.choice(PATTERNS)(x, y, dice)
     pattern = _standardised(pattern)
 
-    # What real materials add: a second pattern, relief, uneven contrast, saturation and grain.
+    # What real materials add: a second pattern, relief, uneven contrast, grain, saturation.
     if dice.chance(0.25):
         pattern = pattern + dice.uniform(0.2, 0.8) * _standardised(
             dice.choice(PATTERNS)(x, y, dice)
@@ -167,6 +179,10 @@ def random_texture(
     if dice.chance(0.7):
         grain = _standardised(_smoothed(dice.randn(height, width), dice.log_uniform(0.5, 2)))
         pattern = pattern + dice.uniform(0.05, 0.55) * grain
-    if dice.chance(0.5):
-        pattern = torch.tanh(dice.uniform(0.4, 1.5) * (pattern + dice.uniform(-1, 1)))
+    if dice.chance(0.6):
+        pattern = pattern + dice.log_uniform(0.06, 0.6) * _blotches(height, width, dice)
+    if dice.chance(0.55):
+        pattern = torch.tanh(dice.log_uniform(0.4, 3) * (pattern + dice.uniform(-1, 1)))
+    if dice.chance(0.3):  # the lens
+        pattern = _smoothed(pattern, dice.uniform(0.3, 0.7))
     return dice.choice((-1, 1)) * _standardised(pattern).clamp(-4, 4)

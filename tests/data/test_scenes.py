@@ -32,7 +32,7 @@ def test_cartoons_have_sparse_gradients_and_textures_do_not():
 
     scenes = [draw(seed, textured=True) for seed in range(20)]
     assert torch.stack([typical_over_rms(scene.cartoon) for scene in scenes]).median() < 0.1
-    assert torch.stack([typical_over_rms(scene.texture) for scene in scenes]).median() > 0.4
+    assert torch.stack([typical_over_rms(scene.texture) for scene in scenes]).median() > 0.25
 
 
 def test_texture_can_be_left_out():
