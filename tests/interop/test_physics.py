@@ -1,0 +1,104 @@
+"""DeepInverse's own operators, used as they are."""
+
+import pytest
+import torch
+
+import rlrp_torch as rl
+from rlrp_torch.data.samples import sample_image
+
+deepinv = pytest.importorskip("deepinv")
+
+SHAPE = (1, 24, 28)
+WEIGHTS = {"tau": 0.02, "mu": 0.08, "c": 0.05}
+# Lopsided, so that a flip or a shift would show.
+KERNEL = torch.tensor([[1.0, 2, 0], [0, 4, 3], [1, 0, 1]]) / 12
+KNOWN = torch.rand(SHAPE, generator=torch.Generator().manual_seed(0)) < 0.7
+PHYSICS = {
+    "Inpainting": lambda: deepinv.physics.Inpainting(SHAPE, KNOWN.float()),
+    "Blur": lambda: deepinv.physics.Blur(KERNEL[None, None]),
+    "BlurFFT": lambda: deepinv.physics.BlurFFT(SHAPE, KERNEL[None, None]),
+    "Downsampling": lambda: deepinv.physics.Downsampling(SHAPE, filter="bilinear", factor=2),
+}
+every_physics = pytest.mark.parametrize("name", PHYSICS)
+
+
+def scene(name):
+    photograph = sample_image("camera")
+    clean = torch.stack([photograph[:, top:, 230:][:, :24, :28] for top in (100, 140)])
+    physics = PHYSICS[name]()
+    observed = rl.add_noise(physics.A(clean), "student-t", 0.03, seed=0)
+    return clean, observed * KNOWN if name == "Inpainting" else observed, physics
+
+
+def objective(parts, observed, operator):
+    u, v = parts.cartoon, parts.texture
+    across, down = (u.diff(dim=dim, append=u.narrow(dim, -1, 1)) for dim in (-1, -2))
+    misfit = torch.nn.functional.huber_loss(
+        operator.A(u + v), observed, reduction="none", delta=WEIGHTS["c"]
+    )
+    pixelwise = WEIGHTS["tau"] * torch.hypot(across, down)
+    nuclear = WEIGHTS["mu"] * torch.linalg.svdvals(v).sum((1, 2))
+    return pixelwise.sum((1, 2, 3)) + nuclear + misfit.sum((1, 2, 3))
+
+
+def built_in_form(name, observed):
+    if name == "Inpainting":
+        return observed, rl.Mask(KNOWN)
+    if name == "BlurFFT":
+        return observed, rl.Blur(KERNEL, boundary="periodic")
+    if name == "Blur":
+        inner = torch.nn.functional.pad(torch.ones(observed.shape[-2:]), (1, 1, 1, 1))
+        padded = torch.nn.functional.pad(observed, (1, 1, 1, 1))
+        return padded, rl.Compose(rl.Blur(KERNEL), rl.Mask(inner))
+    return None
+
+
+@every_physics
+def test_pdhg_reaches_the_optimum_with_a_true_gap(name):
+    _, observed, physics = scene(name)
+    late, early = (rl.PDHG(**WEIGHTS, tol=0, max_iter=k)(observed, physics) for k in (400, 20))
+    optimum = objective(late, observed, physics)
+    if (form := built_in_form(name, observed)) is not None:
+        ours = rl.PDHG(**WEIGHTS, tol=0, max_iter=400)(*form)
+        torch.testing.assert_close(optimum, objective(ours, *form), rtol=3e-4, atol=0)
+    error = objective(early, observed, physics) / optimum - 1
+    assert (error > 1e-3).all()
+    assert (early.gap >= error).all()
+    assert (late.gap < 0.02).all()
+
+
+@every_physics
+@pytest.mark.parametrize("method", ["decompose", "pretrained"])
+def test_methods_restore_at_the_images_size(name, method):
+    clean, observed, physics = scene(name)
+    solve = rl.decompose if method == "decompose" else rl.pretrained()
+    restored = solve(observed, physics).restored
+    gain = physics.A_adjoint(physics.A(torch.ones_like(clean))).mean()
+    assert restored.shape == clean.shape
+    assert (rl.snr(clean, restored) > rl.snr(clean, physics.A_adjoint(observed) / gain) + 2).all()
+
+
+@every_physics
+def test_gradients_pass_through_the_physics(name):
+    clean, observed, physics = scene(name)
+    network = rl.UnrolledPDHG(3, **WEIGHTS, learn=["tau"], shared=True)
+    (offset,) = network.parameters()
+
+    def loss():
+        return (network(observed, physics).restored - clean).double().square().sum()
+
+    (slope,) = torch.autograd.grad(loss(), offset)
+    with torch.no_grad():
+        offset += 0.01
+        above = loss()
+        offset -= 0.02
+        below = loss()
+    assert slope.item() == pytest.approx((above - below).item() / 0.02, rel=0.03)
+
+
+def test_colour_downsampling_of_one_unbatched_image():
+    clean = sample_image("astronaut")[:, 100:132, 200:232]
+    physics = deepinv.physics.Downsampling((3, 32, 32), filter="bicubic", factor=2)
+    parts = rl.decompose(physics.A(clean[None])[0], physics)
+    assert parts.restored.shape == clean.shape
+    assert rl.psnr(clean, parts.restored) > 22
