@@ -1,0 +1,28 @@
+import csv
+from pathlib import Path
+
+import pytest
+
+from experiments import trained_networks
+from rlrp_torch.cli import main
+from rlrp_torch.data.degradation import Degradation
+from rlrp_torch.data.text import read_yaml
+
+CONFIGS = Path(trained_networks.__file__).parent / "configs"
+
+
+@pytest.mark.parametrize("task", trained_networks.TASKS)
+def test_each_config_trains_for_its_task(task, tmp_path):
+    config, table = CONFIGS / f"{task}.yaml", tmp_path / "table.csv"
+    recipe = read_yaml(config)["data"]["degradations"]
+    assert Degradation.parse(recipe) == trained_networks.TASKS[task]
+    small = ["--data.images=null", "--data.crop=16", "--data.validation_crop=16"]
+    small += ["--data.validation_batches=1", "--model.method.layers=3", "--trainer.max_steps=1"]
+    assert main(["train", "-c", str(config), "-o", str(tmp_path / task), *small]) == 0
+
+    flags = ["--runs", str(tmp_path), "--output", str(table), "--tasks", task, "--trials", "2"]
+    trained_networks.main([*flags, "--rows", "network", "equal"])
+    trained_networks.main([*flags, "--rows", "converged"])
+    equal, converged, network = csv.DictReader(table.read_text().splitlines())
+    assert equal["iterations"] == network["iterations"] == "3" != converged["iterations"]
+    assert all(10 < float(row["suite_snr"]) < 40 for row in (equal, converged, network))
