@@ -1,4 +1,4 @@
-# The plain network, on the shipped one's data and for the same time. It goes after that config:
+# The plain network, on the shipped one's data and for as many steps. It goes after that config:
 # rlrp train -c experiments/configs/pretrained.yaml -c experiments/configs/cnn.yaml -o runs/cnn
 version: 1
 model:
@@ -8,3 +8,5 @@ model:
       widths: [48, 64, 96]
       depths: [4, 6, 4]
       pretrained: false
+trainer:
+  max_steps: 22500

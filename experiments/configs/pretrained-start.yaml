@@ -4,7 +4,10 @@ model:
   method:
     class_path: rlrp_torch.unrolled.network.LearnedSolver
     init_args: {iterations: 3, last_iterations: 3}
+  learning_rate: 3e-3
 data:
+  crop: 64
+  batch_size: 8
   degradations:
     - 78*none
     - 7*keep=0.2..0.9

@@ -16,14 +16,14 @@ model:
   optimizer:
     class_path: rlrp_torch.training.soap.SOAP
     init_args: {betas: [0.93, 0.99], weight_decay: 0.02, refresh: 30}
-  learning_rate: 3e-3
+  learning_rate: 2e-3
   warmup: 100
 data:
   images: [data/train/grey, 6*data/train/colour]
   scenes: 0.5
-  scene_pool: 5000
-  crop: 64
-  batch_size: 8
+  scene_pool: 6000
+  crop: 96
+  batch_size: 4
   colour: 0.15
   degradations:
     - 68*none
@@ -51,8 +51,8 @@ data:
   validation_crop: 128
   validation_batches: 8
 trainer:
-  max_time: "00:00:42:00"
+  max_steps: 18000
   precision: bf16-mixed
-  val_check_interval: 1500
+  val_check_interval: 2000
   num_sanity_val_steps: 0
   log_every_n_steps: 50

@@ -1,0 +1,28 @@
+import pytest
+import torch
+
+import rlrp_torch as rl
+from experiments import ablation, datasets, restoration
+
+
+def row(path, name):
+    line = next(line for line in path.read_text().splitlines() if line.startswith(f"| {name}"))
+    return [cell.strip(" *") for cell in line.split("|")[2:-1]]
+
+
+def test_the_restoration_table_scores_the_fixed_cases(tmp_path):
+    folders = ["--output", str(tmp_path), "--work", str(tmp_path / "work")]
+    restoration.main([*folders, "--methods", "pretrained"])
+    network, cases = rl.pretrained(), datasets.restoration_cases(None).values()
+    mean = torch.cat([rl.snr(clean, network(seen).restored) for clean, seen in cases]).mean()
+    suite = float(row(tmp_path / "restoration.md", "pretrained")[0])
+    assert suite == pytest.approx(mean.item(), abs=0.006)
+    before, after = map(float, row(tmp_path / "conditions.md", "Cauchy 0.1, unclipped"))
+    assert after > before + 10
+
+
+def test_an_ablation_trains_the_variant_that_it_names(tmp_path):
+    table = tmp_path / "ablation.md"
+    ablation.main(f"--runs={tmp_path} --output={table} --steps=2 --variants one-stage".split())
+    assert rl.load_model(tmp_path / "one-stage/model.safetensors").stages == 1
+    assert all(float(score) > 10 for score in row(table, "One stage"))

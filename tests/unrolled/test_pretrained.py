@@ -1,0 +1,157 @@
+from pathlib import Path
+
+import pytest
+import torch
+from torch.nn.functional import avg_pool2d, interpolate
+
+import rlrp_torch as rl
+from rlrp_torch.data.degradation import Degradation
+from rlrp_torch.data.metrics import part_psnr
+from rlrp_torch.data.samples import sample_image
+from rlrp_torch.data.scenes import synthetic_scene
+from rlrp_torch.data.text import read_yaml
+from rlrp_torch.unrolled.model_file import StoredModel
+from rlrp_torch.unrolled.pretrained import WEIGHTS
+
+
+@pytest.fixture(scope="module")
+def network():
+    return rl.pretrained()
+
+
+@pytest.fixture(scope="module")
+def camera():
+    return sample_image("camera")[:, 100:196, 200:296]
+
+
+@pytest.fixture(scope="module")
+def noisy(camera):
+    return Degradation("student-t", 0.1)(camera[:, :40, :48], 0)[0]
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        "student-t:0.03",
+        "student-t:0.2",
+        "cauchy:0.1,clip=no",
+        "ged:0.1",
+        "salt-and-pepper:0.2",
+        "student-t:0.1,keep=0.4",
+        "student-t:0.01,blur=mean:4",
+    ],
+)
+def test_it_beats_the_classical_solver_without_being_told_the_noise(network, camera, recipe):
+    observed, operator = Degradation.parse(recipe)(camera, 0)
+    classical = rl.decompose(observed, operator, tol=0, max_iter=100).restored
+    assert rl.snr(camera, network(observed, operator).restored) > rl.snr(camera, classical) + 1
+
+
+def test_colour_channels_help_each_other(network):
+    clean = sample_image("astronaut")[:, 80:144, 180:244]
+    observed, _ = Degradation("student-t", 0.1)(clean, 0)
+    apart = network(observed[:, None]).restored[:, 0]
+    assert rl.snr(clean, network(observed).restored) > rl.snr(clean, apart) + 1
+
+
+@pytest.mark.parametrize("name", ["camera", "grass", "chelsea"])
+def test_a_clean_image_is_kept(network, name):
+    clean = sample_image(name)[:, 100:196, 100:196]
+    assert rl.psnr(clean, network(clean).restored) > 40
+
+
+def test_it_splits_scenes_better_than_the_classical_solver(network):
+    generator = torch.Generator().manual_seed(0)
+    scenes = [synthetic_scene(64, generator=generator, textured=True) for _ in range(6)]
+    image, cartoon, _ = map(torch.stack, zip(*scenes, strict=True))
+    classical = part_psnr(cartoon, rl.decompose(image, tol=0, max_iter=100).cartoon).mean()
+    assert part_psnr(cartoon, network(image).cartoon).mean() > classical + 2
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 37), (2, 2), (33, 17), (3, 5, 7), (2, 9, 11), (2, 5, 9, 11)]
+)
+def test_any_shape(network, shape):
+    parts = network(torch.rand(shape))
+    assert parts.cartoon.shape == parts.texture.shape == shape
+    assert parts.restored.isfinite().all()
+
+
+@pytest.mark.parametrize("level", [0.0, 0.4, -7.0])
+def test_a_constant_is_all_cartoon(network, level):
+    image = torch.full((20, 20), level)
+    torch.testing.assert_close(network(image).cartoon, image, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1e-12, 0), (255, 0), (1e12, 0), (1, -0.5)])
+def test_the_result_follows_the_images_units(network, noisy, gain, offset):
+    moved = network(gain * noisy + offset).cartoon
+    torch.testing.assert_close((moved - offset) / gain, network(noisy).cartoon, atol=1e-3, rtol=0)
+
+
+def test_a_kernel_need_not_sum_to_one(network, noisy):
+    scaled = network(9 * noisy, rl.Blur(torch.ones(3, 3))).restored
+    expected = network(noisy, rl.Blur(torch.ones(3, 3) / 9)).restored
+    torch.testing.assert_close(scaled, expected, atol=1e-3, rtol=0)
+
+
+def test_a_huge_outlier_does_no_harm(network, noisy):
+    spoiled = noisy.clone()
+    spoiled[0, 20, 20] = 1e6
+    assert rl.psnr(network(noisy).restored, network(spoiled).restored) > 25
+
+
+def test_an_image_does_not_depend_on_its_batch_and_grey_rgb_is_grey(network, noisy):
+    colour = 100 * torch.rand(3, *noisy.shape[1:])
+    batch = network(torch.stack([noisy.expand(3, -1, -1), colour])).cartoon
+    torch.testing.assert_close(batch[0, 1:2], network(noisy).cartoon, atol=5e-3, rtol=0)
+    torch.testing.assert_close(batch[1], network(colour).cartoon, atol=1e-2, rtol=0)
+
+
+def test_other_precisions_agree(network, noisy):
+    expected = network(noisy).restored
+    double = network(noisy.double()).restored
+    torch.testing.assert_close(double, expected.double(), atol=1e-4, rtol=0)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert rl.psnr(expected, network(noisy).restored) > 45
+
+
+def test_it_follows_the_images_device(network):
+    parts = network(torch.empty(3, 40, 40, device="meta"), rl.Blur(torch.ones(3, 3)))
+    assert parts.cartoon.is_meta
+
+
+def test_an_operator_may_change_the_shape(network, camera):
+    class Halving:
+        def A(self, x):
+            return avg_pool2d(x, 2)
+
+        def A_adjoint(self, y):
+            return interpolate(y, scale_factor=2) / 4
+
+    small = Halving().A(camera[None])
+    repeated = interpolate(small, scale_factor=2)[0]
+    assert rl.snr(camera, network(small, Halving()).restored[0]) > rl.snr(camera, repeated)
+
+
+def test_the_noise_level_can_be_given(network, noisy):
+    parts = network(noisy)
+    assert torch.equal(network(noisy, noise=parts.noise).restored, parts.restored)
+    assert not torch.equal(network(noisy, noise=0.01).restored, parts.restored)
+    with pytest.raises(ValueError, match="noise"):
+        network(noisy, noise=-1)
+
+
+def test_loading_leaves_the_random_state_and_calling_keeps_no_graph(noisy):
+    state = torch.get_rng_state()
+    assert not rl.pretrained()(noisy).restored.requires_grad
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_the_weights_are_small_and_come_from_the_committed_config():
+    package = Path(rl.__file__).parent
+    assert sum(file.stat().st_size for file in package.rglob("*.safetensors")) <= 10**7
+    config = read_yaml(Path(__file__).parents[2] / "experiments/configs/pretrained.yaml")
+    stored = StoredModel.read(WEIGHTS).header["config"]
+    assert stored["model"]["method"] == config["model"]["method"]
+    assert config["data"].items() <= stored["data"].items()
