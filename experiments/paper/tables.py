@@ -43,12 +43,15 @@ def at_paper_settings(
     name: str, groups: Sequence[Group], options: argparse.Namespace
 ) -> list[Table]:
     printed, tables = protocol.printed(name), []
-    methods = arguments.chosen(protocol.METHODS, options)
     for index, group in enumerate(groups):
         images = {
             image: paper_image(options.data, image, half=group.half, grey=group.grey)
             for image in group.images
         }
+        methods = arguments.chosen(protocol.METHODS, options)
+        if any(len(pixels) > 1 for pixels in images.values()):
+            # As in the paper: OMY is published for grey images, and slow at these settings.
+            methods = [method for method in methods if method != "OMY"]
         results = compare(
             [*map(group.method, methods)],
             images,
