@@ -98,7 +98,10 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
 
     def resume(self, problem: Problem, cartoon: Tensor, texture: Tensor) -> PDHGState:
         return PDHGState(
-            *(part.clone() for part in (cartoon, texture, cartoon, texture)),
+            cartoon.clone(),
+            texture.clone(),
+            cartoon.clone(),
+            texture.clone(),
             cartoon.new_zeros(len(cartoon), 2, *cartoon.shape[1:]),
             torch.zeros_like(problem.observed),
         )

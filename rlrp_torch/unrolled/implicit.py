@@ -121,9 +121,14 @@ class Implicit(Learnable):
 
     @never_compiled
     def split(
-        self, observed: Tensor, operator: Operator, *, noise: Weight | None = None
+        self,
+        observed: Tensor,
+        operator: Operator,
+        *,
+        noise: Weight | None = None,
+        contrast: Weight | None = None,
     ) -> Decomposition:
-        problem, guess, level = self.first_problem(observed, operator, noise)
+        problem, guess, level = self.first_problem(observed, operator, noise, contrast)
         problem = replace(problem, weights=self.weights_of_set(problem.weights, 0))
         with torch.no_grad(), full_precision(observed):
             steps = self.layer.steps(problem, guess)

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from rlrp_torch.operators import Operator, first_guess
 from rlrp_torch.solvers.layer import bounded_exp
 from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.noise_level import contrast, estimate_noise
-from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weight, per_image
+from rlrp_torch.solvers.noise_level import levels
+from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weight
 from rlrp_torch.solvers.result import Weights
 from rlrp_torch.tensors import full_precision
 
@@ -73,7 +73,7 @@ class Learnable(Method):
         }
 
     def first_problem(
-        self, observed: Tensor, operator: Operator, noise: Weight | None
+        self, observed: Tensor, operator: Operator, noise: Weight | None, contrast: Weight | None
     ) -> tuple[Problem, Tensor, Tensor | None]:
         """The problem before the learned factors, a guess at the image, and the noise level."""
         weights: dict[str, Weight] = dict(self.initial)
@@ -82,12 +82,8 @@ class Learnable(Method):
             guess = first_guess(operator, observed)
             noise_norm = self.terms.prior.noise_norm
             if self.relative:
-                level = (
-                    estimate_noise(observed, operator)
-                    if noise is None
-                    else per_image("noise", noise, observed)
-                )
-                unit = torch.hypot(level, _NOISE_FLOOR * contrast(observed, operator))
+                level, spread = levels(observed, operator, noise, contrast)
+                unit = torch.hypot(level, _NOISE_FLOOR * spread)
                 weights |= {name: self.initial[name] * unit for name in self.relative}
             if "mu" in self.relative:
                 weights["mu"] = weights["mu"] * noise_norm(guess.shape)

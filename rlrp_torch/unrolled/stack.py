@@ -77,9 +77,14 @@ class Unrolled(Learnable):
         return {name: row.expand(self.layers) for name, row in values.items()}
 
     def split(
-        self, observed: Tensor, operator: Operator, *, noise: Weight | None = None
+        self,
+        observed: Tensor,
+        operator: Operator,
+        *,
+        noise: Weight | None = None,
+        contrast: Weight | None = None,
     ) -> Decomposition:
-        problem, guess, level = self.first_problem(observed, operator, noise)
+        problem, guess, level = self.first_problem(observed, operator, noise, contrast)
         with full_precision(observed):
             steps = self.layer.steps(problem, guess)
             state = self.layer.start(problem, guess, paper=self.start == "paper")

@@ -56,6 +56,18 @@ def test_the_loop_reads_its_flags_only_every_few_iterations(solver):
     assert 5 <= len(set(reading)) <= 11
 
 
+@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+def test_a_compiled_layer_agrees_and_serves_any_weights(solver):
+    graphs = []
+    torch.compiler.reset()
+    compiled = solver(0.03, 0.5, 0.05, **SHORT)
+    compiled.layer.compile(backend=lambda graph, _: graphs.append(graph) or graph)
+    compiled(noisy())
+    first, compiled.tau = len(graphs), 0.06
+    assert_same(compiled(noisy()), solver(0.06, 0.5, 0.05, **SHORT)(noisy()), 1e-6)
+    assert len(graphs) == first > 0
+
+
 @cases
 @pytest.mark.parametrize("device", ["cuda", "mps"])
 def test_a_gpu_agrees_with_the_cpu(make, kind, device):
