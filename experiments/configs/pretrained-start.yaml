@@ -5,6 +5,7 @@ model:
     class_path: rlrp_torch.unrolled.network.LearnedSolver
     init_args: {iterations: 3, last_iterations: 3}
   learning_rate: 3e-3
+  cartoon_weight: 0.7
 data:
   crop: 64
   batch_size: 8

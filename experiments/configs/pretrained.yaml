@@ -12,7 +12,7 @@ model:
       iterations: 4
       last_iterations: 8
   loss: snr
-  cartoon_weight: 0.7
+  cartoon_weight: 0.9
   optimizer:
     class_path: rlrp_torch.training.soap.SOAP
     init_args: {betas: [0.93, 0.99], weight_decay: 0.02, refresh: 30}
@@ -47,11 +47,11 @@ data:
     - 1*ged:0.008..0.3,clip=no
     - 1*ged:0.003..0.1,shape=0.5
     - 5*salt-and-pepper:0.01..0.35
-    - 18*none
+    - 22*none
   validation_crop: 128
   validation_batches: 8
 trainer:
-  max_steps: 18000
+  max_steps: 24000
   precision: bf16-mixed
   val_check_interval: 2000
   num_sanity_val_steps: 0

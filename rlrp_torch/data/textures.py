@@ -63,7 +63,7 @@ def _weave(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
 
 
 def _bricks(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
-    tall = dice.log_uniform(4, 18)
+    tall = dice.log_uniform(4, 24)
     wide = tall * dice.uniform(1, 3)
     y = y / tall
     x = x / wide + dice.choice((0.0, 0.5, 0.5, 0.33)) * y.floor()
@@ -109,6 +109,26 @@ def _cells(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
     return torch.tanh((second - nearest) * period / dice.log_uniform(1.5, 6))
 
 
+def _heap(x: Tensor, y: Tensor, dice: Dice) -> Tensor:
+    """Gravel, leaves and straw: rounded things of one kind that lie on top of each other."""
+    stretch = dice.log_uniform(1, 2) if dice.chance(0.55) else dice.log_uniform(3, 12)
+    period = dice.log_uniform(5, 22) * stretch**0.3
+    spread, rounding = dice.choice((0.3, 3.2, 3.2)), dice.uniform(0, 0.9)
+    pattern = torch.zeros_like(x)
+    for _ in range(int(4 + 1.5 * stretch)):
+        across, down = (side / period for side in rotated(x + dice.uniform(0, 99), y, dice.angle()))
+        column, row = across.floor(), down.floor()
+        turn, size, shade = (_per_cell(column, row, dice) for _ in range(3))
+        across, down, turn = across - column - 0.5, down - row - 0.5, spread * turn
+        along = turn.cos() * across + turn.sin() * down
+        aside = turn.cos() * down - turn.sin() * across
+        reach = torch.hypot(along, stretch * aside) / (0.28 + 0.22 * size)
+        cover = ((1 - reach) * 0.4 * period / stretch + 0.5).clamp(0, 1)
+        pattern = pattern.lerp((0.3 + shade) * (1 - rounding * reach.clamp(max=1) ** 4), cover)
+        pattern = 0.93 * pattern
+    return pattern
+
+
 def _blotches(height: int, width: int, dice: Dice) -> Tensor:
     """Variation at every scale, as in stone, bark and unevenly dyed cloth."""
     slope = dice.uniform(0, 0.7)
@@ -128,8 +148,8 @@ def _photographed(x: Tensor, y: Tensor, dice: Dice, photograph: Tensor) -> Tenso
         crop = _tiled(grey[top : top + side, left : left + side], x / side, y / side)
     else:
         crop = _tiled(grey, zoom * x / grey.shape[1], zoom * y / grey.shape[0])
-    detail = _standardised(crop - _smoothed(crop, dice.uniform(1.5, 4)))
-    return detail / (_smoothed(detail.square(), 3).relu() + 0.02).sqrt()
+    detail = _standardised(crop - _smoothed(crop, dice.log_uniform(1.5, 7)))
+    return detail / (_smoothed(detail.square(), 4).relu() + 0.02).sqrt()
 
 
 PATTERNS = (
@@ -142,6 +162,7 @@ PATTERNS = (
     _motif,
     _filtered_noise,
     _cells,
+    _heap,
 )
 
 
@@ -157,7 +178,7 @@ def random_texture(
     ):
         x = x + strength * dice.field(height, width, spacing)
         y = y + strength * dice.field(height, width, spacing)
-    if dice.chance(0.25):  # a close-up
+    if dice.chance(0.3):  # a close-up
         zoom = dice.uniform(1.3, 2.6)
         x, y = x / zoom, y / zoom
     if photographs and dice.chance(0.15):
