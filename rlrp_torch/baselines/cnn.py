@@ -30,7 +30,7 @@ class CNN(Baseline, BlindNetwork):
 
     about = About(
         source="a residual U-Net",
-        closeness="trained here, on the shipped network's data and for the same time",
+        closeness="trained here, on the shipped network's data and for as many steps",
         operators=("identity", "mask", "blur"),
     )
 

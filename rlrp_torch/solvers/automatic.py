@@ -20,8 +20,9 @@ from rlrp_torch.tensors import full_precision, image_max, image_sum, never_compi
 from rlrp_torch.terms import Loss, TexturePrior
 
 _TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}
-# An unbiased prior's iterations are dear, and its results stop improving early.
-_UNBIASED_TOLERANCE = 2e-3
+# An unbiased prior's iterations are dear. By this many the restored image has stopped improving,
+# while the two parts go on trading detail.
+_UNBIASED_ITERATIONS = 25
 # Clipping shows as at least this share of the pixels at the darkest or brightest value.
 _PILE = 0.002
 
@@ -45,7 +46,7 @@ class Automatic(Method):
         svd: str = "auto",
         stop: str = "rms",
         tol: float | None = None,
-        max_iter: int = 500,
+        max_iter: int | None = None,
         history: bool = False,
     ) -> None:
         super().__init__()
@@ -54,9 +55,13 @@ class Automatic(Method):
         if noise is not None:
             check_weight("noise", noise, zero=True)
         self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
-        if tol is None:
-            tol = _UNBIASED_TOLERANCE if self.terms.prior.unbiased else _TOLERANCES.get(stop, 0)
-        self.stopping = Stopping(stop, tol, max_iter)
+        if self.terms.prior.unbiased and tol is None:
+            tol, max_iter = 0, _UNBIASED_ITERATIONS if max_iter is None else max_iter
+        self.stopping = Stopping(
+            stop,
+            _TOLERANCES.get(stop, 0) if tol is None else tol,
+            500 if max_iter is None else max_iter,
+        )
         self.tau, self.mu, self.c, self.texture, self.noise = tau, mu, c, texture, noise
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
         self.history = history
@@ -159,7 +164,8 @@ def decompose(
             best, and the default, which is the paper's model, is the quickest.
         clipped: treat pixels piled at the darkest and brightest value as censored. By default
             that is done for the redescending losses, which would take them for outliers.
-        boundary, svd, stop, tol, max_iter, history: as for `PPS`.
+        boundary, svd, stop, tol, max_iter, history: as for `PPS`. Without `tol`, the patch prior
+            runs a fixed 25 iterations.
     """
     observed, channel_axis = as_tensor(image, channel_axis)
     parts = Automatic(**options)(observed, operator, warm_start=warm_start, callback=callback)

@@ -115,7 +115,7 @@ class Terms:
             priors = {
                 "global": LowRank(coupled=colour.coupled, svd=svd),
                 "blocks": BlockLowRank(coupled=colour.coupled, svd=svd),
-                "patches": PatchLowRank(coupled=colour.coupled),
+                "patches": PatchLowRank(coupled=colour.coupled, svd=svd),
             }
             check_choice("prior", prior, priors)
             prior = priors[prior]

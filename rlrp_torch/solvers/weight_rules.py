@@ -51,8 +51,10 @@ def choose_weights(
     c = torch.hypot(0.55 * noise, 0.03 * contrast)
     if terms.prior.unbiased:
         # The texture then holds the detail at no cost, so the threshold sits at the noise's edge.
-        edge = 0.61 * noise * (noisiness / _USUAL_NOISE).clamp_min(1) ** 0.2
-        tau, mu, c = 0.56 * noise, torch.hypot(edge, 0.004 * contrast), 1.8 * c
+        share = 0.56 if terms.loss.convex else 0.48
+        edge = share * noise * (noisiness / _USUAL_NOISE).clamp_min(1) ** 0.2
+        tau = torch.minimum(2.25 * tau, 0.9 * noise)
+        mu, c = torch.hypot(edge, 0.004 * contrast), 1.26 * c
     else:
         for_tau, for_mu = (
             _corrections(observed, Weights(tau, mu, c), noise, contrast)
@@ -70,7 +72,7 @@ def choose_weights(
         mu = mu * gain * passed ** (0.9 if terms.prior.unbiased else 0.5)
         if terms.prior.unbiased and pixel_weights(operator, guess) is None:
             # A blur leaves the noise of low frequencies whole, and what passes is never shrunk.
-            mu = 1.3 * mu
+            mu = 1.5 * mu
 
     # With little noise to remove, μ / τ matters most, and it decides the split. Where detail must
     # be recovered through the operator, the ratio is only kept from emptying the texture.

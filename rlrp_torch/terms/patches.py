@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,8 +11,19 @@ from torch.nn.functional import fold
 
 from rlrp_torch.tensors import full_precision, never_compiled
 from rlrp_torch.terms.low_rank import TexturePrior
-from rlrp_torch.terms.spectral import gram_spectrum, spectral_filter
+from rlrp_torch.terms.spectral import Spectrum, gram_spectrum, spectral_filter
+from rlrp_torch.terms.subspace import SMALL_SIDE
 from rlrp_torch.workspace import FRESH, Workspace
+
+_BASIS_LIFETIME = 3
+
+
+@dataclass(frozen=True)
+class _Basis:
+    """Each window's eigenvectors, and the iterations that they have served."""
+
+    vectors: Tensor
+    age: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +39,15 @@ class PatchLowRank(TexturePrior):
         window: the side of a window, counted in patch positions.
         coupled: a patch holds all channels, so that they share their structure.
         unbiased: shrink by the garrote, which spares large singular values.
+        svd: with "auto", a classical solve of a large image finds new eigenvectors only every
+            third iteration, since they cost more than all the rest. "full" always does.
     """
 
     patch: int | None = None
     window: int = 32
     coupled: bool = False
     unbiased: bool = True
+    svd: Literal["auto", "full"] = "auto"
 
     def __post_init__(self) -> None:
         if self.window < 2 or self.window % 2:
@@ -58,15 +72,18 @@ class PatchLowRank(TexturePrior):
             patches = self._patches(point)
             grams = _window_grams(patches)
             threshold = threshold.expand(len(point), 1, 1, 1)[..., None, None]
+            spectrum, memory = _spectrum(grams.detach(), memory)
             filters = spectral_filter(
-                gram_spectrum(grams.detach()),
+                spectrum,
                 threshold.expand(*grams.shape[:-2], 1, 1),
                 unbiased=self.unbiased,
                 gram=grams,
             )
+            reuse = self.svd == "auto" and work.is_solving and min(point.shape[-2:]) > SMALL_SIDE
+            memory = memory if reuse else None
             # Shrinking is linear once the filters are known, so a cell applies the mean of the
             # filters of its four windows, once.
-            return self._assemble(_sum_neighbours(filters) / 4 @ patches, point), None
+            return self._assemble(_sum_neighbours(filters) / 4 @ patches, point), memory
 
     def noise_norm(self, shape: Sequence[int]) -> float:
         channels = shape[1] if self.coupled else 1
@@ -98,6 +115,16 @@ class PatchLowRank(TexturePrior):
         size = (rows * cell + side - 1, columns * cell + side - 1)
         total = fold(cells.mT, size, reach, stride=cell).reshape(count, channels, *size)
         return total.narrow(2, side - 1, height).narrow(3, side - 1, width) / side**2
+
+
+def _spectrum(grams: Tensor, known: _Basis | None) -> tuple[Spectrum, _Basis]:
+    if known is None or known.age == _BASIS_LIFETIME:
+        spectrum = gram_spectrum(grams)
+        return spectrum, _Basis(spectrum.vectors, 1)
+    squares = (known.vectors * (grams @ known.vectors)).sum(-2)
+    return Spectrum(squares.clamp_min(0).sqrt(), known.vectors), _Basis(
+        known.vectors, known.age + 1
+    )
 
 
 def _window_grams(patches: Tensor) -> Tensor:

@@ -133,6 +133,14 @@ def test_the_fast_svt_reaches_the_full_ones_optimum(solver, mu):
     assert fast.iterations <= 1.3 * full.iterations
 
 
+def test_keeping_the_patches_eigenvectors_hardly_changes_the_result():
+    fast, full = (
+        rl.PPS(0.05, 1.5, 0.1, prior="patches", svd=svd, tol=0, max_iter=20)(noisy(66)).restored
+        for svd in ("auto", "full")
+    )
+    assert 0 < (fast - full).norm() < 0.1 * (full - noisy(66)).norm()
+
+
 @solvers
 @pytest.mark.parametrize("loss", ["tukey", "cauchy"])
 def test_a_redescending_loss_ends_at_a_stationary_point_and_has_no_gap(solver, loss):

@@ -148,7 +148,7 @@ class _Run:
                 continue
             self._count("decomposed")
             converged = all(page.entry["converged"] for page in task.solved.values())
-            if not (converged or self.arguments.model or self.arguments.tol == 0):
+            if self.solver.has_tolerance and not converged:
                 note(f"warning: {task.job.source}: not converged; raise --max-iter")
 
     def _fail(self, job: Job, error: Exception) -> None:

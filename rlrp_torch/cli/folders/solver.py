@@ -69,6 +69,10 @@ class Solver:
         if arguments.noise is not None and not can_be_told(self.method, "noise"):
             raise ValueError(f"--model {arguments.model} cannot be told the noise; omit --noise")
 
+    @property
+    def has_tolerance(self) -> bool:
+        return isinstance(self.method, Automatic) and self.method.stopping.tol > 0
+
     def settings(self) -> dict[str, Any]:
         """The flags that the outputs depend on. Files count by their content."""
         names = (*_CLASSICAL, "noise", "boundary", "tile", "format", "model")
