@@ -1,15 +1,14 @@
-"""The problems that are timed, made from bundled photographs."""
+"""The problems that are timed, made from a bundled photograph."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 import rlrp_torch as rl
 from rlrp_torch.data.kernels import named_kernel
-from rlrp_torch.data.samples import sample_image
+from rlrp_torch.data.samples import printed_cloth
 from rlrp_torch.operators import Boundary, BuiltIn, Identity, gradient
 
 # τ, μ at a side of 512, and c. The second are the paper's for denoising.
@@ -60,10 +59,9 @@ class Case:
     count: int = 1
 
     def clean(self) -> Tensor:
-        """One photograph at this size, or its `count` tiles."""
-        photograph = sample_image("astronaut" if self.colour else "camera")[None]
-        across = round(self.count**0.5)
-        whole = interpolate(photograph, across * self.side, mode="bilinear", antialias=True)[0]
+        """A photograph with a tartan, so that the texture has some rank; or its `count` tiles."""
+        whole = printed_cloth(*2 * [round(self.count**0.5) * self.side])
+        whole = whole if self.colour else whole.mean(0, keepdim=True)
         tiles = whole.unfold(1, self.side, self.side).unfold(2, self.side, self.side)
         return tiles.flatten(1, 2).transpose(0, 1).contiguous()
 
