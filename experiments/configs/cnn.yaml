@@ -9,4 +9,4 @@ model:
       depths: [4, 6, 4]
       pretrained: false
 trainer:
-  max_steps: 28500
+  max_steps: 24500

@@ -26,17 +26,17 @@ data:
   batch_size: 4
   colour: 0.15
   degradations:
-    - 68*none
+    - 62*none
     - 11*keep=0.2..0.8
     - 3*mask=scratches
-    - 9*blur=mean:2.5..5.5
+    - 15*blur=mean:2.5..5.5
     - 3*blur=gaussian:0.5..2
     - 3*blur=motion:3..11:0..180
     - 1*blur=disk:1..3
     - 2*blur=mean:2..5,keep=0.4..0.9
   noises:
     - 30*student-t:0.06..0.16
-    - 9*student-t:0.005..0.04
+    - 12*student-t:0.005..0.04
     - 11*student-t:0.008..0.3
     - 4*student-t:0.008..0.3,clip=no
     - 5*cauchy:0.008..0.3
@@ -51,7 +51,7 @@ data:
   validation_crop: 128
   validation_batches: 8
 trainer:
-  max_steps: 24000
+  max_steps: 20000
   precision: bf16-mixed
   val_check_interval: 2000
   num_sanity_val_steps: 0

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rlrp_torch.baselines.base import About, Baseline, UnsupportedOperatorError
+from rlrp_torch.baselines.base import About, Baseline
 from rlrp_torch.baselines.bm3d import BM3D, RobustBM3D
 from rlrp_torch.baselines.clrp import CLRP
 from rlrp_torch.baselines.cnn import CNN
@@ -14,6 +14,7 @@ from rlrp_torch.baselines.nyz import NYZ
 from rlrp_torch.baselines.omy import OMY
 from rlrp_torch.baselines.pwh import PWH
 from rlrp_torch.baselines.tv import TV, HuberTV
+from rlrp_torch.operators import UnsupportedOperatorError
 
 __all__ = ["UnsupportedOperatorError", "about", "get", "names"]
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from rlrp_torch.operators import Blur, Identity, Mask, Operator
+from rlrp_torch.operators import Blur, Identity, Mask, Operator, UnsupportedOperatorError
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.solvers.inputs import as_operator
 from rlrp_torch.solvers.method import Method
@@ -18,10 +18,6 @@ from rlrp_torch.solvers.stopping import Stopping
 
 ANY_OPERATOR = ("identity", "mask", "blur", "other")
 _KINDS = {Identity: "identity", Mask: "mask", Blur: "blur"}
-
-
-class UnsupportedOperatorError(ValueError):
-    """The method's model has no form for this operator."""
 
 
 @dataclass(frozen=True, kw_only=True)

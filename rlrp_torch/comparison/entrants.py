@@ -108,7 +108,7 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
         if name.lower() == text.lower():
             start = dict.fromkeys(own.search, 1.0)
             return Entrant(name, own.build, own.closeness, own.search, start, name)
-    if Path(text).is_file():
+    if Path(text).is_file() and not text.endswith(".py"):
         return Entrant(text, functools.partial(load_model, text), "a saved model")
     if ":" in text:
         return _from_object(text.rpartition(":")[2], import_object(text))

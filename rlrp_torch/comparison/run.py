@@ -162,7 +162,7 @@ def _score_case(
 def _protocol(
     results: Results, images: int, seeds: int, size: int | None, device: torch.device
 ) -> str:
-    crop = f", cropped to {size} × {size}" if size else ""
+    crop = f", cropped to at most {size} × {size}" if size else ""
     spread = f"± is the standard deviation over {seeds} seeds" if seeds > 1 else "one seed"
     threads = " or ".join(map(str, sorted({c.threads for c in results.cells if c.threads})))
     return (

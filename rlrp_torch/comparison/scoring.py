@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rlrp_torch.baselines import UnsupportedOperatorError
 from rlrp_torch.comparison.cases import Case, printable
 from rlrp_torch.comparison.entrants import Entrant, Options
 from rlrp_torch.comparison.fingerprint import fingerprint
@@ -20,7 +19,7 @@ from rlrp_torch.comparison.pictures import strip
 from rlrp_torch.comparison.results import Score
 from rlrp_torch.data.crop import centre
 from rlrp_torch.data.metrics import SSIM_WINDOW, part_psnr, psnr, snr, ssim
-from rlrp_torch.operators import Identity, Operator
+from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
 
 _WARM_UP_SIZE = 32
 

@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from rlrp_torch.atomic import PathLike, atomic_path
 from rlrp_torch.data.formats import FORMATS, MAX_PIXELS, codec, format_by_content, format_by_suffix
 from rlrp_torch.data.picture import FLOAT_BITS, Picture
+from rlrp_torch.solvers.arrays import as_tensor
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as Pillow and MATLAB use.
 
@@ -35,7 +37,7 @@ def read_image(
 
 def write_image(
     path: PathLike,
-    image: Tensor,
+    image: Tensor | np.ndarray,
     *,
     bits: int | None = None,
     like: PathLike | None = None,
@@ -45,7 +47,7 @@ def write_image(
 
     With `bits` 8 or 16, values are clipped to [0, 1] and rounded; 32 is float, unclipped. TIFF and
     .npy are float by default, and the others 8-bit. `like` names a file whose depth, alpha and
-    colour profile to keep. The file appears whole or not at all.
+    colour profile to keep. A NumPy array may be (H, W, C). The file appears whole or not at all.
     """
     depths = FORMATS[_writable_format(Path(path))].bits
     picture = Picture(_planes(image), bits=depths[0])
@@ -167,10 +169,12 @@ def _writable_format(path: Path) -> str:
     return name
 
 
-def _planes(image: Tensor) -> Tensor:
+def _planes(image: Tensor | np.ndarray) -> Tensor:
     """An image as floating-point (C, H, W)."""
+    if isinstance(image, np.ndarray):
+        image = as_tensor(image, -1 if image.ndim == 3 and image.shape[-1] in (1, 3) else None)[0]
     if not isinstance(image, Tensor):
-        raise TypeError(f"the image must be a tensor, not {type(image).__name__}")
+        raise TypeError(f"the image must be a tensor or an array, not {type(image).__name__}")
     planes = image[None] if image.ndim == 2 else image.squeeze(0) if image.ndim == 4 else image
     if planes.ndim != 3 or len(planes) not in (1, 3) or planes.numel() == 0:
         raise ValueError(

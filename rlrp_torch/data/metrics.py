@@ -51,6 +51,7 @@ def _power(images: Tensor) -> Tensor:
 
 
 def _batches(clean: Tensor, estimate: Tensor) -> tuple[Tensor, Tensor]:
+    clean, estimate = torch.as_tensor(clean), torch.as_tensor(estimate)
     if clean.shape != estimate.shape or not 2 <= clean.ndim <= 4:
         raise ValueError(
             "expected two images of one shape, (H, W), (C, H, W) or (N, C, H, W); "

@@ -44,6 +44,8 @@ def add_noise(
     """
     kind = noise_kind(kind)
     check_noise(kind, scale, shape)
+    if not isinstance(image, Tensor):
+        raise TypeError(f"noise needs a tensor, not {type(image).__name__}: use torch.as_tensor")
     if not image.is_floating_point():
         raise TypeError(f"noise needs a floating-point image in [0, 1], not {image.dtype}")
     generator = as_generator(generator, seed)

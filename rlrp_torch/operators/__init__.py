@@ -7,7 +7,14 @@ from rlrp_torch.operators.analysis import (
     pixel_weights,
     solve_normal,
 )
-from rlrp_torch.operators.base import Boundary, BuiltIn, Identity, Operator, check_boundary
+from rlrp_torch.operators.base import (
+    Boundary,
+    BuiltIn,
+    Identity,
+    Operator,
+    UnsupportedOperatorError,
+    check_boundary,
+)
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import Compose, is_built_in
 from rlrp_torch.operators.differences import gradient, gradient_adjoint
@@ -23,6 +30,7 @@ __all__ = [
     "LaplaceSolver",
     "Mask",
     "Operator",
+    "UnsupportedOperatorError",
     "check_boundary",
     "first_guess",
     "gradient",

@@ -7,6 +7,10 @@ from torch import Tensor, nn
 Boundary = Literal["reflect", "periodic"]
 
 
+class UnsupportedOperatorError(ValueError):
+    """The method has no form for this operator."""
+
+
 def check_boundary(boundary: str) -> Boundary:
     if boundary == "reflect":
         return "reflect"

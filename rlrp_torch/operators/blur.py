@@ -60,6 +60,8 @@ class Blur(BuiltIn):
         return Blur(select_images(self.kernel.to(index.device), index), boundary=self.boundary)
 
     def _kernel_for(self, images: Tensor) -> Tensor:
+        if not images.is_floating_point():
+            raise TypeError(f"a blur needs a floating-point image, not {images.dtype}")
         size, image_size = tuple(self.kernel.shape[-2:]), tuple(images.shape[-2:])
         if size[0] > image_size[0] or size[1] > image_size[1]:
             raise ValueError(f"kernel of size {size} is larger than the image, {image_size}")

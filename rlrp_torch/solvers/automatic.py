@@ -1,5 +1,6 @@
 """`decompose`: the classical solvers, with every choice made from the image."""
 
+import inspect
 from dataclasses import replace
 from typing import Any
 
@@ -167,6 +168,12 @@ def decompose(
         boundary, svd, stop, tol, max_iter, history: as for `PPS`. Without `tol`, the patch prior
             runs a fixed 25 iterations.
     """
+    known = list(inspect.signature(Automatic.__init__).parameters)[1:]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"decompose has no option {unknown[0]!r}; it has {', '.join(known)}. "
+            "A mask or a blur is its second argument: rl.Mask(known), rl.Blur(kernel)"
+        )
     observed, channel_axis = as_tensor(image, channel_axis)
     parts = Automatic(**options)(observed, operator, warm_start=warm_start, callback=callback)
     return as_given(parts, image, channel_axis)

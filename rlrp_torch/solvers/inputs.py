@@ -45,7 +45,7 @@ def as_batch(image: Any) -> Tensor:
 
 
 def _looks_channels_last(*, channels: int, width: int) -> bool:
-    return (width == 3 and channels not in (1, 3)) or (width in (1, 4) and channels > 4)
+    return (width == 3 and channels not in (1, 3)) or (width in (1, 2, 4) and channels > 4)
 
 
 def as_operator(operator: Any) -> Operator:

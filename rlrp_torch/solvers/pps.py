@@ -7,7 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch.operators import Identity, LaplaceSolver, gradient, gradient_adjoint, solve_normal
+from rlrp_torch.operators import (
+    Identity,
+    LaplaceSolver,
+    UnsupportedOperatorError,
+    gradient,
+    gradient_adjoint,
+    solve_normal,
+)
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
 from rlrp_torch.solvers.problem import Problem, Weight, check_weight, per_image
 from rlrp_torch.solvers.step_rules import quick_pps_steps
@@ -95,9 +102,9 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
         if not isinstance(problem.operator, Identity) and (
             not isinstance(problem.terms.loss, Squared) or problem.censored is not None
         ):
-            raise ValueError(
+            raise UnsupportedOperatorError(
                 "PPS takes an operator only with loss='squared' and no clip: "
-                "use PDHG or rl.decompose for a mask or a blur"
+                "for a mask or a blur use PDHG, UnrolledPDHG or rl.decompose"
             )
         field = guess.new_zeros(len(guess), 2, *guess.shape[1:])
         image = torch.zeros_like(guess) if paper else guess.clone()

@@ -127,7 +127,8 @@ def _find_class(path: str, trust: Trust) -> type:
     if not (ours or trusted):
         raise ValueError(
             f"it needs {path}, and loading would run that code; if you trust it, "
-            f"pass trust=[{module!r}] to load_model, or --trust {module} to the command"
+            f"pass trust=[{module!r}] to load_model, --trust {module} to rlrp decompose, "
+            f"or options: {{trust: {module}}} in a comparison's config"
         )
     try:
         found = getattr(importlib.import_module(module), name)

@@ -66,6 +66,11 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
             raise ValueError("it describes no module")
         if into is None and stored.header.get("dtype") == "float64":
             method.double()
+        if into is not None and set(stored.weights).isdisjoint(into.state_dict()):
+            raise ValueError(
+                f"it holds a {stored.header['method'].get('class')}, "
+                f"but the method is a {type(into).__name__}"
+            )
         method.load_state_dict(stored.weights)
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"cannot load {path}: {' '.join(str(error).split())}") from error

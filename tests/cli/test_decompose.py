@@ -197,3 +197,13 @@ def test_running_out_of_memory_suggests_tiles(rlrp, photos, monkeypatch):
     monkeypatch.setattr(Automatic, "split", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     (line,) = rlrp("decompose a.png -q -o out", status=1).err.splitlines()
     assert "a.png: out of memory; try a smaller --tile" in line
+
+
+def test_a_model_that_fails_on_one_image_goes_on_with_the_others(rlrp):
+    grey_only = rl.UnrolledPPS(2, predictor=torch.nn.Conv2d(1, 3, 1))
+    rl.save_model(grey_only, "grey.safetensors")
+    rl.write_image("a.png", torch.rand(3, 12, 12))
+    rl.write_image("b.png", torch.rand(1, 12, 12))
+    assert "a.png" in rlrp("decompose a.png b.png -o out --model grey.safetensors", status=1).err
+    assert Path("out/b.cartoon.png").exists()
+    assert "give pretrained" in rlrp("decompose b.png -o other --model pretraind", status=1).err

@@ -67,6 +67,11 @@ def test_the_first_guess_of_a_flat_image_is_that_image(kind):
     torch.testing.assert_close(first_guess(operator, operator.A(flat)), flat)
 
 
+def test_a_blur_refuses_integers_and_does_not_truncate_them():
+    with pytest.raises(TypeError, match="uint8"):
+        rl.Blur(torch.ones(3, 3) / 9).A(torch.full((8, 8), 200, dtype=torch.uint8))
+
+
 def test_a_random_mask_keeps_its_share_and_follows_its_generator():
     first, second = (
         rl.Mask.random((100, 100), 0.4, generator=torch.Generator().manual_seed(1)) for _ in "ab"

@@ -90,6 +90,20 @@ def test_a_pil_image_gives_numpy(mode, plain):
     np.testing.assert_array_equal(rl.decompose(picture).cartoon, expected.cartoon)
 
 
+def test_arrays_can_be_scored_and_written(tmp_path):
+    pixels = torch.rand(8, 9, 3).numpy()
+    restored = rl.decompose(pixels, channel_axis=-1).restored
+    expected = -10 * np.log10(np.mean((pixels - restored) ** 2))
+    assert rl.psnr(pixels, restored).item() == pytest.approx(expected, abs=1e-3)
+    rl.write_image(tmp_path / "restored.npy", restored)
+    np.testing.assert_array_equal(np.load(tmp_path / "restored.npy"), restored)
+
+
+def test_an_unknown_option_is_named_with_the_way_to_give_a_mask():
+    with pytest.raises(TypeError, match=r"no option 'mask'.*rl\.Mask"):
+        rl.decompose(noisy(), mask=torch.ones(16, 16))
+
+
 def test_a_result_shows_its_three_parts_in_a_notebook():
     parts = rl.decompose(noisy())
     shown = np.asarray(Image.open(io.BytesIO(parts._repr_png_())))[..., 0] / 255

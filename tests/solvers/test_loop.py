@@ -145,5 +145,5 @@ def test_a_bad_option_is_named(solver, bad):
 
 
 def test_pps_sends_a_masked_huber_problem_to_pdhg():
-    with pytest.raises(ValueError, match="use PDHG"):
+    with pytest.raises(rl.baselines.UnsupportedOperatorError, match="use PDHG"):
         rl.PPS(**WEIGHTS)(noisy(), rl.Mask(torch.ones(16, 16)))

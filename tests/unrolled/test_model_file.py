@@ -57,7 +57,7 @@ def test_unrecorded_arguments_are_never_guessed(path):
     with pytest.raises(ValueError, match=r"not recorded.*into"):
         load_model(path, trust=[Forgetful])
     assert same_output(method, load_model(path, into=Forgetful(0.25)))
-    with pytest.raises(ValueError, match="Missing key"):
+    with pytest.raises(ValueError, match="Forgetful, but the method is a Smoother"):
         load_model(path, into=Smoother())
 
 

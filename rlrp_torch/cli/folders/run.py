@@ -126,7 +126,7 @@ class _Run:
         tasks = list(dict.fromkeys(task for task, _ in batch))
         try:
             solved = self.solver.solve(images, masks, progress)
-        except (ValueError, MemoryError) as error:
+        except (ValueError, MemoryError, RuntimeError) as error:
             for task in tasks:
                 if not task.failed:
                     self._fail(task.job, error)

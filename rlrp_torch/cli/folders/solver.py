@@ -17,6 +17,7 @@ from rlrp_torch import __version__
 from rlrp_torch.cli.blurs import blur_kernel
 from rlrp_torch.cli.folders.ranks import choose_device
 from rlrp_torch.cli.folders.report import file_digest
+from rlrp_torch.cli.messages import note
 from rlrp_torch.cli.models import PRETRAINED, load_method
 from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
 from rlrp_torch.solvers.automatic import Automatic
@@ -129,7 +130,10 @@ def tensor_digest(tensor: Tensor) -> str:
 
 def _method(arguments: argparse.Namespace) -> nn.Module:
     if arguments.model is None:
-        return Automatic(**_given(arguments, (*_CLASSICAL, "boundary")))
+        method = Automatic(**_given(arguments, (*_CLASSICAL, "boundary")))
+        if arguments.gap and not method.terms.convex:
+            note("warning: this loss or prior is not convex, so the report has no gap")
+        return method
     if misplaced := [*_given(arguments, _CLASSICAL), *(["gap"] if arguments.gap else [])]:
         flag = misplaced[0].replace("_", "-")
         raise ValueError(f"--{flag} belongs to the classical solver, and cannot go with --model")
