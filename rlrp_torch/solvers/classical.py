@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch.operators import Operator, first_guess, is_built_in
+from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
 from rlrp_torch.solvers.inputs import as_batch
 from rlrp_torch.solvers.layer import Layer
@@ -18,6 +18,7 @@ from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
 from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weights
 from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.tensors import full_precision, never_compiled
 from rlrp_torch.terms import Loss, TexturePrior, TotalVariation
@@ -152,7 +153,7 @@ class Solver(Method):
         callback: Callback | None = None,
     ) -> Decomposition:
         with torch.no_grad(), full_precision(observed):
-            guess = first_guess(operator, observed)
+            guess = starting_guess(observed, operator, self.terms.loss)
             weights = self.tau, self.mu, self.c
             problem = Problem.of(
                 observed, operator, self.terms, weights, like=guess, clip=self.clip

@@ -58,13 +58,17 @@ def estimate_noise(observed: Tensor, operator: Operator | None = None) -> Tensor
 @never_compiled
 def contrast(observed: Tensor, operator: Operator | None = None) -> Tensor:
     """The spread (N, 1, 1, 1) of the middle 90 % of the pixels. It is never zero."""
-    # Odd strides do not lock on to the usual periodic patterns.
-    down, across = (side // 64 | 1 for side in observed.shape[-2:])
-    pixels = _hide_unknown(observed, operator, down, across).flatten(1)
+    pixels = _sample_pixels(observed, operator)
     low, high = quantile(pixels, 0.05), quantile(pixels, 0.95)
     spread = (high - low).reshape(-1, 1, 1, 1)
     peak = torch.maximum(image_max(observed), -observed.amin((1, 2, 3), keepdim=True))
     return torch.where(spread > 0, spread, torch.where(peak > 0, peak, 1))
+
+
+@never_compiled
+def middle(observed: Tensor, operator: Operator) -> Tensor:
+    """The median (N, 1, 1, 1) of the observed pixels."""
+    return quantile(_sample_pixels(observed, operator), 0.5).nan_to_num(0).reshape(-1, 1, 1, 1)
 
 
 def levels(
@@ -99,6 +103,12 @@ def _hide_unknown(
     known = known_pixels(operator or Identity(), observed)
     pixels = observed[..., ::down, ::across]
     return pixels if known is None else torch.where(known[..., ::down, ::across], pixels, torch.nan)
+
+
+def _sample_pixels(observed: Tensor, operator: Operator | None) -> Tensor:
+    # Odd strides do not lock on to the usual periodic patterns.
+    down, across = (side // 64 | 1 for side in observed.shape[-2:])
+    return _hide_unknown(observed, operator, down, across).flatten(1)
 
 
 def _sample_blocks(images: Tensor) -> Tensor:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from rlrp_torch.operators import Operator, first_guess
+from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.layer import bounded_exp
 from rlrp_torch.solvers.method import Method
 from rlrp_torch.solvers.noise_level import levels
 from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weight
 from rlrp_torch.solvers.result import Weights
+from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.tensors import full_precision
 
 # Stored models are factors on these, so they can never change.
@@ -79,7 +80,7 @@ class Learnable(Method):
         weights: dict[str, Weight] = dict(self.initial)
         level = None
         with full_precision(observed):
-            guess = first_guess(operator, observed)
+            guess = starting_guess(observed, operator, self.terms.loss)
             noise_norm = self.terms.prior.noise_norm
             if self.relative:
                 level, spread = levels(observed, operator, noise, contrast)

@@ -37,6 +37,16 @@ def test_restores_through_every_operator(kind, terms):
     assert rl.snr(clean, restored) > rl.snr(seen, observed) + 4
 
 
+@pytest.mark.parametrize("kind", OPERATORS)
+@pytest.mark.parametrize("offset", [0, 100])
+def test_the_size_of_a_gross_outlier_does_not_matter(kind, offset):
+    operator = operator_of(kind, (24, 24))
+    observed = seen_through(operator, noisy(24) + offset)
+    spikes = torch.rand(observed.shape) < 0.02
+    mild, wild = (rl.decompose(observed + size * spikes, operator) for size in (3, 1e6))
+    assert rl.psnr(mild.restored, wild.restored) > 35
+
+
 def test_a_clean_image_is_split():
     cartoon, texture = scene(64)
     parts = rl.decompose(cartoon + texture)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch.operators import solve_normal
-from rlrp_torch.unrolled.network.filters import local_mean
+from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.unrolled.network.layers import Perceptron
 from rlrp_torch.unrolled.network.observation import Observation
 

@@ -2,10 +2,10 @@
 
 import math
 
-import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.tensors import full_precision
 
 # Luma and two colour differences: orthogonal rows of one length, so that white noise stays white.
@@ -54,35 +54,6 @@ def padded(images: Tensor, multiple: int, least: int = 1) -> Tensor:
     """Repeat the last row and column until both sides are multiples, and at least `least`."""
     down, across = (max(-side % multiple, least - side) for side in images.shape[-2:])
     return pad(images, (0, across, 0, down), mode="replicate") if down or across else images
-
-
-def _neighbours(x: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    side = x.shape[dim]
-    x = torch.cat([x.narrow(dim, 0, 1), x, x.narrow(dim, side - 1, 1)], dim)
-    return x.narrow(dim, 0, side), x.narrow(dim, 1, side), x.narrow(dim, 2, side)
-
-
-def local_mean(x: Tensor, dims: tuple[int, ...] = (-2, -1)) -> Tensor:
-    """The mean of three neighbours along each of `dims`."""
-    for dim in dims:
-        before, middle, after = _neighbours(x, dim)
-        x = before + middle + after
-    return x / 3 ** len(dims)
-
-
-def local_median(images: Tensor) -> Tensor:
-    """The median of three rows' medians: nearly the 3 × 3 median, at a tenth of the cost."""
-    for dim in (-1, -2):
-        before, middle, after = _neighbours(images, dim)
-        images = middle.clamp(torch.minimum(before, after), torch.maximum(before, after))
-    return images
-
-
-def median_of_known(images: Tensor, known: Tensor) -> Tensor:
-    """At each known pixel, the median of the known ones among its 3 × 3; elsewhere zero."""
-    rows = _neighbours(torch.where(known, images, torch.nan), -2)
-    window = torch.stack([pixel for row in rows for pixel in _neighbours(row, -1)], -1)
-    return torch.where(known, window.nanmedian(-1).values, 0)
 
 
 def background(images: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from rlrp_torch.operators import Operator, first_guess, known_pixels, norm_bound, pixel_weights
+from rlrp_torch.operators.neighbourhoods import local_median, median_of_known
 from rlrp_torch.tensors import image_max, image_sum, tiny
-from rlrp_torch.unrolled.network.filters import local_median, median_of_known
 
 _LEAST_NOISE = 0.01
 _FAINT_NOISE = 0.14

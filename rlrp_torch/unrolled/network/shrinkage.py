@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from rlrp_torch.unrolled.network.filters import local_mean
+from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.unrolled.network.layers import Perceptron
 
 # Power below this share of the noise's tells nothing.

@@ -3,9 +3,10 @@ import torch
 from scipy import ndimage
 
 from rlrp_torch.operators import Blur, Compose, Mask
+from rlrp_torch.operators.neighbourhoods import local_mean, local_median, median_of_known
 from rlrp_torch.unrolled.network import LearnedSolver
 from rlrp_torch.unrolled.network.data_step import DataStep
-from rlrp_torch.unrolled.network.filters import Planes, local_mean, local_median, median_of_known
+from rlrp_torch.unrolled.network.filters import Planes
 from rlrp_torch.unrolled.network.observation import Observation
 from rlrp_torch.unrolled.network.shrinkage import Windows
 

@@ -1,0 +1,28 @@
+"""The image that a solve starts from."""
+
+import torch
+from torch import Tensor
+
+from rlrp_torch.operators import Operator, first_guess, known_pixels
+from rlrp_torch.operators.neighbourhoods import local_median
+from rlrp_torch.solvers.noise_level import contrast, middle
+from rlrp_torch.terms import Loss, Squared
+
+_REACH = 2
+
+
+def starting_guess(observed: Tensor, operator: Operator, loss: Loss) -> Tensor:
+    """The first guess, with no pixel further than two contrasts from its neighbours' median.
+
+    Under a robust loss a pixel moves only so far in an iteration, so an outlier of unclipped
+    Cauchy noise would take thousands of them to come down.
+    """
+    if isinstance(loss, Squared):
+        return first_guess(operator, observed)
+    reach, known = _REACH * contrast(observed, operator), known_pixels(operator, observed)
+    filled = observed
+    if known is not None:
+        filled = torch.where(known, observed, middle(observed, operator))
+    centre = local_median(filled)
+    tamed = torch.minimum(torch.maximum(observed, centre - reach), centre + reach)
+    return first_guess(operator, tamed if known is None else tamed * known)
