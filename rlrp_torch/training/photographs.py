@@ -11,6 +11,7 @@ from torchvision.transforms import v2
 from rlrp_torch.data.images import find_images, read_image
 
 HELD_OUT_EVERY = 10
+_MOST_NAMED = 10
 _MEMORY_BYTES = 2**30
 
 
@@ -39,8 +40,8 @@ def set_aside(files: Iterable[Path]) -> list[Path]:
 class Photographs:
     """Random square crops of the files that can be read and are large enough.
 
-    `files` maps each to its weight in the draw. A file that cannot be used is named in a
-    warning before training starts, and in `rejected`.
+    `files` maps each to its weight in the draw. Files that cannot be used are listed in
+    `rejected`, and the first few are named in warnings before training starts.
     """
 
     def __init__(self, files: Mapping[Path, float], side: int) -> None:
@@ -55,7 +56,6 @@ class Photographs:
                 image = _checked(file, side)
             except (ValueError, OSError) as error:
                 self.rejected.append(str(error) if file.name in str(error) else f"{file}: {error}")
-                rank_zero_warn(f"skipped {self.rejected[-1]}")
                 continue
             self.files.append(file)
             if len(image) == 3:
@@ -64,6 +64,10 @@ class Photographs:
             if image.nbytes <= room:
                 self._kept[file] = image
                 room -= image.nbytes
+        for reason in self.rejected[:_MOST_NAMED]:
+            rank_zero_warn(f"skipped {reason}")
+        if len(self.rejected) > _MOST_NAMED:
+            rank_zero_warn(f"skipped {len(self.rejected) - _MOST_NAMED} more of {len(files)} files")
         self._choices = {
             channels: (group, torch.tensor([files[file] for file in group]))
             for channels, group in ((1, self.files), (3, self.in_colour or self.files))

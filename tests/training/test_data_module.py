@@ -88,6 +88,16 @@ def test_unusable_files_are_named_and_skipped(folder):
     assert len(data.training.photographs.files) == 11
 
 
+def test_many_unusable_files_are_counted(folder):
+    for number in range(40):
+        write_image(folder / f"small-{number}.png", torch.ones(1, 8, 8))
+    with pytest.warns(UserWarning) as caught:
+        data = prepared(str(folder))
+    more = len(data.training.photographs.rejected) - 10
+    assert more > 20
+    assert str(caught[10].message).startswith(f"skipped {more} more of")
+
+
 def test_a_single_image_trains_with_a_warning(folder):
     with pytest.warns(UserWarning, match="validation uses training images"):
         assert numbers(prepared(str(folder / "02.png")).validation) == {2}
