@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from rlrp_torch.operators import Operator, first_guess, known_pixels, norm_bound, pixel_weights
 from rlrp_torch.operators.neighbourhoods import local_median, median_of_known
@@ -29,6 +30,7 @@ class Observation:
         self, observed: Tensor, operator: Operator, noise: Tensor, *, colour: bool
     ) -> None:
         self.operator, self.colour = operator, colour
+        self._responses: dict[int, Tensor] = {}
         known = known_pixels(operator, observed)
         cleaned = observed if known is None else median_of_known(observed, known)
         guess = local_median(first_guess(operator, cleaned))
@@ -61,6 +63,24 @@ class Observation:
     def mean(self, values: Tensor) -> Tensor:
         """Over each image's measured entries, (N, 1, 1, 1)."""
         return image_sum(values * self.known) / image_sum(self.known)
+
+    @torch.no_grad()
+    def response(self, side: int) -> Tensor:
+        """The share of power that the operator passes at each frequency of a square window.
+
+        It is (N, 1, side, side / 2 + 1), and measured on impulses, so any operator will do.
+        """
+        if side not in self._responses:
+            impulses = torch.zeros_like(self.guess)
+            top, left = (min(side, length) // 2 for length in impulses.shape[-2:])
+            impulses[..., top::side, left::side] = 1
+            spread = self.operator.A_adjoint(self.operator.A(impulses) / self.gain) / self.gain
+            down, across = (-length % side for length in spread.shape[-2:])
+            spread = pad(spread.mean(1, keepdim=True), (0, across, 0, down))
+            folded = spread.unflatten(3, (-1, side)).unflatten(2, (-1, side)).sum((2, 4))
+            power = torch.fft.rfft2(folded.to(impulses.dtype)).abs()
+            self._responses[side] = power / image_max(power).clamp_min(tiny(power))
+        return self._responses[side]
 
     def parts(self, restored: Tensor, cartoon: Tensor) -> tuple[Tensor, Tensor]:
         """The cartoon and the texture in the caller's units."""

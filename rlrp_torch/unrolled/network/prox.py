@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from rlrp_torch.unrolled.network.data_step import CONTEXT, Evidence
 from rlrp_torch.unrolled.network.filters import Planes
+from rlrp_torch.unrolled.network.observation import Observation
 from rlrp_torch.unrolled.network.shrinkage import SpectralShrinkage
 from rlrp_torch.unrolled.network.unet import UNet
 
@@ -25,14 +26,21 @@ class LearnedProx(nn.Module):
     """Spectral shrinkage proposes a restored image and a texture, and a U-Net corrects both."""
 
     def __init__(
-        self, window: int, widths: Sequence[int], depths: Sequence[int], hidden: int
+        self, window: int, widths: Sequence[int], depths: Sequence[int], hidden: int, deblurs: bool
     ) -> None:
         super().__init__()
-        self.shrinkage = SpectralShrinkage(window, hidden, CONTEXT) if window else None
+        self.shrinkage = (
+            SpectralShrinkage(window, hidden, CONTEXT, deblurs=deblurs) if window else None
+        )
         self.unet = UNet(2 + 4 * 3, 1 + 2 * 3, widths, depths)
 
     def forward(
-        self, evidence: Evidence, estimate: Estimate, background: Tensor, planes: Planes
+        self,
+        seen: Observation,
+        evidence: Evidence,
+        estimate: Estimate,
+        background: Tensor,
+        planes: Planes,
     ) -> Estimate:
         # Without its background an image looks the same at any brightness.
         data, restored, cartoon = (
@@ -44,7 +52,12 @@ class LearnedProx(nn.Module):
         if self.shrinkage is None:
             texture = restored - cartoon
         else:
-            restored, texture = self.shrinkage(data, restored, cartoon, first_noise, context)
+            response = None
+            if self.shrinkage.deblurs:
+                response = planes.for_each(seen.response(self.shrinkage.side))
+            restored, texture = self.shrinkage(
+                data, restored, cartoon, first_noise, context, response
+            )
 
         # The offset keeps holes visible when there is no noise.
         trust = (planes.of(evidence.trust)[:, :1] - 0.5) * (noise + 0.3)

@@ -15,6 +15,7 @@ from rlrp_torch.unrolled.network.layers import Perceptron
 
 # Power below this share of the noise's tells nothing.
 _FLOOR = 0.02
+_LEAST_RESPONSE = 1e-3
 _WINDOW_DIMS = (2, 3)
 
 
@@ -53,18 +54,25 @@ class Windows:
 class SpectralShrinkage(nn.Module):
     """Gives each coefficient a gain for denoising, and a share that belongs to the texture.
 
-    Both come from the power of the data and of the current estimates around that coefficient.
+    Both come from the power of the data and of the current estimates around that coefficient, and
+    with `deblurs`, from how much of its frequency the operator passes.
     """
 
-    def __init__(self, side: int, hidden: int, context: int) -> None:
+    def __init__(self, side: int, hidden: int, context: int, *, deblurs: bool = False) -> None:
         super().__init__()
-        self.side = side
-        self.gains = Perceptron(10, hidden, 3, context=context)
+        self.side, self.deblurs = side, deblurs
+        self.gains = Perceptron(10 + deblurs, hidden, 3, context=context)
 
     def forward(
-        self, data: Tensor, restored: Tensor, cartoon: Tensor, noise: Tensor, context: Tensor
+        self,
+        data: Tensor,
+        restored: Tensor,
+        cartoon: Tensor,
+        noise: Tensor,
+        context: Tensor,
+        response: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The denoised `data`, and its texture."""
+        """The denoised `data`, and its texture. `response` is `Observation.response` by plane."""
         windows = Windows(data, self.side)
         of_data, of_restored = windows.spectra(data), windows.spectra(restored)
         with torch.no_grad():  # Gradients through the logarithms are slow and erratic.
@@ -81,6 +89,8 @@ class SpectralShrinkage(nn.Module):
             ]
             levels += [local_mean(levels[0], _WINDOW_DIMS), levels[2][:, :1]]
             levels += [levels[0].mean((-2, -1), keepdim=True), *self._places(data)]
+            if response is not None:
+                levels.append(0.4 * (response[:, :, None, None] + _LEAST_RESPONSE).log() + 1)
         gain, kept, share = self.gains(levels, context)
         # A soft threshold on the power, which the context moves with the noise's kind.
         threshold = 1.5 + context[:, :1, None, None, None, None]

@@ -27,6 +27,7 @@ class LearnedSolver(BlindNetwork):
         hidden: The width of the perceptrons that weigh pixels and shrink coefficients.
         iterations, last_iterations: Conjugate gradient steps in each stage's data step, and in the
             last one. Masks need none.
+        deblurs: Tell the shrinkage how much of each frequency the operator passes.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class LearnedSolver(BlindNetwork):
         hidden: int = 16,
         iterations: int = 3,
         last_iterations: int = 3,
+        deblurs: bool = False,
     ) -> None:
         super().__init__()
         if not windows or any(side < 0 or side % 2 for side in windows):
@@ -45,7 +47,9 @@ class LearnedSolver(BlindNetwork):
         self.stages, self.widest = len(windows), max(windows)
         self.multiple = math.lcm(2 ** len(widths), *(side // 2 for side in windows if side))
         self.data_steps = nn.ModuleList(DataStep(hidden, iterations) for _ in windows)
-        self.proxes = nn.ModuleList(LearnedProx(side, widths, depths, hidden) for side in windows)
+        self.proxes = nn.ModuleList(
+            LearnedProx(side, widths, depths, hidden, deblurs) for side in windows
+        )
         self.last_step = DataStep(hidden, last_iterations)
 
     def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
@@ -54,6 +58,6 @@ class LearnedSolver(BlindNetwork):
         estimate = Estimate(seen.guess, seen.guess, torch.zeros_like(seen.guess))
         for data_step, prox in zip(self.data_steps, self.proxes, strict=True):
             evidence = data_step(seen, estimate.restored, estimate.doubt, noise)
-            estimate, noise = prox(evidence, estimate, smooth, planes), evidence.noise
+            estimate, noise = prox(seen, evidence, estimate, smooth, planes), evidence.noise
         closer = self.last_step(seen, estimate.restored, estimate.doubt, noise).image
         return estimate.restored.lerp(closer, faintness(noise)), estimate.cartoon

@@ -60,9 +60,17 @@ def test_an_untrained_data_step_is_reweighted_least_squares(blurred):
     torch.testing.assert_close(step(seen, image, 0 * image, noise).image.flatten(), expected)
 
 
+def test_the_measured_response_is_the_kernels_power_spectrum():
+    kernel = torch.rand(3, 2, dtype=torch.float64)
+    image = torch.rand(2, 1, 24, 32, dtype=torch.float64)
+    seen = Observation(image, Blur(kernel), torch.ones_like(image[..., :1, :1]), colour=False)
+    power = torch.fft.rfft2(kernel / kernel.sum(), s=(8, 8)).abs().square()
+    torch.testing.assert_close(seen.response(8), power.expand(2, 1, 8, 5))
+
+
 @pytest.mark.parametrize("image", [torch.zeros(12, 12), torch.ones(12, 12), torch.eye(12)])
 def test_degenerate_images_give_finite_gradients(image):
-    network = LearnedSolver(windows=(8, 0), widths=(4, 4), depths=(1, 1), hidden=4)
+    network = LearnedSolver(windows=(8, 0), widths=(4, 4), depths=(1, 1), hidden=4, deblurs=True)
     image = image.clone().requires_grad_()
     parts = network(image, Blur(torch.ones(2, 2) / 4))
     (parts.cartoon.square().sum() + parts.texture.square().sum()).backward()
