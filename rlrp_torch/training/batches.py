@@ -78,7 +78,7 @@ class Batches(Dataset[Batch]):
                 self._pool[key] = self._new_scene(2 * self.crop, channels, own_dice).half()
         top, left = dice.integer(0, self.crop), dice.integer(0, self.crop)
         window = self._pool[key][..., top : top + self.crop, left : left + self.crop]
-        return turned(window.float(), dice)
+        return _turned(window.float(), dice)
 
     def _new_scene(self, side: int, channels: int, dice: Dice) -> Tensor:
         details = [self.photographs.crop(1)] if self.photographs else []
@@ -89,7 +89,7 @@ class Batches(Dataset[Batch]):
 
     def _photograph(self, channels: int, dice: Dice) -> Tensor:
         assert self.photographs is not None
-        crop = turned(self.photographs.crop(channels), dice)
+        crop = _turned(self.photographs.crop(channels), dice)
         augmented = self.augment(crop) if self.augment else crop
         if augmented.shape != crop.shape:
             raise ValueError(
@@ -111,7 +111,7 @@ def _choose(options: Weighted, count: int) -> list[Degradation]:
     return [options[i][1] for i in torch.multinomial(weights, count, replacement=True).tolist()]
 
 
-def turned(images: Tensor, dice: Dice) -> Tensor:
+def _turned(images: Tensor, dice: Dice) -> Tensor:
     """Under a random symmetry of the square, and a random order of the colours."""
     images = v2.functional.horizontal_flip(images) if dice.chance(0.5) else images
     if images.shape[-3] == 3:

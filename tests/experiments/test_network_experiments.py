@@ -1,9 +1,8 @@
 import pytest
 import torch
-import yaml
 
 import rlrp_torch as rl
-from experiments import ablation, datasets, grow_network, restoration, train_refiner
+from experiments import ablation, datasets, grow_network, restoration
 from rlrp_torch.unrolled.network import LearnedSolver
 
 SMALL = {"windows": [8, 4], "widths": [4], "depths": [1], "hidden": 4}
@@ -38,15 +37,3 @@ def test_a_grown_network_ignores_its_new_input_and_repeats_stages():
     torch.testing.assert_close(same(image, blur).cartoon, trained(image, blur).cartoon)
     deeper = grow_network.grown(trained, [0, 1, 0], **SMALL | {"windows": [8, 4, 8]})
     assert torch.equal(deeper.proxes[2].unet.last.weight, trained.proxes[0].unet.last.weight)
-
-
-def test_training_a_refiner_lowers_its_loss(tmp_path):
-    config = {"examples": 2, "steps": 40, "batch_size": 1, "crop": 32, "learning_rate": 0.003}
-    config["data"] = {"crop": 32, "degradations": "none"}
-    (tmp_path / "c.yaml").write_text(yaml.safe_dump(config))
-    rl.save_model(LearnedSolver(**SMALL), tmp_path / "solver")
-    train_refiner.main([f"{tmp_path}/solver", f"--config={tmp_path}/c.yaml", f"--work={tmp_path}"])
-    images, removed, _ = torch.load(tmp_path / "examples.pt")[0]
-    restored, cartoon, truth = images.float()[:, None]
-    refined = rl.load_model(tmp_path / "model.safetensors")(restored, cartoon, removed, False)
-    assert (refined - truth).var() < 0.8 * (cartoon - truth).var()

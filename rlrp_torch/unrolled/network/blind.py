@@ -23,10 +23,6 @@ class BlindNetwork(Method):
         """The restored image and its cartoon."""
         raise NotImplementedError
 
-    def stages_for(self, observed: Tensor, operator: Operator) -> int:
-        """What the result reports as its iterations."""
-        return self.stages
-
     def split(
         self, observed: Tensor, operator: Operator, *, noise: Weight | None = None
     ) -> Decomposition:
@@ -51,8 +47,7 @@ class BlindNetwork(Method):
             both = parts(colour=False)
         else:
             both = torch.where(grey, parts(colour=False), parts(colour=True))
-        stages = self.stages_for(observed, operator)
-        return Decomposition.of(*both, iterations=stages, noise=level.flatten())
+        return Decomposition.of(*both, iterations=self.stages, noise=level.flatten())
 
 
 def _rough_noise(observed: Tensor, operator: Operator) -> Tensor:

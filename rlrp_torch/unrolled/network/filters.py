@@ -14,6 +14,7 @@ _OPPONENT = (
     (math.sqrt(1.5), 0.0, -math.sqrt(1.5)),
     (math.sqrt(0.5), -math.sqrt(2.0), math.sqrt(0.5)),
 )
+_BACKGROUND_CELL = 8
 
 
 class Planes:
@@ -55,8 +56,8 @@ def padded(images: Tensor, multiple: int, least: int = 1) -> Tensor:
     return pad(images, (0, across, 0, down), mode="replicate") if down or across else images
 
 
-def background(images: Tensor, cell: int = 8) -> Tensor:
-    """What is left after smoothing over about three cells of this many pixels."""
-    cells = local_mean(avg_pool2d(padded(images, cell), cell))
-    smooth = interpolate(cells, scale_factor=cell, mode="bilinear")
+def background(images: Tensor) -> Tensor:
+    """What is left after smoothing over about 24 pixels."""
+    cells = local_mean(avg_pool2d(padded(images, _BACKGROUND_CELL), _BACKGROUND_CELL))
+    smooth = interpolate(cells, scale_factor=_BACKGROUND_CELL, mode="bilinear")
     return smooth[..., : images.shape[-2], : images.shape[-1]]
