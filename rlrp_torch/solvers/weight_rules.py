@@ -70,6 +70,8 @@ def choose_weights(
         gain, passed = _noise_passed(operator, observed, guess)
         tau = tau * gain * passed**0.85
         mu = mu * gain * passed ** (0.9 if terms.prior.unbiased else 0.5)
+        # The noise's singular values grow with the sides of the observation, not of the image.
+        mu = mu * (observed.numel() / guess.numel()) ** 0.25
         if terms.prior.unbiased and pixel_weights(operator, guess) is None:
             # A blur leaves the noise of low frequencies whole, and what passes is never shrunk.
             mu = 1.5 * mu
@@ -109,13 +111,14 @@ def _corrections(
 
 
 def _noise_passed(operator: Operator, observed: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
-    """‖Φ‖, and the share of it by which white noise reaches the image through Φᵀ."""
+    """‖Φ‖, and the share of it by which a measurement's noise reaches the image through Φᵀ."""
     white = torch.randn(
         observed.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu"
     )
     reached = operator.A_adjoint(white.to(observed).expand_as(observed).contiguous())
     gain = norm_bound(operator, guess).clamp_min(tiny(observed))
-    return gain, (_mean(reached.square()).sqrt() / gain).clamp(0.02, 1)
+    energy = _mean(reached.square()) * (reached.numel() / observed.numel())
+    return gain, (energy.sqrt() / gain).clamp(0.02, 1)
 
 
 def _limited(log_factor: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rlrp_torch.operators import Operator, first_guess, known_pixels, norm_bound, pixel_weights
+from rlrp_torch.operators.compose import is_built_in
 from rlrp_torch.operators.neighbourhoods import local_median, median_of_known
 from rlrp_torch.tensors import image_max, image_sum, tiny
 
@@ -33,7 +34,9 @@ class Observation:
         self._responses: dict[int, Tensor] = {}
         known = known_pixels(operator, observed)
         cleaned = observed if known is None else median_of_known(observed, known)
-        guess = local_median(first_guess(operator, cleaned))
+        guess = first_guess(operator, cleaned)
+        if is_built_in(operator):  # For any other, the guess is smooth already: it went through Φᵀ.
+            guess = local_median(guess)
         known = torch.ones_like(observed, dtype=torch.bool) if known is None else known
         self.known = known.to(observed.dtype)
 
@@ -93,7 +96,9 @@ class Observation:
         generator = torch.Generator().manual_seed(0)
         white = torch.randn(like.shape[1:], generator=generator, device="cpu", dtype=torch.float32)
         passed = self.operator.A(white.to(like).expand_as(like).contiguous()) / self.gain
-        return self.mean(passed.square()).clamp(1e-3, 1).log()
+        # Downsampling then reads as the blur that passes the same frequencies.
+        share = self.mean(passed.square()) * (passed.numel() / like.numel())
+        return share.clamp(1e-3, 1).log()
 
 
 def faintness(noise: Tensor) -> Tensor:
