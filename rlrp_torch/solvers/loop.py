@@ -1,6 +1,5 @@
 """The loop around a layer, in which each image stops on its own."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
@@ -11,6 +10,7 @@ from torch import Tensor
 from rlrp_torch.solvers.layer import StateT
 from rlrp_torch.solvers.result import Decomposition, History
 from rlrp_torch.solvers.stopping import ConvergenceWarning, Stopping
+from rlrp_torch.solvers.warning import warn_caller
 from rlrp_torch.tensors import full_precision, has_values, select_images
 from rlrp_torch.workspace import Workspace
 
@@ -160,9 +160,8 @@ def _result(rows: _Rows, **details: Any) -> Decomposition:
 
 def _warn_if_unfinished(result: Decomposition, stopping: Stopping) -> None:
     if has_values(result.converged) and (missed := int((~result.converged).sum())):
-        warnings.warn(
+        warn_caller(
             f"{missed} of {len(result.converged)} images did not converge to tol={stopping.tol:g} "
             f"within max_iter={stopping.max_iter} iterations; raise max_iter or tol",
             ConvergenceWarning,
-            stacklevel=2,
         )

@@ -1,6 +1,5 @@
 """The primal-dual hybrid gradient method: Algorithm 2 of Tang and He."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +10,7 @@ from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
 from rlrp_torch.solvers.problem import Problem, Weight, check_weight, per_image
 from rlrp_torch.solvers.step_rules import quick_pdhg_steps
+from rlrp_torch.solvers.warning import warn_caller
 from rlrp_torch.tensors import has_values, tiny
 from rlrp_torch.workspace import FRESH, Workspace
 
@@ -125,10 +125,9 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
         elif eta is None:
             eta = _LOAD / (k_squared * sigma)
         elif has_values(like) and (load := float((sigma * eta * k_squared).max())) >= 1:
-            warnings.warn(
+            warn_caller(
                 f"PDHG may diverge: the steps give sigma·eta·‖K‖² = {load:.3g}, which should be "
-                "below 1; leave sigma or eta out to have it chosen",
-                stacklevel=2,
+                "below 1; leave sigma or eta out to have it chosen"
             )
         return PDHGSteps(sigma, sigma, eta, eta, (self.gamma or 1.0) * one, norm_squared)
 

@@ -1,6 +1,5 @@
 """Partially parallel splitting: Algorithm 1 of Tang and He."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from rlrp_torch.operators import (
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
 from rlrp_torch.solvers.problem import Problem, Weight, check_weight, per_image
 from rlrp_torch.solvers.step_rules import quick_pps_steps
+from rlrp_torch.solvers.warning import warn_caller
 from rlrp_torch.tensors import never_compiled
 from rlrp_torch.terms import Squared
 from rlrp_torch.workspace import FRESH, Workspace
@@ -95,7 +95,7 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
                 check_weight(name, value)
         check_relaxation(gamma)
         if r * s <= 2:
-            warnings.warn(f"PPS may diverge: r·s = {r * s:g} must exceed 2", stacklevel=3)
+            warn_caller(f"PPS may diverge: r·s = {r * s:g} must exceed 2")
         self.beta, self.gamma, self.r, self.s = beta, gamma, r, s
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> PPSState:

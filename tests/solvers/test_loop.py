@@ -90,7 +90,7 @@ def test_the_history_holds_the_true_objective_and_ends_at_the_results_gap(solver
 def test_max_iter_warns_once_and_not_without_a_tolerance(solver):
     with pytest.warns(rl.ConvergenceWarning, match="max_iter=5") as caught:
         assert not solver(**WEIGHTS, tol=1e-12, max_iter=5)(noisy()).converged
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
     assert solver(**WEIGHTS, tol=0, max_iter=5)(noisy()).iterations == 5
 
 
