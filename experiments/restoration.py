@@ -20,7 +20,15 @@ from rlrp_torch.comparison.report import replace_file
 from rlrp_torch.comparison.tables import column
 from rlrp_torch.operators import Identity, Operator
 
-ROWS = ("RLRP", "RLRP-local", "robust-BM3D", "CNN", "pretrained")
+# The shipped solvers grew from this one, which had the same training as the CNN.
+GENERAL = Path(__file__).parent / "results" / "general-solver.safetensors"
+NETWORKS = ("CNN", "general", "pretrained")
+ROWS = ("RLRP", "RLRP-local", "robust-BM3D", *NETWORKS)
+_SETTINGS: dict[str, dict[str, Any]] = {
+    # No score here needs the split that would follow BM3D.
+    "robust-BM3D": {"options": {"texture": 0}},
+    "general": {"method": str(GENERAL)},
+}
 CONDITIONS = {
     "Student-t 0.03": "student-t:0.03",
     "Student-t 0.2": "student-t:0.2",
@@ -52,8 +60,7 @@ def run(
     options: argparse.Namespace, rows: Sequence[str], part: str, *arguments: Any, **settings: Any
 ) -> Results:
     names = [row for row in rows if row in options.methods]
-    # No score here needs the split that would follow BM3D.
-    methods = [{"method": n, "options": {"texture": 0} if "BM3D" in n else {}} for n in names]
+    methods = [{"name": name, "method": name, **_SETTINGS.get(name, {})} for name in names]
     redo = [name for name in options.redo if name in names]
     output = options.work / part
     return compare(methods, *arguments, output=output, redo=redo, pictures=0, **settings)
@@ -99,7 +106,7 @@ def conditions(options: argparse.Namespace) -> Table:
         kodak = [item for item in suite if item[0].startswith("kodak")] or suite[-1:]
         results = run(
             options,
-            ("RLRP", "CNN", "pretrained"),
+            ("RLRP", *NETWORKS),
             f"condition-{number}",
             dict(kodak if colour else suite[::_EVERY]),
             {name: recipe},
@@ -114,7 +121,7 @@ def conditions(options: argparse.Namespace) -> Table:
 def clean(options: argparse.Namespace) -> Table:
     """How little a method harms images that need no restoring."""
     images = datasets.restoration_images(options.data)
-    results = run(options, ("CNN", "pretrained"), "clean", images, "none")
+    results = run(options, NETWORKS, "clean", images, "none")
     rows = []
     for name in list(results.closeness)[1:]:
         scores = torch.tensor([cell.psnr for cell in results.select(method=name)])
@@ -133,7 +140,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--output", type=Path, default=Path("runs/restoration"), metavar="DIR", help="for tables")
     add("--work", type=Path, default=Path("runs/restoration"), metavar="DIR", help="for journals")
     add("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    add("--methods", nargs="+", choices=ROWS, default=[r for r in ROWS if r in method_names()])
+    installed = [row for row in ROWS if row in (*method_names(), "general")]
+    add("--methods", nargs="+", choices=ROWS, default=installed)
     add("--redo", nargs="+", choices=ROWS, default=[], help="compute these rows again")
     add("--trials", type=int, default=20, help="settings that RLRP may try for each condition")
     options = flags.parse_args(argv)

@@ -1,4 +1,4 @@
-# The plain network, on the shipped one's data and for as many steps. It goes after that config:
+# The plain network, on the general solver's data and for as many steps. It goes after that config:
 # rlrp train -c experiments/configs/pretrained.yaml -c experiments/configs/cnn.yaml -o runs/cnn
 version: 1
 model:

@@ -1,4 +1,4 @@
-# What differed in the first 4,500 steps of the shipped run: see docs/pretrained.md.
+# What differed in the first 4,500 steps of the general solver: see docs/pretrained.md.
 version: 1
 model:
   method:

@@ -1,4 +1,4 @@
-# The shipped network: rlrp train --config experiments/configs/pretrained.yaml -o runs/pretrained
+# The general solver, from which the shipped ones grow: see docs/pretrained.md.
 version: 1
 seed_everything: 0
 model:

@@ -30,7 +30,7 @@ class CNN(Baseline, BlindNetwork):
 
     about = About(
         source="a residual U-Net",
-        closeness="trained here, on the shipped network's data and for as many steps",
+        closeness="trained here, as the shipped network's general solver was",
         operators=("identity", "mask", "blur"),
     )
 
@@ -47,10 +47,6 @@ class CNN(Baseline, BlindNetwork):
             self.unet = UNet(3 + 3 * 3, 2 * 3, widths, depths)
         if pretrained:
             load_model(WEIGHTS, into=self).requires_grad_(False)
-
-    @classmethod
-    def available(cls) -> bool:
-        return WEIGHTS.exists()
 
     def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
         planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple)

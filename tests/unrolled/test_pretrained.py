@@ -148,10 +148,27 @@ def test_loading_leaves_the_random_state_and_calling_keeps_no_graph(noisy):
     assert torch.equal(torch.get_rng_state(), state)
 
 
-def test_the_weights_are_small_and_come_from_the_committed_config():
+def test_a_blur_goes_to_the_deblurring_solver_and_a_mask_does_not(network, noisy):
+    mask, blur = rl.Mask(noisy[0] > 0.3), rl.Blur(torch.ones(3, 3) / 9)
+    for operator, solver in ((mask, network.denoising), (blur, network.deblurring)):
+        assert torch.equal(network(noisy, operator).cartoon, solver(noisy, operator).cartoon)
+
+
+def test_it_saves_to_one_file(network, noisy, tmp_path):
+    rl.save_model(network, tmp_path / "copy.safetensors")
+    copy = rl.load_model(tmp_path / "copy.safetensors")
+    assert torch.equal(copy(noisy).cartoon, network(noisy).cartoon)
+
+
+def test_the_weights_are_small():
     package = Path(rl.__file__).parent
     assert sum(file.stat().st_size for file in package.rglob("*.safetensors")) <= 10**7
-    config = read_yaml(Path(__file__).parents[2] / "experiments/configs/pretrained.yaml")
-    stored = StoredModel.read(WEIGHTS).header["config"]
-    assert stored["model"]["method"] == config["model"]["method"]
+
+
+@pytest.mark.parametrize("name", ["denoising", "deblurring"])
+def test_the_weights_come_from_the_committed_config(name):
+    config = read_yaml(Path(__file__).parents[2] / f"experiments/configs/pretrained-{name}.yaml")
+    stored = StoredModel.read(WEIGHTS / f"{name}.safetensors").header["config"]
+    settings, asked = (source["model"]["method"]["init_args"] for source in (stored, config))
+    assert asked.items() <= settings.items()
     assert config["data"].items() <= stored["data"].items()
