@@ -13,6 +13,8 @@ from rlrp_torch.data.text import read_yaml
 from rlrp_torch.unrolled.model_file import StoredModel
 from rlrp_torch.unrolled.pretrained import WEIGHTS
 
+CONFIGS = Path(__file__).parents[2] / "experiments/configs"
+
 
 @pytest.fixture(scope="module")
 def network():
@@ -165,10 +167,12 @@ def test_the_weights_are_small():
     assert sum(file.stat().st_size for file in package.rglob("*.safetensors")) <= 10**7
 
 
-@pytest.mark.parametrize("name", ["denoising", "deblurring"])
-def test_the_weights_come_from_the_committed_config(name):
-    config = read_yaml(Path(__file__).parents[2] / f"experiments/configs/pretrained-{name}.yaml")
+@pytest.mark.parametrize(
+    ("name", "last_run"), [("denoising", "split"), ("deblurring", "deblurring")]
+)
+def test_the_weights_come_from_the_committed_configs(name, last_run):
+    design, run = (read_yaml(CONFIGS / f"pretrained-{each}.yaml") for each in (name, last_run))
     stored = StoredModel.read(WEIGHTS / f"{name}.safetensors").header["config"]
-    settings, asked = (source["model"]["method"]["init_args"] for source in (stored, config))
+    settings, asked = (source["model"]["method"]["init_args"] for source in (stored, design))
     assert asked.items() <= settings.items()
-    assert config["data"].items() <= stored["data"].items()
+    assert run["data"].items() <= stored["data"].items()
