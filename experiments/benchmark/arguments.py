@@ -5,15 +5,13 @@ from pathlib import Path
 
 from rlrp_torch.cli.folders.ranks import choose_device
 
-_RESULTS = Path("experiments/results")
-
 
 def parse(flags: argparse.ArgumentParser, argv: list[str] | None, name: str) -> argparse.Namespace:
     """Adds `command`, which repeats the run, and `stem`, its results' path without a suffix."""
     add = flags.add_argument
     add("--device", default="cpu", help="cpu, cuda, cuda:1 or mps (default: cpu)")
-    add("--quick", action="store_true", help="tiny images, to check the script; writes to runs/")
-    add("--output", type=Path, metavar="DIR", help=f"for the results (default: {_RESULTS})")
+    add("--quick", action="store_true", help="tiny images, to check the script")
+    add("--output", type=Path, default=Path("runs"), metavar="DIR", help="for the results")
     options = flags.parse_args(argv)
     try:
         options.device = choose_device(options.device)
@@ -27,5 +25,5 @@ def parse(flags: argparse.ArgumentParser, argv: list[str] | None, name: str) -> 
     if options.quick:
         options.command += " --quick"
         name += "-quick"
-    options.stem = (options.output or (Path("runs") if options.quick else _RESULTS)) / name
+    options.stem = options.output / name
     return options

@@ -31,3 +31,5 @@ data:
     - 1*ged:0.003..0.1,shape=0.5
     - 5*salt-and-pepper:0.01..0.35
     - 22*none
+trainer:
+  max_steps: 4500
