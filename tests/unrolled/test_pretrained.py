@@ -79,6 +79,16 @@ def test_any_shape(network, shape):
     assert parts.restored.isfinite().all()
 
 
+@pytest.mark.parametrize("side", [65, 76])
+def test_the_rim_of_an_awkward_size_is_restored_as_well_as_inside_a_larger_image(
+    network, camera, side
+):
+    observed, _ = Degradation("student-t", 0.1)(camera, 0)
+    rim = (0, slice(side - 8, side), slice(side))
+    inside, cut = network(observed).restored, network(observed[:, :side, :side]).restored
+    assert rl.psnr(camera[rim], cut[rim]) > rl.psnr(camera[rim], inside[rim]) - 1
+
+
 @pytest.mark.parametrize("level", [0.0, 0.4, -7.0])
 def test_a_constant_is_all_cartoon(network, level):
     image = torch.full((20, 20), level)

@@ -21,18 +21,17 @@ class Planes:
     """Turns images into what a network takes, and back.
 
     Colour becomes luma and two colour differences. Any other channel is a grey image of its own.
-    The sides are padded to a `multiple`, and to `least`.
+    The sides are padded to a `multiple`, so the images should be free of their background.
     """
 
-    def __init__(self, like: Tensor, *, colour: bool, multiple: int, least: int = 1) -> None:
-        self.shape, self.channels = like.shape, 3 if colour else 1
-        self.multiple, self.least = multiple, least
+    def __init__(self, like: Tensor, *, colour: bool, multiple: int) -> None:
+        self.shape, self.channels, self.multiple = like.shape, 3 if colour else 1, multiple
 
     def of(self, images: Tensor) -> Tensor:
         planes = images.reshape(-1, self.channels, *self.shape[2:])
         if self.channels == 3:
             planes = _mixed(planes.new_tensor(_OPPONENT) / 3, planes)
-        return padded(planes, self.multiple, self.least)
+        return padded(planes, self.multiple)
 
     def images(self, planes: Tensor) -> Tensor:
         """A single plane is taken as luma, and so goes to every colour."""
@@ -51,13 +50,16 @@ def _mixed(matrix: Tensor, images: Tensor) -> Tensor:
 
 
 def padded(images: Tensor, multiple: int, least: int = 1) -> Tensor:
-    """Repeat the last row and column until both sides are multiples, and at least `least`."""
+    """Add zeros until both sides are multiples, and at least `least`.
+
+    Repeated or mirrored noise would pass for texture, and cost up to a decibel.
+    """
     down, across = (max(-side % multiple, least - side) for side in images.shape[-2:])
-    return pad(images, (0, across, 0, down), mode="replicate") if down or across else images
+    return pad(images, (0, across, 0, down)) if down or across else images
 
 
 def background(images: Tensor) -> Tensor:
     """What is left after smoothing over about 24 pixels."""
-    cells = local_mean(avg_pool2d(padded(images, _BACKGROUND_CELL), _BACKGROUND_CELL))
+    cells = local_mean(avg_pool2d(images, _BACKGROUND_CELL, ceil_mode=True))
     smooth = interpolate(cells, scale_factor=_BACKGROUND_CELL, mode="bilinear")
     return smooth[..., : images.shape[-2], : images.shape[-1]]

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from rlrp_torch.operators.neighbourhoods import local_mean
+from rlrp_torch.unrolled.network.filters import padded
 from rlrp_torch.unrolled.network.layers import Perceptron
 
 # Power below this share of the noise's tells nothing.
@@ -20,26 +21,25 @@ _WINDOW_DIMS = (2, 3)
 
 
 class Windows:
-    """A tight frame of half-overlapping square windows: `images(spectra(x))` is `x`.
-
-    The sides of `like` must be multiples of half the window's, and no less than the whole.
-    """
+    """A tight frame of half-overlapping square windows: `images(spectra(x))` is `x`."""
 
     def __init__(self, like: Tensor, side: int) -> None:
         self.side, self.hop = side, side // 2
-        rows, columns = (self._tapers(like, length) for length in like.shape[-2:])
+        self.height, self.width = like.shape[-2:]
+        rows, columns = self._tapers(like, self.height), self._tapers(like, self.width)
         self.taper = rows[:, None, :, None] * columns[:, None, :]
 
     def _tapers(self, like: Tensor, length: int) -> Tensor:
         positions = torch.arange(self.side, device=like.device, dtype=like.dtype)
         sine = torch.sin(math.pi * (positions + 0.5) / self.side)
-        tapers = sine.repeat(length // self.hop - 1, 1)
+        tapers = sine.repeat(max((length - 1) // self.hop, 1), 1)
         # No other window covers the image's border.
         tapers[0, : self.hop] = tapers[-1, self.hop :] = 1
         return tapers
 
     def spectra(self, images: Tensor) -> Tensor:
         """(N, C, rows, columns, side, side / 2 + 1), complex."""
+        images = padded(images, self.hop, self.side)
         tiles = images.unfold(2, self.side, self.hop).unfold(3, self.side, self.hop)
         return torch.fft.rfft2(tiles * self.taper)
 
@@ -48,7 +48,8 @@ class Windows:
         left, right = tiles.chunk(2, -1)
         tiles = pad(left, (0, 0, 0, 0, 0, 1)) + pad(right, (0, 0, 0, 0, 1, 0))
         top, bottom = tiles.transpose(3, 4).flatten(4).chunk(2, 3)
-        return (pad(top, (0, 0, 0, 0, 0, 1)) + pad(bottom, (0, 0, 0, 0, 1, 0))).flatten(2, 3)
+        images = (pad(top, (0, 0, 0, 0, 0, 1)) + pad(bottom, (0, 0, 0, 0, 1, 0))).flatten(2, 3)
+        return images[..., : self.height, : self.width]
 
 
 class SpectralShrinkage(nn.Module):

@@ -1,6 +1,5 @@
 """Half-quadratic splitting, unrolled, with a learned data step and a learned prox."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -44,8 +43,7 @@ class LearnedSolver(BlindNetwork):
         super().__init__()
         if not windows or any(side < 0 or side % 2 for side in windows):
             raise ValueError(f"windows must hold an even side, or 0, for each stage, not {windows}")
-        self.stages, self.widest = len(windows), max(windows)
-        self.multiple = math.lcm(2 ** len(widths), *(side // 2 for side in windows if side))
+        self.stages, self.multiple = len(windows), 2 ** len(widths)
         self.data_steps = nn.ModuleList(DataStep(hidden, iterations) for _ in windows)
         self.proxes = nn.ModuleList(
             LearnedProx(side, widths, depths, hidden, deblurs) for side in windows
@@ -53,7 +51,7 @@ class LearnedSolver(BlindNetwork):
         self.last_step = DataStep(hidden, last_iterations)
 
     def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
-        planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple, least=self.widest)
+        planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple)
         smooth, noise = background(seen.guess), seen.noise
         estimate = Estimate(seen.guess, seen.guess, torch.zeros_like(seen.guess))
         for data_step, prox in zip(self.data_steps, self.proxes, strict=True):

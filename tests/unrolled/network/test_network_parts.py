@@ -11,7 +11,7 @@ from rlrp_torch.unrolled.network.observation import Observation
 from rlrp_torch.unrolled.network.shrinkage import Windows
 
 
-@pytest.mark.parametrize("shape", [(8, 8), (8, 20), (16, 12)])
+@pytest.mark.parametrize("shape", [(8, 8), (8, 20), (16, 12), (1, 5), (13, 19)])
 def test_windows_are_a_tight_frame(shape):
     images = torch.randn(2, 3, *shape, dtype=torch.float64)
     windows = Windows(images, 8)
@@ -23,8 +23,8 @@ def test_windows_are_a_tight_frame(shape):
 @pytest.mark.parametrize(("channels", "colour"), [(1, False), (3, True), (3, False), (5, False)])
 def test_planes_lose_nothing(channels, colour):
     images = torch.randn(2, channels, 5, 9)
-    planes = Planes(images, colour=colour, multiple=4, least=16)
-    assert planes.of(images).shape[-2:] == (16, 16)
+    planes = Planes(images, colour=colour, multiple=4)
+    assert planes.of(images).shape[-2:] == (8, 12)
     torch.testing.assert_close(planes.images(planes.of(images)), images)
 
 
