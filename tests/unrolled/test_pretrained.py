@@ -80,13 +80,12 @@ def test_any_shape(network, shape):
 
 
 @pytest.mark.parametrize("side", [65, 76])
-def test_the_rim_of_an_awkward_size_is_restored_as_well_as_inside_a_larger_image(
-    network, camera, side
-):
+def test_padding_does_not_spoil_the_rim_of_an_awkward_size(network, camera, side):
     observed, _ = Degradation("student-t", 0.1)(camera, 0)
     rim = (0, slice(side - 8, side), slice(side))
     inside, cut = network(observed).restored, network(observed[:, :side, :side]).restored
-    assert rl.psnr(camera[rim], cut[rim]) > rl.psnr(camera[rim], inside[rim]) - 1
+    # Losing the pixels beyond it costs about 1 dB, and padding with repeated noise 3.
+    assert rl.psnr(camera[rim], cut[rim]) > rl.psnr(camera[rim], inside[rim]) - 2
 
 
 @pytest.mark.parametrize("level", [0.0, 0.4, -7.0])
@@ -107,10 +106,13 @@ def test_a_kernel_need_not_sum_to_one(network, noisy):
     torch.testing.assert_close(scaled, expected, atol=1e-3, rtol=0)
 
 
-def test_a_huge_outlier_does_no_harm(network, noisy):
-    spoiled = noisy.clone()
-    spoiled[0, 20, 20] = 1e6
-    assert rl.psnr(network(noisy).restored, network(spoiled).restored) > 25
+@pytest.mark.parametrize("among_holes", [False, True])
+def test_a_huge_outlier_does_no_harm(network, noisy, among_holes):
+    spoiled, known = noisy.clone(), torch.ones_like(noisy, dtype=torch.bool)
+    known[0, 18:23, 18:23] = False
+    spoiled[0, 20, 20], known[0, 20, 20] = 1e6, True
+    mask = rl.Mask(known) if among_holes else None
+    assert rl.psnr(network(noisy, mask).restored, network(spoiled, mask).restored) > 25
 
 
 def test_an_image_does_not_depend_on_its_batch_and_grey_rgb_is_grey(network, noisy):

@@ -12,6 +12,7 @@ from rlrp_torch.tensors import image_max, image_sum, tiny
 _LEAST_NOISE = 0.01
 _FAINT_NOISE = 0.14
 _LEAST_CONTRAST = 1e-4
+_BLOCK = 6
 
 
 class Observation:
@@ -33,7 +34,7 @@ class Observation:
         self.operator, self.colour = operator, colour
         self._responses: dict[int, Tensor] = {}
         known = known_pixels(operator, observed)
-        cleaned = observed if known is None else median_of_known(observed, known)
+        cleaned = observed if known is None else _without_outliers(observed, known)
         guess = first_guess(operator, cleaned)
         if is_built_in(operator):  # For any other, the guess is smooth already: it went through Φᵀ.
             guess = local_median(guess)
@@ -104,6 +105,23 @@ class Observation:
 def faintness(noise: Tensor) -> Tensor:
     """One where there is no noise, and near zero where it rivals the contrast."""
     return 1 / (1 + (noise / _FAINT_NOISE) ** 2)
+
+
+def _without_outliers(observed: Tensor, known: Tensor) -> Tensor:
+    """Local medians of the known pixels, held near the range of the medians of whole blocks.
+
+    An outlier among holes is its own median, and would spread when the holes are filled.
+    """
+    down, across = (-side % _BLOCK for side in observed.shape[-2:])
+    blocks = torch.where(known, observed.detach(), torch.nan)
+    blocks = pad(blocks, (0, across, 0, down), value=torch.nan)
+    blocks = blocks.unfold(2, _BLOCK, _BLOCK).unfold(3, _BLOCK, _BLOCK).flatten(-2)
+    medians, count = blocks.nanmedian(-1).values, blocks.isfinite().sum(-1)
+    sparse = 2 * count < image_max(count)
+    high = image_max(medians.masked_fill(sparse, -torch.inf))
+    low = -image_max(-medians.masked_fill(sparse, torch.inf))
+    held = median_of_known(observed, known).clamp(2 * low - high, 2 * high - low)
+    return torch.where(known, held, 0)
 
 
 def _deviation(images: Tensor) -> Tensor:
