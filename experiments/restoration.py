@@ -23,11 +23,12 @@ from rlrp_torch.operators import Identity, Operator
 # The shipped solvers grew from this one, which had the same training as the CNN.
 GENERAL = Path(__file__).parent / "results" / "general-solver.safetensors"
 NETWORKS = ("CNN", "general", "pretrained")
-ROWS = ("RLRP", "RLRP-local", "robust-BM3D", *NETWORKS)
+ROWS = ("RLRP", "RLRP-local", "robust-BM3D", "CNN", "general", "quick", "pretrained")
 _SETTINGS: dict[str, dict[str, Any]] = {
     # No score here needs the split that would follow BM3D.
     "robust-BM3D": {"options": {"texture": 0}},
     "general": {"method": str(GENERAL)},
+    "quick": {"method": "pretrained", "options": {"quick": True}},
 }
 CONDITIONS = {
     "Student-t 0.03": "student-t:0.03",
@@ -140,7 +141,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--output", type=Path, default=Path("runs/restoration"), metavar="DIR", help="for tables")
     add("--work", type=Path, default=Path("runs/restoration"), metavar="DIR", help="for journals")
     add("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    installed = [row for row in ROWS if row in (*method_names(), "general")]
+    installed = [row for row in ROWS if row in (*method_names(), "general", "quick")]
     add("--methods", nargs="+", choices=ROWS, default=installed)
     add("--redo", nargs="+", choices=ROWS, default=[], help="compute these rows again")
     add("--trials", type=int, default=20, help="settings that RLRP may try for each condition")

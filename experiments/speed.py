@@ -66,7 +66,11 @@ def _training(device: torch.device, quick: bool) -> dict[str, Any]:
 
 def _network(colour: bool, device: torch.device, quick: bool) -> dict[str, Any]:
     case = _sized(Case("low-rank", 512, colour=colour), quick)
-    methods: dict[str, workloads.Builder] = {"pretrained": rl.pretrained, "decompose": Automatic}
+    methods: dict[str, workloads.Builder] = {
+        "pretrained": rl.pretrained,
+        "quick": partial(rl.pretrained, quick=True),
+        "decompose": Automatic,
+    }
     if not colour and not quick and "robust-BM3D" in rl.baselines.names():
         methods["robust-BM3D"] = partial(rl.baselines.get, "robust-BM3D", texture=0)
     rows: list[dict[str, Any]] = []

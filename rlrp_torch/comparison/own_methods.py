@@ -60,7 +60,9 @@ OWN_METHODS = {
     "RLRP-local": OwnMethod(
         partial(ScaledAutomatic, prior="patches", loss="cauchy"), "this library's own", _FACTORS
     ),
-    "pretrained": OwnMethod(lambda: rlrp_torch.pretrained(), "this library's own"),
+    "pretrained": OwnMethod(
+        lambda quick=False: rlrp_torch.pretrained(quick=quick), "this library's own"
+    ),
     "PPS": OwnMethod(PPS, "the paper's Algorithm 1", automatic=False),
     "PDHG": OwnMethod(PDHG, "the paper's Algorithm 2", automatic=False),
 }

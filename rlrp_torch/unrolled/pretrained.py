@@ -8,13 +8,19 @@ from rlrp_torch.unrolled.network import LearnedSolver, Specialists
 WEIGHTS = Path(__file__).parent / "weights"
 
 
-def pretrained() -> Specialists:
+def pretrained(*, quick: bool = False) -> Specialists:
     """A trained unrolled solver, called like any method: `pretrained()(image, operator)`.
 
     It needs no weights, noise level or download, and takes any size and number of channels. Each
     call returns a new copy, frozen and in eval mode; `.requires_grad_()` makes it trainable.
+
+    Args:
+        quick: Run the denoising solver once, not both ways up. That halves its time, for a
+            slightly worse split.
     """
-    return Specialists(_shipped("denoising"), _shipped("deblurring")).requires_grad_(False).eval()
+    denoising = _shipped("denoising")
+    denoising.both_ways = not quick
+    return Specialists(denoising, _shipped("deblurring")).requires_grad_(False).eval()
 
 
 def _shipped(name: str) -> LearnedSolver:

@@ -168,7 +168,22 @@ def test_a_blur_goes_to_the_deblurring_solver_and_a_mask_does_not(network, noisy
         assert torch.equal(network(noisy, operator).cartoon, solver(noisy, operator).cartoon)
 
 
-def test_it_saves_to_one_file(network, noisy, tmp_path):
+def test_it_averages_the_quick_results_for_the_image_and_its_half_turn(network, noisy):
+    quick = rl.pretrained(quick=True)
+    upright, turned = (quick(image, noise=0.13).cartoon for image in (noisy, noisy.flip(1, 2)))
+    assert (upright - turned.flip(1, 2)).abs().max() > 1e-2
+    mean = (upright + turned.flip(1, 2)) / 2
+    torch.testing.assert_close(network(noisy, noise=0.13).cartoon, mean, atol=1e-4, rtol=0)
+
+
+def test_training_runs_one_way(noisy):
+    both, quick = (rl.pretrained(quick=quick).train() for quick in (False, True))
+    assert torch.equal(both(noisy).cartoon, quick(noisy).cartoon)
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_it_saves_to_one_file(quick, noisy, tmp_path):
+    network = rl.pretrained(quick=quick)
     rl.save_model(network, tmp_path / "copy.safetensors")
     copy = rl.load_model(tmp_path / "copy.safetensors")
     assert torch.equal(copy(noisy).cartoon, network(noisy).cartoon)

@@ -22,26 +22,31 @@ class Planes:
 
     Colour becomes luma and two colour differences. Any other channel is a grey image of its own.
     The sides are padded to a `multiple`, so the images should be free of their background.
+    With `turned`, the planes are upside down.
     """
 
-    def __init__(self, like: Tensor, *, colour: bool, multiple: int) -> None:
-        self.shape, self.channels, self.multiple = like.shape, 3 if colour else 1, multiple
+    def __init__(self, like: Tensor, *, colour: bool, multiple: int, turned: bool = False) -> None:
+        self.shape, self.channels = like.shape, 3 if colour else 1
+        self.multiple, self.turned = multiple, turned
 
     def of(self, images: Tensor) -> Tensor:
-        planes = images.reshape(-1, self.channels, *self.shape[2:])
+        planes = self._turn(images.reshape(-1, self.channels, *self.shape[2:]))
         if self.channels == 3:
             planes = _mixed(planes.new_tensor(_OPPONENT) / 3, planes)
         return padded(planes, self.multiple)
 
     def images(self, planes: Tensor) -> Tensor:
         """A single plane is taken as luma, and so goes to every colour."""
-        planes = planes[..., : self.shape[2], : self.shape[3]]
+        planes = self._turn(planes[..., : self.shape[2], : self.shape[3]])
         if planes.shape[1] == 3:
             planes = _mixed(planes.new_tensor(_OPPONENT).T, planes)
         return planes.expand(-1, self.channels, -1, -1).reshape(self.shape)
 
     def for_each(self, by_image: Tensor) -> Tensor:
         return by_image.repeat_interleave(self.shape[1] // self.channels, 0)
+
+    def _turn(self, planes: Tensor) -> Tensor:
+        return planes.flip(-2, -1) if self.turned else planes
 
 
 def _mixed(matrix: Tensor, images: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Half-quadratic splitting, unrolled, with a learned data step and a learned prox."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +28,8 @@ class LearnedSolver(BlindNetwork):
         iterations, last_iterations: Conjugate gradient steps in each stage's data step, and in the
             last one. Masks need none.
         deblurs: Tell the shrinkage how much of each frequency the operator passes.
+        both_ways: In eval mode, run again with the proxes turned by half a circle, and average.
+            The two runs err differently, above all in the split.
     """
 
     def __init__(
@@ -39,19 +42,34 @@ class LearnedSolver(BlindNetwork):
         iterations: int = 3,
         last_iterations: int = 3,
         deblurs: bool = False,
+        both_ways: bool = False,
     ) -> None:
         super().__init__()
         if not windows or any(side < 0 or side % 2 for side in windows):
             raise ValueError(f"windows must hold an even side, or 0, for each stage, not {windows}")
         self.stages, self.multiple = len(windows), 2 ** len(widths)
+        self.both_ways = both_ways
         self.data_steps = nn.ModuleList(DataStep(hidden, iterations) for _ in windows)
         self.proxes = nn.ModuleList(
             LearnedProx(side, widths, depths, hidden, deblurs) for side in windows
         )
         self.last_step = DataStep(hidden, last_iterations)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """`both_ways` may be changed on a trained solver, and is saved as it stands."""
+        return super().settings | {"both_ways": self.both_ways}
+
     def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
-        planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple)
+        restored, cartoon = self._run(seen, turned=False)
+        if self.training or not self.both_ways:
+            return restored, cartoon
+        turned_restored, turned_cartoon = self._run(seen, turned=True)
+        return (restored + turned_restored) / 2, (cartoon + turned_cartoon) / 2
+
+    def _run(self, seen: Observation, *, turned: bool) -> tuple[Tensor, Tensor]:
+        # Φ and its power spectrum need no turning: only the proxes have a sense of direction.
+        planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple, turned=turned)
         smooth, noise = background(seen.guess), seen.noise
         estimate = Estimate(seen.guess, seen.guess, torch.zeros_like(seen.guess))
         for data_step, prox in zip(self.data_steps, self.proxes, strict=True):
