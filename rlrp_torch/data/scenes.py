@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rlrp_torch.data.cartoons import random_cartoon
 from rlrp_torch.data.dice import Dice
+from rlrp_torch.data.shading import random_shading
 from rlrp_torch.data.textures import random_texture
 
 # Under a texture stronger than this the cartoon is faint, as in a close-up of a material.
@@ -29,6 +30,7 @@ def synthetic_scene(
     generator: torch.Generator,
     photographs: Sequence[Tensor] = (),
     textured: bool | None = None,
+    shaded: bool = False,
 ) -> Scene:
     """Draw a random cartoon and lay a zero-mean texture over it, or one over each of its regions.
 
@@ -38,6 +40,8 @@ def synthetic_scene(
         generator: The source of all randomness, on the CPU.
         photographs: (C, H, W) images whose fine detail serves as one more kind of texture.
         textured: Whether there is any texture. By default, there is in 19 scenes of 20.
+        shaded: Make it more like a photograph: soft shading in the cartoon, and bare regions
+            beside strongly textured ones.
     """
     height, width = (size, size) if isinstance(size, int) else size
     if min(height, width, channels) < 1:
@@ -52,16 +56,25 @@ def synthetic_scene(
 
     texture = torch.zeros_like(cartoon)
     if dice.chance(0.95) if textured is None else textured:
-        if dice.chance(0.7):
+        if shaded:
+            for region in regions.roll(dice.integer(0, 2), 0)[: dice.integer(1, 2)]:
+                texture += region * layer() * dice.uniform(1, 1.8)
+        elif dice.chance(0.7):
             texture = layer()
         else:
             for index, region in enumerate(regions):
                 if index == 0 or dice.chance(0.6):
                     texture += region * layer()
 
+    if shaded:
+        cartoon = cartoon * dice.uniform(0.2, 0.8) + random_shading(
+            height, width, dice, photographs
+        )
+    else:
+        dominant = texture.square().mean().sqrt() > _DOMINANT_TEXTURE
+        cartoon = cartoon * dice.uniform(0.5, 1) * (0.25 if dominant else 1)
+
     # Fit the sum into [0, 1] by a gain and an offset, since clipping would bend the parts.
-    dominant = texture.square().mean().sqrt() > _DOMINANT_TEXTURE
-    cartoon = cartoon * dice.uniform(0.5, 1) * (0.25 if dominant else 1)
     low, high = torch.aminmax(cartoon + texture)
     gain = 1 / max(float(high - low), 1.0)
     slack = 1 - gain * float(high - low)

@@ -50,6 +50,7 @@ class Batches(Dataset[Batch]):
     batch_size: int
     seed: tuple[int, int]
     scene_pool: int = 0
+    shaded: float = 0.0
     augment: Callable[[Tensor], Tensor] | None = None
     _pool: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
 
@@ -82,8 +83,9 @@ class Batches(Dataset[Batch]):
 
     def _new_scene(self, side: int, channels: int, dice: Dice) -> Tensor:
         details = [self.photographs.crop(1)] if self.photographs else []
+        shaded = self.shaded > 0 and dice.chance(self.shaded)
         scene = synthetic_scene(
-            side, channels=channels, generator=dice.generator, photographs=details
+            side, channels=channels, generator=dice.generator, photographs=details, shaded=shaded
         )
         return torch.stack([scene.image, scene.cartoon])
 

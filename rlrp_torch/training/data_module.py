@@ -34,6 +34,7 @@ class TrainingData(LightningDataModule):
         degradations: Each batch draws one, such as student-t:0.03..0.2,keep=0.4,blur=mean:4.
         noises: If given, each image draws its noise from these, whatever its batch's degradation.
         scene_pool: Cut scenes out of this many larger ones, which is cheaper than drawing each.
+        shaded: The share of scenes with soft shading, as photographs have.
         crop: The side of a training crop.
         batch_size: Crops in a batch, on each device.
         colour: The share of batches in colour. By default, that of the colour files.
@@ -54,6 +55,7 @@ class TrainingData(LightningDataModule):
         degradations: list[str] | str = "student-t:0.03..0.2",
         noises: list[str] | str | None = None,
         scene_pool: int = 0,
+        shaded: float = 0.0,
         crop: int = 64,
         batch_size: int = 8,
         colour: float | None = None,
@@ -68,7 +70,7 @@ class TrainingData(LightningDataModule):
         self.images, self.validation_images = _several(images), _several(validation_images)
         self.scenes = float(not self.images) if scenes is None else scenes
         self.degradations, self.noises = _recipes(degradations), _recipes(noises)
-        self.scene_pool = scene_pool
+        self.scene_pool, self.shaded = scene_pool, shaded
         self.crop, self.batch_size, self.colour, self.augment = crop, batch_size, colour, augment
         self.validation_batches = validation_batches
         self.validation_crop = crop if validation_crop is None else validation_crop
@@ -88,7 +90,7 @@ class TrainingData(LightningDataModule):
         for name, least in (sides | counts).items():
             if getattr(self, name) < least:
                 raise ValueError(f"{name} must be at least {least}, got {getattr(self, name)}")
-        for name in ("scenes", "colour"):
+        for name in ("scenes", "colour", "shaded"):
             if not 0 <= (getattr(self, name) or 0) <= 1:
                 raise ValueError(f"{name} is a share, from 0 to 1; got {getattr(self, name)}")
         if self.scenes < 1 and not self.images:
@@ -118,6 +120,7 @@ class TrainingData(LightningDataModule):
             degradations=self.degradations,
             noises=self.noises,
             scene_pool=self.scene_pool,
+            shaded=self.shaded,
             crop=self.crop,
             batch_size=self.batch_size,
             seed=(_TRAINING_STREAM, self.seed),
