@@ -62,9 +62,12 @@ def test_a_clean_image_is_kept(network, name):
     assert rl.psnr(clean, network(clean).restored) > 40
 
 
-def test_it_splits_scenes_better_than_the_classical_solver(network):
+@pytest.mark.parametrize("shaded", [False, True])
+def test_it_splits_scenes_better_than_the_classical_solver(network, shaded):
     generator = torch.Generator().manual_seed(0)
-    scenes = [synthetic_scene(64, generator=generator, textured=True) for _ in range(6)]
+    scenes = [
+        synthetic_scene(64, generator=generator, textured=True, shaded=shaded) for _ in range(6)
+    ]
     image, cartoon, _ = map(torch.stack, zip(*scenes, strict=True))
     classical = part_psnr(cartoon, rl.decompose(image, tol=0, max_iter=100).cartoon).mean()
     assert part_psnr(cartoon, network(image).cartoon).mean() > classical + 2
@@ -195,11 +198,13 @@ def test_the_weights_are_small():
 
 
 @pytest.mark.parametrize(
-    ("name", "last_run"), [("denoising", "split"), ("deblurring", "deblurring")]
+    ("name", "runs"),
+    [("denoising", ["denoising", "split", "shaded"]), ("deblurring", ["deblurring"])],
 )
-def test_the_weights_come_from_the_committed_configs(name, last_run):
-    design, run = (read_yaml(CONFIGS / f"pretrained-{each}.yaml") for each in (name, last_run))
+def test_the_weights_come_from_the_committed_configs(name, runs):
+    configs = [read_yaml(CONFIGS / f"pretrained-{run}.yaml") for run in runs]
     stored = StoredModel.read(WEIGHTS / f"{name}.safetensors").header["config"]
-    settings, asked = (source["model"]["method"]["init_args"] for source in (stored, design))
+    settings, asked = (source["model"]["method"]["init_args"] for source in (stored, configs[0]))
     assert asked.items() <= settings.items()
-    assert run["data"].items() <= stored["data"].items()
+    data = {key: value for config in configs for key, value in config["data"].items()}
+    assert data.items() <= stored["data"].items()
