@@ -83,7 +83,10 @@ def test_a_run_learns_and_leaves_its_files(capsys):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("kind", "status"), [("SIGKILL", -9), ("SIGINT", 130), ("SIGTERM", 143)])
-def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(kind, status):
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(kind, status, request):
+    # A shell's background job starts with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     flags = ["--model.ema=0.9"] if kind == "SIGKILL" else []
     fault, handler = callback("Fault", step=6, kind=kind), signal.getsignal(signal.SIGINT)
     if kind == "SIGKILL":

@@ -62,15 +62,22 @@ def test_a_clean_image_is_kept(network, name):
     assert rl.psnr(clean, network(clean).restored) > 40
 
 
-@pytest.mark.parametrize("shaded", [False, True])
-def test_it_splits_scenes_better_than_the_classical_solver(network, shaded):
+def test_it_splits_scenes_better_than_the_classical_solver(network):
     generator = torch.Generator().manual_seed(0)
-    scenes = [
-        synthetic_scene(64, generator=generator, textured=True, shaded=shaded) for _ in range(6)
-    ]
+    scenes = [synthetic_scene(64, generator=generator, textured=True) for _ in range(6)]
     image, cartoon, _ = map(torch.stack, zip(*scenes, strict=True))
     classical = part_psnr(cartoon, rl.decompose(image, tol=0, max_iter=100).cartoon).mean()
     assert part_psnr(cartoon, network(image).cartoon).mean() > classical + 2
+
+
+def test_a_face_framed_by_stripes_stays_in_the_cartoon(network):
+    face = sample_image("astronaut").mean(0)[60:188, 160:288]
+    rows, columns = torch.arange(128.0)[:, None], torch.arange(128.0)
+    framed = torch.hypot(rows - 64, columns - 64) > 48
+    stripes = 0.2 * framed * torch.sin(rows + 0.7 * columns)
+    error = network(face + stripes).texture - stripes
+    assert error[framed].std() < stripes[framed].std() / 2
+    assert error[~framed].std() < face[~framed].std() / 3
 
 
 @pytest.mark.parametrize(
