@@ -1,4 +1,4 @@
-# The denoising solver's last run, mostly on clean scenes. It goes after pretrained-denoising.yaml.
+# A run of the denoising solver mostly on clean scenes. It goes after pretrained-denoising.yaml.
 version: 1
 seed_everything: 3
 model:
