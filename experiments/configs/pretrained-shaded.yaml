@@ -1,5 +1,5 @@
-# The denoising solver's last run, which keeps faces and folds in the cartoon. It goes after
-# pretrained-split.yaml.
+# Each solver's last run, which keeps faces and folds in the cartoon. It goes after that solver's
+# other configs.
 version: 1
 seed_everything: 4
 model:
