@@ -1,5 +1,4 @@
-# Each solver's last run, which keeps faces and folds in the cartoon. It goes after that solver's
-# other configs.
+# A run of either solver that keeps faces and folds in the cartoon: see docs/pretrained.md.
 version: 1
 seed_everything: 4
 model:

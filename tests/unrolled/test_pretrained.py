@@ -206,7 +206,10 @@ def test_the_weights_are_small():
 
 @pytest.mark.parametrize(
     ("name", "runs"),
-    [("denoising", ["denoising", "split", "shaded"]), ("deblurring", ["deblurring", "shaded"])],
+    [
+        ("denoising", ["denoising", "split", "shaded"]),
+        ("deblurring", ["deblurring", "shaded", "noisy"]),
+    ],
 )
 def test_the_weights_come_from_the_committed_configs(name, runs):
     configs = [read_yaml(CONFIGS / f"pretrained-{run}.yaml") for run in runs]
