@@ -15,9 +15,9 @@ from experiments import datasets
 from rlrp_torch.cli import train
 from rlrp_torch.comparison.formats import Table
 from rlrp_torch.comparison.report import replace_file
-from rlrp_torch.data.degradation import Degradation
-from rlrp_torch.data.metrics import part_psnr
-from rlrp_torch.data.scenes import synthetic_scene
+from rlrp_torch.metrics import part_psnr
+from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.scenes import synthetic_scene
 
 CONFIG = Path(__file__).parent / "configs" / "pretrained.yaml"
 _WINDOWS = "--model.method.init_args.windows"

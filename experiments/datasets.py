@@ -12,7 +12,7 @@ from PIL import Image
 from skimage import data as bundled
 from torch import Tensor
 
-from rlrp_torch.data.crop import centre
+from rlrp_torch.simulation.crop import centre
 
 TEST_GROUPS = ("classic", "kodak", "textures", "cartoons")
 SUITE_SIZE = 256

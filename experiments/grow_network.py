@@ -8,7 +8,7 @@ from typing import Any
 from torch.nn.functional import pad
 
 import rlrp_torch as rl
-from rlrp_torch.data.text import read_yaml
+from rlrp_torch.files.text import read_yaml
 from rlrp_torch.unrolled.network import LearnedSolver
 
 

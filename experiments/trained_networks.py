@@ -22,9 +22,9 @@ from torch import Tensor
 
 import rlrp_torch as rl
 from experiments import datasets
-from rlrp_torch.atomic import atomic_path
-from rlrp_torch.data.degradation import Degradation
+from rlrp_torch._support.atomic import atomic_path
 from rlrp_torch.operators import Operator
+from rlrp_torch.simulation.degradation import Degradation
 
 # The paper's noise for each operator.
 TASKS = {

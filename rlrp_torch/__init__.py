@@ -3,22 +3,27 @@
 Names load on first use, so that the command line can print its help without waiting for torch.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from rlrp_torch._support.former_paths import FormerPaths
 
 if TYPE_CHECKING:
     from rlrp_torch import baselines
     from rlrp_torch.comparison import compare
-    from rlrp_torch.data.images import read_image, write_image
-    from rlrp_torch.data.metrics import psnr, snr, ssim
-    from rlrp_torch.data.noise import add_noise
+    from rlrp_torch.files.images import read_image, write_image
+    from rlrp_torch.files.models import load_model, save_model
+    from rlrp_torch.metrics import psnr, snr, ssim
+    from rlrp_torch.noise.kinds import add_noise
     from rlrp_torch.operators import Blur, Compose, Mask
     from rlrp_torch.solvers import PDHG, PPS, ConvergenceWarning, Decomposition, Method, decompose
     from rlrp_torch.unrolled import ImplicitPDHG, ImplicitPPS, UnrolledPDHG, UnrolledPPS
-    from rlrp_torch.unrolled.model_file import load_model, save_model
     from rlrp_torch.unrolled.pretrained import pretrained
 
 __version__ = "0.1.0"
+
+sys.meta_path.insert(0, FormerPaths())
 
 __all__ = [
     "PDHG",
@@ -49,13 +54,13 @@ __all__ = [
 
 _HOMES = {
     "comparison": ("compare",),
-    "data.images": ("read_image", "write_image"),
-    "data.metrics": ("psnr", "snr", "ssim"),
-    "data.noise": ("add_noise",),
+    "files.images": ("read_image", "write_image"),
+    "metrics": ("psnr", "snr", "ssim"),
+    "noise.kinds": ("add_noise",),
     "operators": ("Blur", "Compose", "Mask"),
     "solvers": ("PDHG", "PPS", "ConvergenceWarning", "Decomposition", "Method", "decompose"),
     "unrolled": ("ImplicitPDHG", "ImplicitPPS", "UnrolledPDHG", "UnrolledPPS"),
-    "unrolled.model_file": ("load_model", "save_model"),
+    "files.models": ("load_model", "save_model"),
     "unrolled.pretrained": ("pretrained",),
 }
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional as F
 
-from rlrp_torch.atomic import PathLike, atomic_path
+from rlrp_torch._support.atomic import PathLike, atomic_path
 
 # In pixels of the figure.
 LONGEST_PANEL = 1024

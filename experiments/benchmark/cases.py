@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 import rlrp_torch as rl
-from rlrp_torch.data.kernels import named_kernel
-from rlrp_torch.data.samples import printed_cloth
 from rlrp_torch.operators import Boundary, BuiltIn, Identity, gradient
+from rlrp_torch.operators.kernels import named_kernel
+from rlrp_torch.simulation.samples import printed_cloth
 
 # τ, μ at a side of 512, and c. The second are the paper's for denoising.
 _WEIGHTS = {

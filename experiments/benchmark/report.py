@@ -7,7 +7,7 @@ from typing import Any
 
 from experiments.benchmark.race import LIBRARIES, REFERENCE_ITERATIONS
 from experiments.benchmark.workloads import SCALE_ITERATIONS
-from rlrp_torch.atomic import atomic_path
+from rlrp_torch._support.atomic import atomic_path
 
 VERSION = 1
 Results = dict[str, dict[str, Any]]

@@ -12,8 +12,8 @@ from experiments.paper import arguments
 from experiments.paper.images import figure_images
 from rlrp_torch.comparison.plots import figure_bytes
 from rlrp_torch.comparison.report import replace_file
-from rlrp_torch.data.degradation import Degradation
 from rlrp_torch.operators import gradient
+from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer, PDHGState
 from rlrp_torch.solvers.pps import PPSLayer, PPSState

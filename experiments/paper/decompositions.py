@@ -13,9 +13,9 @@ from experiments.paper.images import figure_images
 from rlrp_torch import Decomposition, snr
 from rlrp_torch.comparison.entrants import entrants
 from rlrp_torch.comparison.report import replace_file
-from rlrp_torch.data.degradation import Degradation
 from rlrp_torch.figures import panels, texture_view
 from rlrp_torch.operators import Operator
+from rlrp_torch.simulation.degradation import Degradation
 
 TASKS = {
     "denoise-synthetic": "student-t:0.1",

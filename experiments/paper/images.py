@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from experiments import datasets
-from rlrp_torch.data.crop import centre
-from rlrp_torch.data.samples import sample_image
+from rlrp_torch.simulation.crop import centre
+from rlrp_torch.simulation.samples import sample_image
 
 FULL_SIZE = 512
 _PUBLIC = {

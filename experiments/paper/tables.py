@@ -14,7 +14,7 @@ from rlrp_torch.comparison.entrants import method_names
 from rlrp_torch.comparison.formats import Table
 from rlrp_torch.comparison.report import replace_file
 from rlrp_torch.comparison.tables import column, describe_options, method_table
-from rlrp_torch.data.crop import centre
+from rlrp_torch.simulation.crop import centre
 
 _BESIDE_PRINTED = {"snr": "SNR (dB)", "ssim": "SSIM", "iterations": "Iterations"}
 _QUICK = {"size": 24, "trials": 2, "tuning_images": 1, "tuning_size": 24}

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import check_choice
+from rlrp_torch.core.inputs import as_operator
+from rlrp_torch.core.method import Method
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Blur, Identity, Mask, Operator, UnsupportedOperatorError
 from rlrp_torch.operators.compose import stages_of
-from rlrp_torch.solvers.inputs import as_operator
-from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.problem import check_choice
-from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.solvers.stopping import Stopping
 
 ANY_OPERATOR = ("identity", "mask", "blur", "other")

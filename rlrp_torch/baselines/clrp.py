@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline, check_positive
 from rlrp_torch.baselines.levels import Levels
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import PPS
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision
 from rlrp_torch.terms import LowRank, TexturePrior
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch.baselines.base import About, Baseline
-from rlrp_torch.unrolled.model_file import load_model
+from rlrp_torch.files.models import load_model
 from rlrp_torch.unrolled.network.blind import BlindNetwork
 from rlrp_torch.unrolled.network.filters import Planes, background
 from rlrp_torch.unrolled.network.observation import Observation, faintness

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import Baseline, check_positive
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.first_rule import contrast
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.classical import PPS
-from rlrp_torch.solvers.noise_level import contrast
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision
 
 SPLIT_SPACE = {"texture": (0.2, 5.0)}
 

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold, pad, unfold
 
+from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline, check_count, check_positive, given_or
 from rlrp_torch.baselines.joint_prior import JointPrior
 from rlrp_torch.baselines.levels import estimate_deviation
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.files.models import load_model
+from rlrp_torch.noise.first_rule import contrast
 from rlrp_torch.operators import Operator, first_guess, solve_normal
-from rlrp_torch.solvers.noise_level import contrast
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision
-from rlrp_torch.unrolled.model_file import load_model
 
 WEIGHTS = Path(__file__).parent / "weights" / "gat.safetensors"
 

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.baselines.base import About, check_count, check_positive
 from rlrp_torch.baselines.clrp import CLRP
 from rlrp_torch.terms import LowRank, TexturePrior
-from rlrp_torch.workspace import FRESH, Workspace
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from rlrp_torch._support.tensors import image_sum
 from rlrp_torch.baselines.median import median_filter
+from rlrp_torch.noise.first_rule import contrast, estimate_noise
 from rlrp_torch.operators import Operator, known_pixels
-from rlrp_torch.solvers.noise_level import contrast, estimate_noise
-from rlrp_torch.tensors import image_sum
 
 # The contrast of a typical photograph that spans [0, 1].
 _USUAL_CONTRAST = 0.7

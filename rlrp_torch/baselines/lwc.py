@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or, uncertified
 from rlrp_torch.baselines.levels import Levels, span
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import (
     Operator,
     first_guess,
@@ -18,10 +21,7 @@ from rlrp_torch.operators import (
     solve_normal,
 )
 from rlrp_torch.solvers.loop import iterate
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision
 from rlrp_torch.terms import LowRank, svt
-from rlrp_torch.workspace import Workspace
 
 _POWER, _GUARD = 1.2, 1e-4
 _INNER_STEPS = 15

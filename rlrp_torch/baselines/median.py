@@ -6,9 +6,9 @@ from torch.nn.functional import pad
 
 from rlrp_torch.baselines.base import About, check_count
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.first_rule import quantile
 from rlrp_torch.operators import Mask, Operator, first_guess, known_pixels
-from rlrp_torch.solvers.noise_level import quantile
-from rlrp_torch.solvers.result import Decomposition
 
 # The windows of this many rows are sorted at a time, which bounds the memory.
 _BAND = 128

@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.baselines.admm import Copy
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or, uncertified
 from rlrp_torch.baselines.levels import Levels
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import (
     LaplaceSolver,
     Operator,
@@ -21,10 +24,7 @@ from rlrp_torch.operators import (
     solve_normal,
 )
 from rlrp_torch.solvers.loop import iterate
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision
 from rlrp_torch.terms import TotalVariation
-from rlrp_torch.workspace import Workspace
 
 _LENGTHS = TotalVariation()
 # For each p, the automatic μ over the noise times pixels^(1 - 1/p).

@@ -6,10 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import full_precision, tiny
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.baselines.admm import Copy
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or, uncertified
 from rlrp_torch.baselines.levels import estimate_deviation, span
 from rlrp_torch.baselines.sheared_blocks import COVER, SHEARS, ShearedBlocks
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.first_rule import contrast
 from rlrp_torch.operators import (
     LaplaceSolver,
     Operator,
@@ -21,11 +25,7 @@ from rlrp_torch.operators import (
     norm_bound,
 )
 from rlrp_torch.solvers.loop import iterate
-from rlrp_torch.solvers.noise_level import contrast
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision, tiny
 from rlrp_torch.terms import TotalVariation, svt
-from rlrp_torch.workspace import Workspace
 
 _PLANE = (-2, -1)
 _PUBLISHED = {"lam": 0.3, "step": 0.1, "bounds": (0.0, 1.0), "stop": "change", "tol": 1e-2}

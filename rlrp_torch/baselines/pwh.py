@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import full_precision, has_values
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or
 from rlrp_torch.baselines.levels import span
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator, gradient, gradient_adjoint
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision, has_values
 from rlrp_torch.terms import TotalVariation
 
 _LEAST_BETA, _LAST_BETA = 1.0, 1e5

@@ -8,9 +8,9 @@ from torch import Tensor
 from rlrp_torch.baselines.base import About, check_positive
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser
 from rlrp_torch.baselines.levels import Levels
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.classical import PDHG, PPS
-from rlrp_torch.solvers.result import Decomposition
 
 
 class TV(Denoiser):

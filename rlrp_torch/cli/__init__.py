@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from rlrp_torch import __version__
-from rlrp_torch.cli.messages import describe, note
+from rlrp_torch._support.messages import describe, note
 
 COMMANDS = {
     "decompose": "split images into cartoon and texture, and restore them",

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from rlrp_torch.cli.messages import note
+from rlrp_torch._support.messages import note
 
 
 def main(argv: list[str]) -> int:

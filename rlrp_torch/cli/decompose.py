@@ -16,7 +16,7 @@ finished."""
 def main(argv: list[str]) -> int:
     arguments = _parser().parse_intermixed_args(argv)
     _import_torch_quickly()
-    from rlrp_torch.cli.folders.run import run
+    from rlrp_torch.folders.run import run
 
     return run(arguments)
 

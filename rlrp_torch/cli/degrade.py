@@ -11,7 +11,7 @@ them."""
 
 def main(argv: list[str]) -> int:
     arguments = _parser().parse_intermixed_args(argv)
-    from rlrp_torch.cli.folders.degrading import run
+    from rlrp_torch.folders.degrading import run
 
     return run(arguments)
 

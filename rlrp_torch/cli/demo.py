@@ -47,11 +47,11 @@ def _figure_path(output: Path, overwrite: bool) -> Path:
 def _show(path: Path, model: str | None) -> None:
     import torch
 
-    from rlrp_torch.cli.models import load_method
-    from rlrp_torch.data.degradation import Degradation
-    from rlrp_torch.data.metrics import psnr, snr
-    from rlrp_torch.data.samples import printed_cloth
     from rlrp_torch.figures import panels, save_figure
+    from rlrp_torch.folders.models import load_method
+    from rlrp_torch.metrics import psnr, snr
+    from rlrp_torch.simulation.degradation import Degradation
+    from rlrp_torch.simulation.samples import printed_cloth
     from rlrp_torch.solvers.automatic import Automatic
 
     method = Automatic(colour="coupled") if model is None else load_method(model)

@@ -4,7 +4,7 @@ import argparse
 import math
 from pathlib import Path
 
-from rlrp_torch.data.formats import MAX_PIXELS
+from rlrp_torch.files.formats import MAX_PIXELS
 
 BLUR_HELP = (
     "a kernel: mean:SIZE, gaussian:SIGMA, disk:RADIUS, motion:LENGTH:DEGREES, a text, image or "

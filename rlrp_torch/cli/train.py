@@ -14,12 +14,12 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from rlrp_torch.atomic import atomic_path, remove_leftovers
-from rlrp_torch.cli.messages import note
+from rlrp_torch._support.atomic import atomic_path, remove_leftovers
+from rlrp_torch._support.messages import note
+from rlrp_torch.files.models import StoredModel, load_model
 from rlrp_torch.training import Checkpoints, Pictures, Progress, TrainingData, TrainingModule
 from rlrp_torch.training.checkpoints import LAST, MODEL
 from rlrp_torch.training.config import ConfigParser, differences, recorded, remember_arguments
-from rlrp_torch.unrolled.model_file import StoredModel, load_model
 
 CONFIG = "config.yaml"
 DEFAULT_STEPS = 300

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch.atomic import PathLike
+from rlrp_torch._support.atomic import PathLike
 from rlrp_torch.comparison.fingerprint import fingerprint
-from rlrp_torch.data.crop import centre
-from rlrp_torch.data.degradation import Degradation
-from rlrp_torch.data.images import find_images, read_image
-from rlrp_torch.data.samples import SAMPLES, sample_path
-from rlrp_torch.data.scenes import synthetic_scene
+from rlrp_torch.files.images import find_images, read_image
 from rlrp_torch.operators import Operator
+from rlrp_torch.simulation.crop import centre
+from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.samples import SAMPLES, sample_path
+from rlrp_torch.simulation.scenes import synthetic_scene
 
 Images = PathLike | Iterable[PathLike] | Mapping[str, Tensor | tuple[Tensor, ...]]
 Degrade = Callable[[Tensor, int], tuple[Tensor, Operator]]

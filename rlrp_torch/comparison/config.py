@@ -3,8 +3,8 @@
 import difflib
 from typing import Any
 
-from rlrp_torch.atomic import PathLike
-from rlrp_torch.data.text import read_yaml
+from rlrp_torch._support.atomic import PathLike
+from rlrp_torch.files.text import read_yaml
 
 VERSION = 1
 _TEXT, _NUMBER, _FLAG = ((str,), "text"), ((int,), "a whole number"), ((bool,), "true or false")

@@ -18,7 +18,7 @@ from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.imports import import_object
 from rlrp_torch.comparison.own_methods import OWN_METHODS
 from rlrp_torch.comparison.results import INPUT, TRUTH
-from rlrp_torch.unrolled.model_file import load_model
+from rlrp_torch.files.models import load_model
 
 Options = dict[str, Any]
 _KEYS = ("method", "name", "options", "search", "closeness")

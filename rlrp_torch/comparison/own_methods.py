@@ -8,10 +8,10 @@ from typing import Any
 from torch import Tensor
 
 import rlrp_torch
+from rlrp_torch.noise.first_rule import levels
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers import PDHG, PPS, Decomposition, Method
 from rlrp_torch.solvers.automatic import Automatic
-from rlrp_torch.solvers.noise_level import levels
 from rlrp_torch.solvers.weight_rules import choose_weights
 
 

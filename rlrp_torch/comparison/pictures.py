@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from rlrp_torch.data.crop import centre
+from rlrp_torch.simulation.crop import centre
 
 PICTURE_SIZE = 256
 TEXTURE_GAIN = 2

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
 
-from rlrp_torch.atomic import atomic_path, remove_leftovers
+from rlrp_torch._support.atomic import atomic_path, remove_leftovers
 from rlrp_torch.comparison.formats import csv_text
 from rlrp_torch.comparison.page import render
 from rlrp_torch.comparison.plots import figure_bytes, score_plot

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, field
 from statistics import fmean, stdev
 from typing import Any, Literal
 
-from rlrp_torch.atomic import PathLike
-from rlrp_torch.data.text import read_text
+from rlrp_torch._support.atomic import PathLike
+from rlrp_torch.files.text import read_text
 
 VERSION = 1
 INPUT = "input"

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from rlrp_torch.atomic import PathLike
+from rlrp_torch._support.atomic import PathLike
 from rlrp_torch.comparison.cases import (
     Case,
     Images,

@@ -17,9 +17,9 @@ from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.journal import Journal
 from rlrp_torch.comparison.pictures import strip
 from rlrp_torch.comparison.results import Score
-from rlrp_torch.data.crop import centre
-from rlrp_torch.data.metrics import SSIM_WINDOW, part_psnr, psnr, snr, ssim
+from rlrp_torch.metrics import SSIM_WINDOW, part_psnr, psnr, snr, ssim
 from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
+from rlrp_torch.simulation.crop import centre
 
 _WARM_UP_SIZE = 32
 

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from rlrp_torch._support.checks import check_choice
+from rlrp_torch.core.arrays import as_tensor
 from rlrp_torch.interop.wrapped import checked_method
-from rlrp_torch.solvers.arrays import as_tensor
-from rlrp_torch.solvers.problem import check_choice
 
 _PARTS = ("cartoon", "texture", "restored")
 

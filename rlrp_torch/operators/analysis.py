@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from rlrp_torch._support.tensors import image_max, image_sum, tiny
 from rlrp_torch.operators.base import Identity, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import is_built_in, stages_of
 from rlrp_torch.operators.mask import Mask
-from rlrp_torch.tensors import image_max, image_sum, tiny
 
 _POWER_STEPS = 30
 # Power iteration approaches the norm from below.

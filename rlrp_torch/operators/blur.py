@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from rlrp_torch._support.tensors import full_precision, has_values, is_tracked, select_images
 from rlrp_torch.operators.base import BuiltIn, check_boundary, fit_planes
-from rlrp_torch.tensors import full_precision, has_values, is_tracked, select_images
 
 # Up to this many taps, adding shifted copies is quicker than three FFTs.
 _DIRECT_TAPS = 49

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.operators.base import Boundary
-from rlrp_torch.tensors import full_precision
 
 
 class LaplaceSolver:

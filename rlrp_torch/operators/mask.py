@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import has_values, select_images
 from rlrp_torch.operators.base import BuiltIn, fit_planes
-from rlrp_torch.tensors import has_values, select_images
 
 
 class Mask(BuiltIn):

@@ -7,17 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight, check_weight
+from rlrp_torch._support.tensors import full_precision, image_max, image_sum, never_compiled
+from rlrp_torch.core.arrays import as_given, as_tensor
+from rlrp_torch.core.method import Method
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise import first_rule as noise_level
 from rlrp_torch.operators import Identity, Operator, known_pixels
-from rlrp_torch.solvers import noise_level
-from rlrp_torch.solvers.arrays import as_given, as_tensor
 from rlrp_torch.solvers.classical import PDHG, PPS
 from rlrp_torch.solvers.loop import Callback
-from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.problem import Terms, Weight, check_weight, check_weights
-from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.problem import Terms, check_weights
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.solvers.weight_rules import choose_weights
-from rlrp_torch.tensors import full_precision, image_max, image_sum, never_compiled
 from rlrp_torch.terms import Loss, TexturePrior
 
 _TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}

@@ -7,22 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight, check_choice
+from rlrp_torch._support.tensors import full_precision, never_compiled
+from rlrp_torch._support.workspace import Workspace
+from rlrp_torch.core.inputs import as_batch
+from rlrp_torch.core.method import Method
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.first_rule import contrast
 from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
-from rlrp_torch.solvers.inputs import as_batch
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.loop import Callback, iterate
-from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.noise_level import contrast
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
-from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weights
-from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.tensors import full_precision, never_compiled
 from rlrp_torch.terms import Loss, TexturePrior, TotalVariation
-from rlrp_torch.workspace import Workspace
 
 # The start of a redescending loss need only find the outliers.
 _HUBER_START = Stopping("rms", 1e-3, 100)

@@ -5,8 +5,8 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.solvers.problem import Problem
-from rlrp_torch.workspace import FRESH, Workspace
 
 
 class State(Protocol):

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import full_precision, has_values, select_images
+from rlrp_torch._support.warning import warn_caller
+from rlrp_torch._support.workspace import Workspace
+from rlrp_torch.core.result import Decomposition, History
 from rlrp_torch.solvers.layer import StateT
-from rlrp_torch.solvers.result import Decomposition, History
 from rlrp_torch.solvers.stopping import ConvergenceWarning, Stopping
-from rlrp_torch.solvers.warning import warn_caller
-from rlrp_torch.tensors import full_precision, has_values, select_images
-from rlrp_torch.workspace import Workspace
 
 # From zero multipliers the first iterations move only those, so an unchanged split means nothing.
 _FIRST_STOP = 3

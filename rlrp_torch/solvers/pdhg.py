@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight, check_weight, per_image
+from rlrp_torch._support.tensors import has_values, tiny
+from rlrp_torch._support.warning import warn_caller
+from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
-from rlrp_torch.solvers.problem import Problem, Weight, check_weight, per_image
+from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.step_rules import quick_pdhg_steps
-from rlrp_torch.solvers.warning import warn_caller
-from rlrp_torch.tensors import has_values, tiny
-from rlrp_torch.workspace import FRESH, Workspace
 
 # The share of the step condition's budget that automatic steps use.
 _LOAD = 0.99

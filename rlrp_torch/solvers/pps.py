@@ -6,6 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight, check_weight, per_image
+from rlrp_torch._support.tensors import never_compiled
+from rlrp_torch._support.warning import warn_caller
+from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.operators import (
     Identity,
     LaplaceSolver,
@@ -15,12 +19,9 @@ from rlrp_torch.operators import (
     solve_normal,
 )
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
-from rlrp_torch.solvers.problem import Problem, Weight, check_weight, per_image
+from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.step_rules import quick_pps_steps
-from rlrp_torch.solvers.warning import warn_caller
-from rlrp_torch.tensors import never_compiled
 from rlrp_torch.terms import Squared
-from rlrp_torch.workspace import FRESH, Workspace
 
 # The share of the step condition's budget that automatic steps use.
 _LOAD = 0.995

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight, check_choice, check_weight, per_image
+from rlrp_torch._support.tensors import image_sum
+from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch.core.result import Weights
 from rlrp_torch.operators import Boundary, Operator, check_boundary, gradient, known_pixels
-from rlrp_torch.solvers.result import Weights
-from rlrp_torch.tensors import has_values, image_sum
 from rlrp_torch.terms import (
     BlockLowRank,
     Cauchy,
@@ -24,9 +25,6 @@ from rlrp_torch.terms import (
     TotalVariation,
     Tukey,
 )
-from rlrp_torch.workspace import FRESH, Workspace
-
-Weight = float | Tensor
 
 LOSSES: dict[str, Loss] = {
     "huber": Huber(),
@@ -36,29 +34,6 @@ LOSSES: dict[str, Loss] = {
 }
 
 
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_count(name: str, value: Any) -> None:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
-
-
-def check_weight(name: str, value: Weight, *, zero: bool = False, infinite: bool = False) -> None:
-    """Refuse what is not a positive finite number, or a tensor of them, naming the argument."""
-    if not isinstance(value, Tensor) and not hasattr(value, "__float__"):
-        raise TypeError(f"{name} must be a number or a tensor, not {type(value).__name__}")
-    numbers = value if isinstance(value, Tensor) else torch.tensor(float(value), device="cpu")
-    if not has_values(numbers):
-        return
-    valid = (numbers >= 0 if zero else numbers > 0) & (numbers.isfinite() | infinite)
-    if not valid.all():
-        needed = ("zero or " if zero else "") + ("positive" if infinite else "positive and finite")
-        raise ValueError(f"{name} must be {needed}, not {numbers[~valid][0].item():g}")
-
-
 def check_weights(tau: Weight | None, mu: Weight | None, c: Weight | None) -> None:
     if tau is not None:
         check_weight("tau", tau, zero=True)
@@ -66,23 +41,6 @@ def check_weights(tau: Weight | None, mu: Weight | None, c: Weight | None) -> No
         check_weight("mu", mu, zero=True, infinite=not isinstance(mu, Tensor))
     if c is not None:
         check_weight("c", c, infinite=True)
-
-
-def per_image(name: str, value: Weight, like: Tensor, *, pixels: bool = False) -> Tensor:
-    """A number or one value an image as (N, 1, 1, 1); with `pixels`, maps are kept as maps."""
-    count = len(like)
-    if not isinstance(value, Tensor):
-        return like.new_full((count, 1, 1, 1), float(value))
-    shape, value = tuple(value.shape), value.to(like)
-    if value.numel() in (1, count) and value.numel() == math.prod(shape[:1]):
-        return value.reshape(-1, 1, 1, 1).expand(count, 1, 1, 1)
-    sides = zip(reversed(shape), reversed(like.shape), strict=False)
-    if pixels and 2 <= len(shape) <= 4 and all(ours in (1, theirs) for ours, theirs in sides):
-        return value[(None,) * (4 - len(shape))].expand(count, -1, -1, -1)
-    raise ValueError(
-        f"{name} has shape {shape}, but must be a number, one value for each of the {count} images"
-        + (f" or a map that fits {tuple(like.shape)}" if pixels else "")
-    )
 
 
 @dataclass(frozen=True)

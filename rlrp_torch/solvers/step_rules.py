@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rlrp_torch.solvers.noise_level import contrast
+from rlrp_torch.noise.first_rule import contrast
 from rlrp_torch.solvers.problem import Problem
 
 # An unbiased shrinkage acts as a Wiener filter when its step is near 1. With a short step it

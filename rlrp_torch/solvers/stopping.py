@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rlrp_torch.solvers.problem import check_choice, check_count, check_weight
+from rlrp_torch._support.checks import check_choice, check_count, check_weight
 
 # The host looks at the images' flags this seldom, so a GPU's queue stays full in between.
 _POLL_EVERY = 4

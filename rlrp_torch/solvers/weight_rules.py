@@ -7,6 +7,9 @@ restored image and, with a lesser weight, the error of the cartoon.
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import tiny
+from rlrp_torch.core.result import Weights
+from rlrp_torch.noise import first_rule as noise_level
 from rlrp_torch.operators import (
     Identity,
     Operator,
@@ -15,11 +18,8 @@ from rlrp_torch.operators import (
     norm_bound,
     pixel_weights,
 )
-from rlrp_torch.solvers import noise_level
 from rlrp_torch.solvers.classical import PPS
 from rlrp_torch.solvers.problem import Terms
-from rlrp_torch.solvers.result import Weights
-from rlrp_torch.tensors import tiny
 from rlrp_torch.terms import LowRank, TotalVariation
 
 # Noise over contrast, for Student-t noise of scale 0.1 on a typical photograph.

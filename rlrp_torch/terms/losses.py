@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from rlrp_torch.workspace import FRESH, Workspace
+from rlrp_torch._support.workspace import FRESH, Workspace
 
 
 class Loss:

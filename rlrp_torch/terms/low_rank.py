@@ -8,10 +8,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from rlrp_torch.tensors import image_max, image_sum
+from rlrp_torch._support.tensors import image_max, image_sum
+from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.spectral import singular_values, svt
 from rlrp_torch.terms.subspace import SMALL_SIDE, tracked_svt
-from rlrp_torch.workspace import FRESH, Workspace
 
 
 class TexturePrior:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold
 
-from rlrp_torch.tensors import full_precision, never_compiled
+from rlrp_torch._support.tensors import full_precision, never_compiled
+from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.low_rank import TexturePrior
 from rlrp_torch.terms.spectral import Spectrum, gram_spectrum, spectral_filter
 from rlrp_torch.terms.subspace import SMALL_SIDE
-from rlrp_torch.workspace import FRESH, Workspace
 
 _BASIS_LIFETIME = 3
 

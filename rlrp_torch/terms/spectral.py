@@ -12,7 +12,13 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from rlrp_torch.tensors import full_precision, is_tracked, never_compiled, tiny, widest_float
+from rlrp_torch._support.tensors import (
+    full_precision,
+    is_tracked,
+    never_compiled,
+    tiny,
+    widest_float,
+)
 
 Route = Literal["svd", "gram", "quick gram"]
 

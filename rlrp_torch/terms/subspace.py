@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rlrp_torch.tensors import full_precision, has_values, never_compiled, tiny
+from rlrp_torch._support.tensors import full_precision, has_values, never_compiled, tiny
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.terms.spectral import (
     Route,
     Spectrum,
@@ -21,7 +22,6 @@ from rlrp_torch.terms.spectral import (
     spectral_filter,
     spectrum_of,
 )
-from rlrp_torch.workspace import Workspace
 
 #: Up to this side an exact SVT is cheap enough.
 SMALL_SIDE = 64

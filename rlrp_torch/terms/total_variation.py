@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rlrp_torch.tensors import image_sum, is_tracked, tiny
-from rlrp_torch.workspace import FRESH, Workspace
+from rlrp_torch._support.tensors import image_sum, is_tracked, tiny
+from rlrp_torch._support.workspace import FRESH, Workspace
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
-from rlrp_torch.data.degradation import Degradation
-from rlrp_torch.data.dice import Dice
-from rlrp_torch.data.scenes import synthetic_scene
 from rlrp_torch.operators import Operator
+from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.dice import Dice
+from rlrp_torch.simulation.scenes import synthetic_scene
 from rlrp_torch.training.photographs import Photographs
 
 Weighted = Sequence[tuple[float, Degradation]]

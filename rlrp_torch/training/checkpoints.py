@@ -10,9 +10,9 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from rlrp_torch.atomic import PathLike, atomic_path, remove_leftovers
+from rlrp_torch._support.atomic import PathLike, atomic_path, remove_leftovers
+from rlrp_torch.files.models import StoredModel
 from rlrp_torch.training.module import DivergedError
-from rlrp_torch.unrolled.model_file import StoredModel
 
 BEST, LAST, MODEL = "best.ckpt", "last.ckpt", "model.safetensors"
 

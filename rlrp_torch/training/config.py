@@ -10,8 +10,8 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 from torch import nn
 
-from rlrp_torch.data.text import read_yaml
-from rlrp_torch.unrolled.blueprint import settings_of
+from rlrp_torch.files.blueprint import settings_of
+from rlrp_torch.files.text import read_yaml
 
 VERSION = 1
 _DEFINING = ("seed_everything", "model", "data")

@@ -13,8 +13,8 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 from torch.utils.data import DataLoader
 
-from rlrp_torch.data.degradation import Degradation
-from rlrp_torch.data.metrics import SSIM_WINDOW
+from rlrp_torch.metrics import SSIM_WINDOW
+from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.training.batches import Batch, Batches, Weighted
 from rlrp_torch.training.photographs import Photographs, listed, set_aside
 from rlrp_torch.training.schedule import is_endless

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.training.batches import Batch
 
 ImageLoss = Callable[[Tensor], Tensor]

@@ -14,13 +14,13 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
-from rlrp_torch.data.metrics import part_psnr, snr, ssim
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.files.models import HEADER_KEY, model_header, parse_header
+from rlrp_torch.metrics import part_psnr, snr, ssim
 from rlrp_torch.operators import Operator
-from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.training.batches import Batch
 from rlrp_torch.training.losses import LOSSES, supervised_loss
 from rlrp_torch.training.schedule import progress, rate_share
-from rlrp_torch.unrolled.model_file import HEADER_KEY, model_header, parse_header
 
 # float16's loss scaling may overflow 16 times running before it settles.
 _MOST_SKIPPED_STEPS = 20

@@ -8,7 +8,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 from torchvision.transforms import v2
 
-from rlrp_torch.data.images import find_images, read_image
+from rlrp_torch.files.images import find_images, read_image
 
 HELD_OUT_EVERY = 10
 _MOST_NAMED = 10

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchvision.utils import make_grid
 from tqdm import tqdm
 
-from rlrp_torch.atomic import PathLike, remove_leftovers
-from rlrp_torch.data.images import write_image
+from rlrp_torch._support.atomic import PathLike, remove_leftovers
+from rlrp_torch.files.images import write_image
 from rlrp_torch.training.batches import Batch
 from rlrp_torch.training.schedule import progress
 

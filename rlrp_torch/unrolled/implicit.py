@@ -14,18 +14,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.checks import Weight, check_count
+from rlrp_torch._support.tensors import full_precision, never_compiled
+from rlrp_torch._support.workspace import Workspace
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import solve
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
-from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_count
-from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.tensors import full_precision, never_compiled
 from rlrp_torch.terms import TotalVariation
 from rlrp_torch.unrolled.learnable import Learnable
-from rlrp_torch.workspace import Workspace
 
 _SLACK_PER_TOL = 30
 

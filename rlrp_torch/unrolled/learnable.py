@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.checks import Weight, check_choice, check_weight
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch.core.method import Method
+from rlrp_torch.core.result import Weights
+from rlrp_torch.noise.first_rule import levels
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.layer import bounded_exp
-from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.noise_level import levels
-from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_weight
-from rlrp_torch.solvers.result import Weights
+from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.start import starting_guess
-from rlrp_torch.tensors import full_precision
 
 # Stored models are factors on these, so they can never change.
 _RELATIVE_DEFAULTS = {"tau": 0.42, "mu": 0.53, "c": 0.77}

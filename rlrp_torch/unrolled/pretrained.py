@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rlrp_torch.unrolled.model_file import load_model
+from rlrp_torch.files.models import load_model
 from rlrp_torch.unrolled.network import LearnedSolver, Specialists
 
 WEIGHTS = Path(__file__).parent / "weights"

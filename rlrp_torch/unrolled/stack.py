@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
+from rlrp_torch._support.checks import Weight, check_choice, check_count
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
-from rlrp_torch.solvers.problem import Problem, Terms, Weight, check_choice, check_count
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import full_precision
+from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.unrolled.learnable import Learnable
 
 _STEP_OFFSETS = 4

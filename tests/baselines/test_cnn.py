@@ -3,8 +3,8 @@ import torch
 
 import rlrp_torch as rl
 from rlrp_torch.baselines.cnn import CNN
-from rlrp_torch.data.degradation import Degradation
-from rlrp_torch.data.samples import sample_image
+from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.samples import sample_image
 
 
 @pytest.mark.parametrize("recipe", ["student-t:0.1", "cauchy:0.1,clip=no", "ged:0.1,keep=0.5"])

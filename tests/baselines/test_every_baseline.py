@@ -9,7 +9,7 @@ from examples import Halve, assert_same, noisy, scene
 
 import rlrp_torch as rl
 from rlrp_torch import baselines
-from rlrp_torch.data.metrics import part_psnr
+from rlrp_torch.metrics import part_psnr
 
 # A call of the bm3d package costs as much as all the others together: see test_denoisers.py.
 NAMES = [name for name in baselines.names() if "BM3D" not in name]

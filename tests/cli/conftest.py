@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from rlrp_torch.cli import main
-from rlrp_torch.data.images import write_image
-from rlrp_torch.data.noise import add_noise
-from rlrp_torch.data.samples import sample_image
+from rlrp_torch.files.images import write_image
+from rlrp_torch.noise.kinds import add_noise
+from rlrp_torch.simulation.samples import sample_image
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import torch
 from PIL import Image, ImageCms
 
 import rlrp_torch as rl
-from rlrp_torch.data.images import read_image, write_image
+from rlrp_torch.files.images import read_image, write_image
 from rlrp_torch.solvers.automatic import Automatic
 
 PARTS = ("cartoon", "texture", "restored")
@@ -117,8 +117,8 @@ def test_equal_sizes_share_a_batch_and_get_their_own_results(rlrp, photos, monke
 
 
 def test_large_images_are_tiled_unless_told_otherwise(rlrp, photos, monkeypatch):
-    monkeypatch.setattr("rlrp_torch.cli.folders.solver._LARGEST_WHOLE", 1000)
-    monkeypatch.setattr("rlrp_torch.cli.folders.solver._TILE", 32)
+    monkeypatch.setattr("rlrp_torch.folders.solver._LARGEST_WHOLE", 1000)
+    monkeypatch.setattr("rlrp_torch.folders.solver._TILE", 32)
     photos("a.png", size=(24, 48))
     for flag, tile in (("", 32), ("--tile 40", 40), ("--tile 0", None)):
         rlrp(f"decompose a.png -o out --overwrite {flag}")

@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy import ndimage
 
-from rlrp_torch.data.images import read_image, read_mask, write_image
-from rlrp_torch.data.metrics import snr
-from rlrp_torch.data.samples import sample_image
+from rlrp_torch.files.images import read_image, read_mask, write_image
+from rlrp_torch.metrics import snr
+from rlrp_torch.simulation.samples import sample_image
 
 
 def test_the_printed_command_restores_the_images(rlrp):

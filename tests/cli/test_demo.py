@@ -2,7 +2,7 @@ import re
 from pathlib import Path
 
 from rlrp_torch.cli import demo
-from rlrp_torch.data.images import read_image
+from rlrp_torch.files.images import read_image
 
 
 def test_the_demo_improves_every_case_and_keeps_an_earlier_figure(rlrp, monkeypatch):

@@ -13,10 +13,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from rlrp_torch.cli.folders.report import Report
-from rlrp_torch.cli.folders.solver import Solver
-from rlrp_torch.data.formats import png
-from rlrp_torch.data.images import write_image
+from rlrp_torch.files.formats import png
+from rlrp_torch.files.images import write_image
+from rlrp_torch.folders.report import Report
+from rlrp_torch.folders.solver import Solver
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "report-v1.json"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -25,7 +25,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 KILLED_RUN = """
 import itertools, os, signal, sys
 from rlrp_torch.cli import main
-from rlrp_torch.data.formats import png
+from rlrp_torch.files.formats import png
 
 write, calls = png.write, itertools.count(1)
 def dying(file, *arguments):

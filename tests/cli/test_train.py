@@ -12,8 +12,8 @@ import yaml
 from toy_methods import Forgetful, Smoother
 
 from rlrp_torch.cli import main
-from rlrp_torch.data.images import read_image
-from rlrp_torch.unrolled.model_file import StoredModel, load_model
+from rlrp_torch.files.images import read_image
+from rlrp_torch.files.models import StoredModel, load_model
 
 TESTS = Path(__file__).parents[1]
 CONFIG = """\

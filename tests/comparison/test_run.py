@@ -7,8 +7,8 @@ from torch import nn
 
 import rlrp_torch as rl
 from rlrp_torch.comparison import Results
-from rlrp_torch.data.samples import sample_image
 from rlrp_torch.operators import Identity
+from rlrp_torch.simulation.samples import sample_image
 
 IMAGES = {
     name: 0.2 + 0.6 * torch.rand(1, 16, 12, generator=torch.Generator().manual_seed(seed))

@@ -8,7 +8,7 @@ import rlrp_torch as rl
 from experiments import train_gat
 from experiments.gat_pairs import Pairs
 from rlrp_torch.baselines.gat import WEIGHTS
-from rlrp_torch.unrolled.model_file import StoredModel
+from rlrp_torch.files.models import StoredModel
 
 SHIPPED = train_gat.Recipe.read(train_gat.CONFIG)
 

@@ -5,8 +5,8 @@ import pytest
 
 from experiments import trained_networks
 from rlrp_torch.cli import main
-from rlrp_torch.data.degradation import Degradation
-from rlrp_torch.data.text import read_yaml
+from rlrp_torch.files.text import read_yaml
+from rlrp_torch.simulation.degradation import Degradation
 
 CONFIGS = Path(trained_networks.__file__).parent / "configs"
 

@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import rlrp_torch as rl
-from rlrp_torch.data.samples import sample_image
+from rlrp_torch.simulation.samples import sample_image
 
 deepinv = pytest.importorskip("deepinv")
 Reconstructor = importlib.import_module("rlrp_torch.interop.deepinverse").Reconstructor

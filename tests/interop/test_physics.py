@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import rlrp_torch as rl
-from rlrp_torch.data.samples import sample_image
+from rlrp_torch.simulation.samples import sample_image
 
 deepinv = pytest.importorskip("deepinv")
 

@@ -9,8 +9,8 @@ from examples import OPERATORS, noisy, operator_of, scene, seen_through
 from PIL import Image
 
 import rlrp_torch as rl
-from rlrp_torch.data.metrics import part_psnr
-from rlrp_torch.solvers.noise_level import estimate_noise
+from rlrp_torch.metrics import part_psnr
+from rlrp_torch.noise.first_rule import estimate_noise
 
 pytestmark = pytest.mark.filterwarnings("error::rlrp_torch.ConvergenceWarning")
 

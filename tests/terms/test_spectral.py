@@ -7,9 +7,9 @@ from examples import degenerate
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.terms import svt
 from rlrp_torch.terms.subspace import tracked_svt
-from rlrp_torch.workspace import Workspace
 
 
 def by_numpy(matrices, threshold, unbiased=False):

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torchvision.transforms import v2
 
-from rlrp_torch.data.images import write_image
+from rlrp_torch.files.images import write_image
 from rlrp_torch.training import TrainingData, photographs
 
 

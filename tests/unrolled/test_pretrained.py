@@ -5,12 +5,12 @@ import torch
 from torch.nn.functional import avg_pool2d, interpolate
 
 import rlrp_torch as rl
-from rlrp_torch.data.degradation import Degradation
-from rlrp_torch.data.metrics import part_psnr
-from rlrp_torch.data.samples import sample_image
-from rlrp_torch.data.scenes import synthetic_scene
-from rlrp_torch.data.text import read_yaml
-from rlrp_torch.unrolled.model_file import StoredModel
+from rlrp_torch.files.models import StoredModel
+from rlrp_torch.files.text import read_yaml
+from rlrp_torch.metrics import part_psnr
+from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.samples import sample_image
+from rlrp_torch.simulation.scenes import synthetic_scene
 from rlrp_torch.unrolled.pretrained import WEIGHTS
 
 CONFIGS = Path(__file__).parents[2] / "experiments/configs"

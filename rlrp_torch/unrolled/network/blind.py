@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight, check_weight, per_image
+from rlrp_torch._support.tensors import has_values
+from rlrp_torch.core.method import Method
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.first_rule import estimate_noise
 from rlrp_torch.operators import Mask, Operator, known_pixels
-from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.noise_level import estimate_noise
-from rlrp_torch.solvers.problem import Weight, check_weight, per_image
-from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.tensors import has_values
 from rlrp_torch.unrolled.network.observation import Observation
 
 _CORNER = 34

@@ -5,8 +5,8 @@ import math
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.operators.neighbourhoods import local_mean
-from rlrp_torch.tensors import full_precision
 
 # Luma and two colour differences: orthogonal rows of one length, so that white noise stays white.
 _OPPONENT = (

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rlrp_torch._support.tensors import image_max, image_sum, tiny
 from rlrp_torch.operators import Operator, first_guess, known_pixels, norm_bound, pixel_weights
 from rlrp_torch.operators.compose import is_built_in
 from rlrp_torch.operators.neighbourhoods import local_median, median_of_known
-from rlrp_torch.tensors import image_max, image_sum, tiny
 
 _LEAST_NOISE = 0.01
 _FAINT_NOISE = 0.14

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight
+from rlrp_torch.core.method import Method
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator, pixel_weights
-from rlrp_torch.solvers.method import Method
-from rlrp_torch.solvers.problem import Weight
-from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.network.solver import LearnedSolver
 
 

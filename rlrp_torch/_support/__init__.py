@@ -1,0 +1,1 @@
+"""What every other part needs: tensors, buffers, checks, messages and safe writes."""

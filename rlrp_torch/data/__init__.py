@@ -1,1 +1,0 @@
-"""Image files, noise, degradations, synthetic scenes and quality measures."""

@@ -1,0 +1,150 @@
+"""Describe a module as plain JSON data, and build it again without running foreign code.
+
+An object becomes {"class": import path, "settings": its constructor's arguments}. The settings
+are null where they cannot be found out.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import math
+import os
+import sys
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rlrp_torch._support.former_paths import current_path
+
+Trust = Collection[type | str]
+
+_OWN_PACKAGES = ("operators", "terms", "core", "solvers", "unrolled", "baselines")
+_SAFE_HOMES = ("torch.nn.modules", *(f"rlrp_torch.{name}" for name in _OWN_PACKAGES))
+_SAFE_EXPORTERS = ("torch.nn", "rlrp_torch")
+
+
+def describe(value: Any) -> Any:
+    """`value` as JSON data. A module's learned weights are no part of it."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list):
+        return [describe(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": describe(list(value))}
+    if isinstance(value, set | frozenset):
+        return {"set": describe(sorted(value))}
+    if isinstance(value, Mapping):
+        return {"dict": describe([list(item) for item in value.items()])}
+    if isinstance(value, Tensor):
+        kind = "parameter" if isinstance(value, nn.Parameter) else "tensor"
+        return {kind: describe(value.tolist()), "dtype": str(value.dtype).removeprefix("torch.")}
+    if type(value) is nn.Sequential:
+        return {"sequential": describe(dict(value._modules))}
+    settings = settings_of(value)
+    if settings is not None:
+        settings = {name: describe(setting) for name, setting in settings.items()}
+    return {"class": _import_path(type(value)), "settings": settings}
+
+
+def settings_of(thing: object) -> dict[str, Any] | None:
+    """Its `settings`, or else the attributes named after its constructor's arguments."""
+    if isinstance(settings := getattr(thing, "settings", None), Mapping):
+        return dict(settings)
+    if not (isinstance(thing, nn.Module) or dataclasses.is_dataclass(thing)):
+        return None
+    constructor = type(thing).__init__
+    if constructor is nn.Module.__init__:
+        return {}
+    names = list(inspect.signature(constructor).parameters)[1:]
+    from_torch = _within(type(thing).__module__, ["torch.nn"])
+    if from_torch:
+        names = [name for name in names if name not in ("device", "dtype", "args", "kwargs")]
+    if not all(hasattr(thing, name) for name in names):
+        return None  # Falling back on a default could rebuild another network without a word.
+    found = {name: getattr(thing, name) for name in names}
+    if from_torch and "bias" in found:
+        found["bias"] = found["bias"] is not None  # The flag's name is taken by the parameter.
+    return found
+
+
+def build(description: Any, trust: Trust = ()) -> Any:
+    """Undo `describe`. Only this package's and torch.nn's classes are built, and trusted ones."""
+    match description:
+        case list(items):
+            return [build(item, trust) for item in items]
+        case {"float": str(text)}:
+            return float(text)
+        case {"tuple": list(items)}:
+            return tuple(build(items, trust))
+        case {"set": list(items)}:
+            return frozenset(build(items, trust))
+        case {"dict": list(items)}:
+            return dict(build(items, trust))
+        case {"tensor": values, "dtype": str(dtype)}:
+            return torch.tensor(build(values), dtype=vars(torch).get(dtype))
+        case {"parameter": values, "dtype": dtype}:
+            return nn.Parameter(build({"tensor": values, "dtype": dtype}))
+        case {"sequential": layers}:
+            sequence = nn.Sequential()
+            for name, layer in build(layers, trust).items():
+                sequence.add_module(name, layer)
+            return sequence
+        case {"class": str(path), "settings": None}:
+            raise ValueError(
+                f"the arguments of {path} were not recorded: build the method yourself, "
+                "and pass it to load_model as `into`"
+            )
+        case {"class": str(path), "settings": dict(settings)}:
+            arguments = {name: build(setting, trust) for name, setting in settings.items()}
+            return _find_class(path, trust)(**arguments)
+        case dict():
+            raise ValueError(f"the description {description} is not understood")
+    return description
+
+
+def _import_path(cls: type) -> str:
+    """The shortest path to the class, since a public name outlives a move between files."""
+    pieces = cls.__module__.split(".")
+    for length in range(1, len(pieces)):
+        package = ".".join(pieces[:length])
+        if getattr(sys.modules.get(package), cls.__name__, None) is cls:
+            return f"{package}.{cls.__name__}"
+    return f"{cls.__module__}.{cls.__name__}"
+
+
+def _find_class(path: str, trust: Trust) -> type:
+    path = current_path(path)
+    module, _, name = path.rpartition(".")
+    given = [entry for entry in trust if isinstance(entry, type) and entry.__name__ == name]
+    exact = [entry for entry in given if _import_path(entry) == path]
+    ours = module in _SAFE_EXPORTERS or _within(module, _SAFE_HOMES)
+    if exact or (given and not ours):  # By name alone, for a class saved from a script.
+        return (exact or given)[0]
+    trusted = _within(path, [entry for entry in trust if isinstance(entry, str)])
+    if not (ours or trusted):
+        raise ValueError(
+            f"it needs {path}, and loading would run that code; if you trust it, "
+            f"pass trust=[{module!r}] to load_model, --trust {module} to rlrp decompose, "
+            f"or options: {{trust: {module}}} in a comparison's config"
+        )
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"it needs {path}, which cannot be imported: {error}") from None
+    if not (
+        isinstance(found, type)
+        and (issubclass(found, nn.Module) or dataclasses.is_dataclass(found))
+        and (trusted or _within(found.__module__, _SAFE_HOMES))
+    ):
+        raise ValueError(f"it names {path}, which is not a part of a model")
+    return found
+
+
+def _within(path: str, packages: Collection[str]) -> bool:
+    return any(path == package or path.startswith(f"{package}.") for package in packages)

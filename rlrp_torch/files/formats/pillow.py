@@ -1,0 +1,130 @@
+"""The formats that Pillow handles: JPEG, WebP, BMP, GIF, Netpbm, and PNG up to 8 bits."""
+
+import importlib
+import io
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image, ImageFile, ImageSequence
+
+from rlrp_torch.files.picture import Picture, Samples, check_size
+
+_PLUGINS = {"WEBP": "WebP"}
+_WRITE_OPTIONS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
+    "BMP": {},
+}
+
+
+def read(path: Path, name: str, max_pixels: int) -> list[Picture]:
+    with open_header(path, name, max_pixels) as image:
+        if name == "PPM" and _netpbm_white(image) > 255:
+            return [_deep_netpbm(path, image)]
+        return frames(image)
+
+
+def write(file: BinaryIO, name: str, pages: list[Picture]) -> None:
+    (page,) = pages
+    if page.alpha is not None and name != "WEBP":
+        raise ValueError(f"{name} cannot hold transparency; use PNG or TIFF")
+    # Given a real file, Pillow writes to its descriptor and can miss a short write on a full disk.
+    content = io.BytesIO()
+    image = Image.fromarray(page.samples())
+    image.save(content, name, icc_profile=page.profile, **_WRITE_OPTIONS[name])
+    file.write(content.getbuffer())
+
+
+def open_header(path: Path, name: str, max_pixels: int) -> ImageFile.ImageFile:
+    """Like `Image.open`, with our pixel limit: Pillow's is global, and below what cameras make."""
+    importlib.import_module(f"PIL.{_PLUGINS.get(name, name.title())}ImagePlugin")
+    factory: Any = Image.OPEN[name][0]
+    image: ImageFile.ImageFile = factory(str(path))
+    try:
+        check_size(image.width * image.height * frame_count(image), max_pixels)
+    except BaseException:
+        image.close()
+        raise
+    return image
+
+
+def frame_count(image: Image.Image) -> int:
+    # A camera's JPEG is often an MPO, whose further frames are previews and depth maps.
+    return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
+
+
+def frames(image: Image.Image) -> list[Picture]:
+    palette = image.mode in ("P", "PA")
+    details = carried(image)
+    sequence = ImageSequence.Iterator(image)
+    stack = [_samples(sequence[index]) for index in range(frame_count(image))]
+    if image.mode == "CMYK":
+        stack = [cmyk_to_rgb(inks, 255, details["profile"]) for inks in stack]
+        details["profile"] = None
+    elif palette and not details["profile"]:
+        stack = collapse_grey(stack)
+    return [Picture.from_samples(samples, **details) for samples in stack]
+
+
+def carried(image: Image.Image) -> dict[str, Any]:
+    # Not image.getexif(), which decodes a whole PNG to look behind its pixels; browsers do not.
+    try:
+        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
+    except SyntaxError:  # Viewers show a picture whose EXIF block is damaged.
+        orientation = 1
+    return {
+        "orientation": orientation,
+        "profile": image.info.get("icc_profile") or None,
+        "gamma": None if "srgb" in image.info else image.info.get("gamma"),
+    }
+
+
+def collapse_grey(stack: list[Samples]) -> list[Samples]:
+    """Give one channel to pictures whose palette colours are all grey."""
+    if all((samples[..., 1:3] == samples[..., :1]).all() for samples in stack):
+        return [samples[..., 2:] for samples in stack]
+    return stack
+
+
+def cmyk_to_rgb(inks: Samples, white: int, profile: bytes | None) -> Samples:
+    """Convert to sRGB through the profile, which Pillow does in 8 bits, or else by subtraction."""
+    if not profile:
+        paper = white - inks.astype(np.float32)
+        rgb = paper[..., :3] * paper[..., 3:] / white
+    else:
+        from PIL import ImageCms
+
+        coarse = np.rint(inks * np.float32(255 / white)).astype(np.uint8)
+        image = Image.frombytes("CMYK", (inks.shape[1], inks.shape[0]), coarse.tobytes())
+        srgb = ImageCms.createProfile("sRGB")
+        shown = ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
+        rgb = np.asarray(shown) * np.float32(white / 255)
+    return np.asarray(rgb if inks.dtype.kind == "f" else np.rint(rgb), inks.dtype)
+
+
+def _samples(frame: Image.Image) -> Samples:
+    mode = frame.mode
+    if mode != "CMYK":
+        mode = "L" if mode in ("1", "L", "LA") else "RGB"
+        mode += "A" if frame.has_transparency_data else ""
+    return np.asarray(frame if frame.mode == mode else frame.convert(mode))
+
+
+def _netpbm_white(image: ImageFile.ImageFile) -> int:
+    arguments = image.tile[0].args
+    if isinstance(arguments, tuple) and image.tile[0].codec_name != "raw":
+        return int(arguments[-1])
+    return 65535 if image.mode == "I" else 255
+
+
+def _deep_netpbm(path: Path, image: ImageFile.ImageFile) -> Picture:
+    """Pillow reads the header, but would reduce colour to 8 bits."""
+    tile = image.tile[0]
+    shape = (image.height, image.width, len(image.getbands()))
+    body = path.read_bytes()[tile.offset :]
+    if tile.codec_name == "ppm_plain":
+        samples = np.array(body.split(), np.uint16)
+    else:
+        samples = np.frombuffer(body, ">u2", np.prod(shape))
+    return Picture.from_samples(samples.reshape(shape), white=_netpbm_white(image))

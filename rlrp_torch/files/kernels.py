@@ -1,0 +1,80 @@
+"""Blur kernels that people typed or saved."""
+
+import math
+import re
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from rlrp_torch._support.atomic import PathLike
+from rlrp_torch.files.formats import format_by_content, format_by_suffix
+from rlrp_torch.files.images import read_image
+from rlrp_torch.files.text import read_text
+
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+# A spreadsheet's #N/A or #DIV/0! is a missing number, and no comment.
+_IGNORED = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|^sep=.$|[\"'\[\]]", re.MULTILINE)
+
+
+def read_kernel(path: PathLike) -> Tensor:
+    """Read a text, image or .npy file as a float32 (h, w) kernel that sums to 1."""
+    path = Path(path)
+    if format_by_content(path) or format_by_suffix(path):
+        return _normalised(read_image(path, grey=True)[0], str(path))
+    return parse_kernel(read_text(path), source=str(path))
+
+
+def parse_kernel(text: str, *, source: str = "the kernel") -> Tensor:
+    """Parse rows of numbers as a float32 (h, w) kernel that sums to 1.
+
+    Rows are lines, bracketed lists, or on one line the pieces between semicolons, as in MATLAB.
+    """
+    text = re.sub(r"\][ \t]*,?[ \t]*\[", "\n", text.replace("\N{MINUS SIGN}", "-"))
+    lines = [line.strip().rstrip(",; \t") for line in _IGNORED.sub(" ", text).split("\n")]
+    rows = [(f"{source}, line {number}", line) for number, line in enumerate(lines, 1) if line]
+    if not rows:
+        raise ValueError(f"{source} holds no numbers")
+    if len(rows) == 1:
+        rows = _split_one_line(*rows[0])
+    values = [[_number(cell, place) for cell in _cells(line)] for place, line in rows]
+    for (place, _), row in zip(rows, values, strict=True):
+        if len(row) != len(values[0]):
+            raise ValueError(f"{place}: a row of {len(row)}, after a row of {len(values[0])}")
+    return _normalised(torch.tensor(values, dtype=torch.float64), source)
+
+
+def _split_one_line(place: str, line: str) -> list[tuple[str, str]]:
+    pieces = [piece.strip() for piece in line.split(";")]
+    if not all(_DECIMAL_COMMA.fullmatch(piece) or len(_cells(piece)) == 1 for piece in pieces):
+        return [(place, piece) for piece in pieces]
+    if len(pieces) > 1 and all("," in piece for piece in pieces):
+        raise ValueError(
+            f"{place}: the commas in {line!r} may be decimal commas or separators; "
+            "write decimal points, or separate the numbers of a row by spaces"
+        )
+    return [(place, line)]
+
+
+def _cells(line: str) -> list[str]:
+    """Commas are decimal where semicolons or spaces already separate the numbers."""
+    cells = re.split(r"\s*;\s*|\s+", line)
+    if len(cells) > 1 and all(_DECIMAL_COMMA.fullmatch(c) or "," not in c for c in cells):
+        return [cell.replace(",", ".") for cell in cells]
+    return re.split(r"\s*[,;]\s*|\s+", line)
+
+
+def _number(cell: str, place: str) -> float:
+    numerator, slash, denominator = cell.partition("/")
+    try:
+        return float(numerator) / (float(denominator) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        cause = f"{cell[:20]!r} is not a number" if cell else "a number is missing"
+        raise ValueError(f"{place}: {cause}; a kernel holds only numbers and # comments") from None
+
+
+def _normalised(kernel: Tensor, source: str) -> Tensor:
+    total = float(kernel.sum())
+    if not 1e-6 * float(kernel.abs().sum()) < total < math.inf:
+        raise ValueError(f"{source}: a blur must have a positive, finite sum, not {total:g}")
+    return (kernel / total).float()

@@ -1,0 +1,165 @@
+"""A trained method in one file: safetensors weights, and a JSON header that rebuilds it."""
+
+import json
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from rlrp_torch._support.atomic import PathLike, atomic_path
+from rlrp_torch.files.blueprint import Trust, build, describe
+
+VERSION = 1
+HEADER_KEY = "rlrp_torch"
+CHECKPOINT_PREFIX = "method."
+# Scalars such as log τ cost nothing to keep exactly.
+_SMALLEST_HALVED = 256
+
+
+def save_model(
+    method: nn.Module,
+    path: PathLike,
+    *,
+    config: Mapping[str, Any] | None = None,
+    half: bool = False,
+    overwrite: bool = False,
+) -> None:
+    """Write `method` to a file from which `load_model` rebuilds it.
+
+    A module of your own, as the method or inside it, is rebuilt from its constructor's arguments.
+    A subclass of `Method` records them. Any other module keeps them in a dict named `settings`,
+    or in attributes of the same names.
+
+    Args:
+        method: The module to save.
+        path: The file, by convention NAME.safetensors.
+        config: JSON data to keep with it, such as the configuration that trained it.
+        half: Store the large tensors as float16, which halves the file.
+        overwrite: Replace an existing file.
+    """
+    stored = StoredModel(model_header(method, config), method.state_dict())
+    stored.write(path, half=half, overwrite=overwrite)
+
+
+def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = None) -> nn.Module:
+    """Rebuild a method from a model file or a training checkpoint, on the CPU and in eval mode.
+
+    Nothing is unpickled, and no code outside this package and torch.nn runs unless you allow it.
+
+    Args:
+        path: A file written by `save_model`, or a checkpoint of `rlrp train`.
+        trust: Your own classes that the file may build, or names of modules to import them from.
+        into: A method built by you, which only takes the file's weights.
+    """
+    stored = StoredModel.read(path)
+    trust = [trust] if isinstance(trust, str | type) else trust
+    try:
+        with torch.random.fork_rng(devices=[]):  # Constructors draw their first weights.
+            method = build(stored.header["method"], trust) if into is None else into
+        if not isinstance(method, nn.Module):
+            raise ValueError("it describes no module")
+        if into is None and stored.header.get("dtype") == "float64":
+            method.double()
+        if into is not None and set(stored.weights).isdisjoint(into.state_dict()):
+            raise ValueError(
+                f"it holds a {stored.header['method'].get('class')}, "
+                f"but the method is a {type(into).__name__}"
+            )
+        method.load_state_dict(stored.weights)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"cannot load {path}: {' '.join(str(error).split())}") from error
+    return method.eval()
+
+
+def model_header(method: nn.Module, config: Mapping[str, Any] | None) -> dict[str, Any]:
+    """All that a model file or a checkpoint holds about `method`, apart from its weights."""
+    double = {parameter.dtype for parameter in method.parameters()} == {torch.float64}
+    return {
+        "version": VERSION,
+        "method": describe(method),
+        "dtype": "float64" if double else "float32",
+        "config": config and dict(config),
+    }
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """The content of a model file, or the same part of a checkpoint."""
+
+    header: dict[str, Any]
+    weights: Mapping[str, Tensor]
+
+    @classmethod
+    def read(cls, path: PathLike) -> "StoredModel":
+        """Read either kind of file, by its content."""
+        with Path(path).open("rb") as file:
+            zipped = file.read(4) == b"PK\x03\x04"
+        text, weights = _read_checkpoint(path) if zipped else _read_safetensors(path)
+        return cls(parse_header(text, path), weights)
+
+    def write(self, path: PathLike, *, half: bool = False, overwrite: bool = False) -> None:
+        """Write a model file, whole or not at all."""
+        # Cloning parts tied weights, which safetensors refuses.
+        weights = {
+            name: (_halved(weight) if half else weight).detach().cpu().contiguous().clone()
+            for name, weight in self.weights.items()
+        }
+        content = safetensors.torch.save(weights, {HEADER_KEY: json.dumps(self.header)})
+        with atomic_path(path, overwrite=overwrite) as temporary:
+            temporary.write_bytes(content)
+
+
+def parse_header(text: object, source: PathLike) -> dict[str, Any]:
+    """Read a header's JSON, and refuse one from a later release."""
+    try:
+        header = json.loads(text) if isinstance(text, str) else None
+    except json.JSONDecodeError:
+        header = None
+    match header:
+        case {"version": int(version)} if version > VERSION:
+            raise ValueError(
+                f"{source} has format version {version}, and this release reads up to {VERSION}: "
+                "upgrade rlrp_torch"
+            )
+        case {"version": int(), "method": dict()} if isinstance(header, dict):
+            return header
+    raise ValueError(f"{source} was written neither by rlrp train nor by save_model")
+
+
+def _halved(weight: Tensor) -> Tensor:
+    if not weight.is_floating_point() or weight.numel() < _SMALLEST_HALVED:
+        return weight
+    return weight.half() if weight.abs().max() < torch.finfo(torch.float16).max else weight
+
+
+def _read_safetensors(path: PathLike) -> tuple[object, dict[str, Tensor]]:
+    try:
+        with safetensors.safe_open(str(path), "pt") as file:
+            names = file.keys()
+            header = (file.metadata() or {}).get(HEADER_KEY)
+            return header, {name: file.get_tensor(name) for name in names}
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is not a model file, or is damaged: {error}") from None
+
+
+def _read_checkpoint(path: PathLike) -> tuple[object, dict[str, Tensor]]:
+    try:
+        with Path(path).open("rb") as file:  # Given a name, torch.load would go by its suffix.
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(f"{path} holds pickled objects, which are unsafe to load") from None
+    except (RuntimeError, EOFError, OSError):
+        raise ValueError(f"{path} is not a checkpoint, or is damaged") from None
+    if not isinstance(checkpoint, dict):
+        return None, {}
+    return checkpoint.get(HEADER_KEY), {
+        name.removeprefix(CHECKPOINT_PREFIX): weight
+        for name, weight in checkpoint.get("state_dict", {}).items()
+        if name.startswith(CHECKPOINT_PREFIX)
+    }

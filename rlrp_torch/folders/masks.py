@@ -1,0 +1,62 @@
+"""The value of --mask, for each input."""
+
+import argparse
+from collections import defaultdict
+from pathlib import Path
+
+from torch import Tensor
+
+from rlrp_torch.files.images import find_images, read_mask
+from rlrp_torch.folders.jobs import Job
+from rlrp_torch.folders.solver import tensor_digest
+
+
+class Masks:
+    """No mask, one file for all inputs, a folder with a file for each, or each image's NaNs."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.from_nan = str(arguments.mask).lower() == "nan"
+        self.path = None if arguments.mask is None or self.from_nan else Path(arguments.mask)
+        if arguments.invert_mask and self.path is None:
+            raise ValueError("--invert-mask needs a file or folder as --mask")
+        self.invert, self.max_pixels = arguments.invert_mask, arguments.max_pixels
+        self.shared: tuple[Tensor | None, str | None] = (None, "nan" if self.from_nan else None)
+        self.by_name: dict[Path, list[Path]] | None = None
+        if self.path is not None and self.path.is_dir():
+            self.by_name = defaultdict(list)
+            for file in find_images(self.path, recursive=True):
+                self.by_name[file.relative_to(self.path).with_suffix("")].append(file)
+        elif self.path is not None:
+            self.shared = self._read(self.path)
+
+    def of(self, job: Job) -> tuple[Tensor | None, str | None]:
+        """The mask from a file, if any, and what stands for it in the report."""
+        if self.by_name is None:
+            return self.shared
+        files = self.by_name.get(job.name) or self.by_name.get(Path(job.source.stem), [])
+        if len(files) != 1:
+            raise ValueError(f"{self.path} has {len(files) or 'no'} masks named {job.name}.*")
+        return self._read(files[0])
+
+    def for_page(self, pixels: Tensor, known: Tensor | None) -> Tensor | None:
+        """Check a page against its mask, so that a bad one cannot fail a whole batch."""
+        if self.from_nan:
+            known = pixels.isfinite()
+            if not known.any():
+                raise ValueError("every pixel is NaN or infinite")
+        elif known is not None and known.shape[1:] != pixels.shape[1:]:
+            sizes = (f"{each.shape[2]} × {each.shape[1]}" for each in (pixels, known))
+            raise ValueError(" pixels, but its mask has ".join(sizes))
+        if not pixels.sum().isfinite():
+            faults = ~pixels.isfinite() if known is None else ~pixels.isfinite() & known
+            if count := int(faults.sum()):
+                raise ValueError(f"{count} values are NaN or infinite; --mask nan fills them in")
+        return known
+
+    def _read(self, path: Path) -> tuple[Tensor, str]:
+        known = read_mask(path, invert=self.invert, max_pixels=self.max_pixels)
+        if not known.any():
+            raise ValueError(
+                f"the mask {path} hides every pixel; white is known, or with --invert-mask black"
+            )
+        return known, tensor_digest(known)

@@ -1,0 +1,54 @@
+"""NAME.report.json: what was made from one input and how. It also lets a run resume."""
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rlrp_torch._support.atomic import atomic_path
+
+FORMAT = "rlrp-report"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Report:
+    """It is first written unfinished, to mark the outputs as the run's own if the run dies."""
+
+    input: str
+    sha256: str
+    settings: dict[str, Any]
+    finished: bool = False
+    outputs: dict[str, str] = field(default_factory=dict)
+    texture_offset: float = 0.0
+    pages: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, path: Path) -> "Report":
+        try:
+            content = json.loads(path.read_bytes())
+            known, newer = content["format"] == FORMAT, content["version"] > VERSION
+            if known and not newer:
+                return cls(**{each.name: content[each.name] for each in dataclasses.fields(cls)})
+        except (ValueError, KeyError, TypeError):
+            known = False
+        cause = "is from a newer release; upgrade" if known else "is not a report; move it"
+        raise ValueError(f"{path} {cause}, or pass --overwrite")
+
+    def write(self, path: Path) -> None:
+        content = {"format": FORMAT, "version": VERSION, **dataclasses.asdict(self)}
+        with atomic_path(path, overwrite=True) as temporary:
+            temporary.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+    def differences(self, other: "Report") -> list[str]:
+        """What keeps this report's outputs from standing for the other's."""
+        names = sorted({*self.settings, *other.settings})
+        changed = [name for name in names if self.settings.get(name) != other.settings.get(name)]
+        return (["input"] if self.sha256 != other.sha256 else []) + changed
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

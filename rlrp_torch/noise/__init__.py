@@ -1,0 +1,1 @@
+"""Noise: drawing each kind, and estimating it from an observation."""

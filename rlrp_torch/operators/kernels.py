@@ -1,0 +1,81 @@
+"""Blur kernels by name, such as mean:4, gaussian:1.5, disk:2 and motion:9:30."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from rlrp_torch._support.amounts import Amount, bounds, draw, parse_amount
+
+KERNEL_FORMS = "mean:SIZE, gaussian:SIGMA, disk:RADIUS or motion:LENGTH:DEGREES"
+_LARGEST = 500
+
+
+def is_kernel_name(text: str) -> bool:
+    """Whether `text` names a kernel, and so is neither a file nor typed numbers."""
+    return text.strip().lower().partition(":")[0] in _KERNELS
+
+
+def named_kernel(text: str, *, generator: torch.Generator | None = None) -> Tensor:
+    """The (h, w) kernel, summing to one, that `text` names.
+
+    Numbers left out are those of mean:4, gaussian:1.5, disk:2 and motion:9:0. With a generator,
+    a number may be a range to draw from, as in motion:5..11:0..180.
+    """
+    make, amounts = parse_kernel_name(text)
+    if generator is not None:
+        amounts = [draw(amount, generator) for amount in amounts]
+    if any(isinstance(amount, tuple) for amount in amounts):
+        raise ValueError(f"the blur {text!r} holds a range, but one kernel is needed here")
+    kernel = make(*amounts)
+    return kernel / kernel.sum()
+
+
+def parse_kernel_name(text: str) -> tuple[Callable[..., Tensor], list[Amount]]:
+    """Check a kernel's name, and return its maker and the maker's arguments."""
+    name, *numbers = text.strip().lower().split(":")
+    if name not in _KERNELS or len(numbers) > len(_KERNELS[name][1]):
+        raise ValueError(f"unknown blur {text!r}: write {KERNEL_FORMS}")
+    make, defaults = _KERNELS[name]
+    amounts = [parse_amount(number, f"each number in the blur {text!r}") for number in numbers]
+    amounts += defaults[len(amounts) :]
+    low, high = bounds(amounts[0])
+    if not 0 < low <= high <= _LARGEST:
+        raise ValueError(f"the size of the blur {text!r} must be above 0 and at most {_LARGEST}")
+    return make, amounts
+
+
+def _offsets(radius: float) -> tuple[Tensor, Tensor]:
+    steps = torch.arange(-math.ceil(radius), math.ceil(radius) + 1, dtype=torch.float32)
+    return steps[:, None], steps[None, :]
+
+
+def _mean(size: float) -> Tensor:
+    side = max(round(size), 1)
+    return torch.ones(side, side, dtype=torch.float32)
+
+
+def _gaussian(sigma: float) -> Tensor:
+    return torch.exp(-0.5 * (torch.hypot(*_offsets(3 * sigma)) / sigma) ** 2)
+
+
+def _disk(radius: float) -> Tensor:
+    return (radius + 0.5 - torch.hypot(*_offsets(radius - 0.5))).clamp(0, 1)
+
+
+def _motion(length: float, degrees: float) -> Tensor:
+    """A line one pixel wide, turned anticlockwise from the horizontal."""
+    reach = max(length - 1, 0) / 2
+    rows, columns = _offsets(reach)
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    along, across = columns * cos - rows * sin, columns * sin + rows * cos
+    return (1 - torch.hypot((along.abs() - reach).clamp(min=0), across)).clamp(min=0)
+
+
+_KERNELS: dict[str, tuple[Callable[..., Tensor], list[Amount]]] = {
+    "mean": (_mean, [4.0]),
+    "gaussian": (_gaussian, [1.5]),
+    "disk": (_disk, [2.0]),
+    "motion": (_motion, [9.0, 0.0]),
+}

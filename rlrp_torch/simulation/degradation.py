@@ -1,0 +1,216 @@
+"""A recipe for an observation: blur, then noise, then clipping, then missing pixels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from rlrp_torch._support.amounts import Amount, amount_text, bounds, draw, parse_amount
+from rlrp_torch.files.images import read_mask
+from rlrp_torch.files.kernels import read_kernel
+from rlrp_torch.noise.kinds import add_noise, as_generator, check_noise, noise_kind
+from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
+from rlrp_torch.operators.kernels import is_kernel_name, named_kernel, parse_kernel_name
+from rlrp_torch.simulation.scratches import scratch_mask
+
+_TRUTH = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
+
+
+@dataclass(frozen=True, init=False)
+class Degradation:
+    """What happens to an image. Call it with an image and a seed for (observed, operator).
+
+    Its text form, for flags and YAML, is a list of NOISE:SCALE and KEY=VALUE items:
+
+        student-t:0.1
+        cauchy:0.05,keep=0.4,clip=no
+        gaussian:0.01..0.1,blur=motion:5..11:0..180,mask=scratches
+
+    A range LOW..HIGH is drawn from anew for each image: uniformly, but a noise scale log-uniformly
+    unless LOW is 0.
+
+    Args:
+        noise: One of NOISE_KINDS; Student-t if only the scale is given.
+        scale: The noise's scale; 0.1 if only its kind is given, and 0 if neither is.
+        shape: Student-t's degrees of freedom, or the exponent of generalised error noise.
+        clip: Clip the noisy image to [0, 1].
+        keep: The share of pixels that random sampling keeps.
+        mask: "scratches", or an image file that is white where pixels are known. The file is
+            stretched to the image's size.
+        blur: A kernel's name, such as "mean:4", or a kernel file.
+        boundary: The blur's boundary, "reflect" or "periodic".
+    """
+
+    noise: str
+    scale: Amount
+    shape: float | None
+    clip: bool
+    keep: Amount
+    mask: str | None
+    blur: str | None
+    boundary: str
+
+    def __init__(
+        self,
+        noise: str | None = None,
+        scale: float | str | Sequence[float] | None = None,
+        *,
+        shape: float | str | None = None,
+        clip: bool | str = True,
+        keep: float | str | Sequence[float] = 1.0,
+        mask: str | None = None,
+        blur: str | None = None,
+        boundary: str = "reflect",
+    ) -> None:
+        if noise == "none":
+            noise, scale = None, 0.0
+        if scale is None:
+            scale = 0.0 if noise is None else 0.1
+        values = {
+            "noise": noise_kind(noise or "student-t"),
+            "scale": parse_amount(scale, "the noise scale"),
+            "shape": None if shape is None else parse_amount(shape, "shape"),
+            "clip": _TRUTH.get(str(clip).lower(), clip),
+            "keep": parse_amount(keep, "keep"),
+            "mask": None if mask is None else str(mask),
+            "blur": None if blur is None else str(blur),
+            "boundary": boundary,
+        }
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+        self._check()
+
+    def _check(self) -> None:
+        if isinstance(self.shape, tuple):
+            raise ValueError("shape must be one number, not a range")
+        check_noise(self.noise, bounds(self.scale)[1], self.shape)
+        if not isinstance(self.clip, bool):
+            raise ValueError(f"clip must be yes or no, got {self.clip!r}")
+        low, high = bounds(self.keep)
+        if not 0 < low <= high <= 1:
+            raise ValueError(f"keep must be above 0 and at most 1, got {amount_text(self.keep)}")
+        if self.boundary not in ("reflect", "periodic"):
+            raise ValueError(f"boundary must be reflect or periodic, got {self.boundary!r}")
+        if self.blur is not None and is_kernel_name(self.blur):
+            parse_kernel_name(self.blur)
+
+    @classmethod
+    def parse(cls, recipe: "str | Mapping[str, Any] | Degradation") -> "Degradation":
+        """Build one from its text form, or from a mapping of its arguments."""
+        if isinstance(recipe, Degradation):
+            return recipe
+        options = _items(recipe) if isinstance(recipe, str) else recipe
+        if not isinstance(options, Mapping):
+            raise ValueError(f"a degradation is text such as student-t:0.1, not {recipe!r}")
+        keys = [field.name for field in fields(cls)]
+        for key in options:
+            if key not in keys:
+                raise ValueError(f"unknown degradation key {key!r}: choose from {', '.join(keys)}")
+        return cls(**options)
+
+    def __str__(self) -> str:
+        items = {
+            f"{self.noise}:{amount_text(self.scale)}": self.scale != 0,
+            f"shape={self.shape}": self.scale != 0 and self.shape is not None,
+            "clip=no": not self.clip,
+            f"keep={amount_text(self.keep)}": self.keep != 1,
+            f"mask={self.mask}": self.mask is not None,
+            f"blur={self.blur}": self.blur is not None,
+            f"boundary={self.boundary}": self.boundary != "reflect",
+        }
+        return ",".join(item for item, applies in items.items() if applies) or "none"
+
+    def __call__(
+        self,
+        image: Tensor,
+        seed: int | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        noises: "Sequence[Degradation]" = (),
+    ) -> tuple[Tensor, Operator]:
+        """Degrade an image, (H, W) or (C, H, W), or each image of a batch independently.
+
+        Hidden pixels are zero in the observation. The operator is an Identity, a Mask, a Blur,
+        or Compose(blur, mask). A generator must be on the CPU. `noises`, one for each image, lend
+        their noise in place of this recipe's own.
+        """
+        if not 2 <= image.ndim <= 4:
+            raise ValueError(
+                f"expected (H, W), (C, H, W) or (N, C, H, W), not {tuple(image.shape)}"
+            )
+        generator = as_generator(generator, seed)
+        observed = image[(None,) * (4 - image.ndim)]
+        count, size = len(observed), (image.shape[-2], image.shape[-1])
+        stages: list[Operator] = []
+        if self.blur is not None:
+            kernel = _kernels(self.blur, count, generator)
+            stages.append(Blur(kernel, boundary=self.boundary))
+            observed = stages[-1].A(observed)
+        if noises:
+            pairs = zip(noises, observed.split(1), strict=True)
+            observed = torch.cat([recipe._noisy(one, generator) for recipe, one in pairs])
+        else:
+            observed = self._noisy(observed, generator)
+        if self.mask is not None or self.keep != 1:
+            known = torch.stack([self._known(size, generator) for _ in range(count)])
+            stages.append(Mask(known[0] if count == 1 else known[:, None]))
+            observed = stages[-1].A(observed)
+        operator = Compose(*stages) if len(stages) > 1 else stages[0] if stages else Identity()
+        return observed.reshape(image.shape), operator
+
+    def _noisy(self, images: Tensor, generator: torch.Generator) -> Tensor:
+        if self.scale == 0:
+            return images
+        scales = [draw(self.scale, generator, log=True) for _ in range(len(images))]
+        scale: float | Tensor = scales[0]
+        if len(set(scales)) > 1:
+            scale = torch.tensor(scales, device=images.device).view(-1, 1, 1, 1)
+        return add_noise(
+            images, self.noise, scale, shape=self.shape, clip=self.clip, generator=generator
+        )
+
+    def _known(self, size: tuple[int, int], generator: torch.Generator) -> Tensor:
+        known = torch.ones(size, dtype=torch.bool)
+        if self.mask == "scratches":
+            known = scratch_mask(size, generator=generator)
+        elif self.mask is not None:
+            known = _mask_file(self.mask, size)
+        if self.keep != 1:
+            known = known & (torch.rand(size, generator=generator) < draw(self.keep, generator))
+        return known
+
+
+def _items(text: str) -> dict[str, str]:
+    options: dict[str, str] = {}
+    for item in filter(None, (item.strip() for item in text.split(","))):
+        key, equals, value = (piece.strip() for piece in item.partition("="))
+        found = {key: value}
+        if not equals or key == "noise":
+            found = dict(zip(("noise", "scale"), (value or key).split(":", 1), strict=False))
+        if repeated := found.keys() & options.keys():
+            raise ValueError(f"the degradation {text!r} gives its {min(repeated)} twice")
+        options |= found
+    if not options:
+        raise ValueError("the degradation is empty: write, say, student-t:0.1 or none")
+    return options
+
+
+def _kernels(blur: str, count: int, generator: torch.Generator) -> Tensor:
+    """One kernel, or one an image, padded to one size about their centres."""
+    if not is_kernel_name(blur):
+        return read_kernel(blur)
+    if count == 1 or ".." not in blur:
+        return named_kernel(blur, generator=generator)
+    kernels = [named_kernel(blur, generator=generator) for _ in range(count)]
+    reach = max(len(kernel) for kernel in kernels) // 2
+    padded = [F.pad(k, 2 * (reach - len(k) // 2, reach - (len(k) - 1) // 2)) for k in kernels]
+    return torch.stack(padded)[:, None]
+
+
+def _mask_file(path: str, size: tuple[int, int]) -> Tensor:
+    known = read_mask(path)
+    known = known.reshape(1, -1, *known.shape[-2:]).float()
+    return F.interpolate(known, size, mode="nearest-exact")[0].amin(0).bool()
