@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from rlrp_torch.files.models import load_model, save_model
     from rlrp_torch.metrics import psnr, snr, ssim
     from rlrp_torch.noise.kinds import add_noise
-    from rlrp_torch.operators import Blur, Compose, Mask
+    from rlrp_torch.operators import Blur, Compose, Downsample, Mask
     from rlrp_torch.solvers import PDHG, PPS, ConvergenceWarning, Decomposition, Method, decompose
     from rlrp_torch.unrolled import ImplicitPDHG, ImplicitPPS, UnrolledPDHG, UnrolledPPS
     from rlrp_torch.unrolled.pretrained import pretrained
@@ -32,6 +32,7 @@ __all__ = [
     "Compose",
     "ConvergenceWarning",
     "Decomposition",
+    "Downsample",
     "ImplicitPDHG",
     "ImplicitPPS",
     "Mask",
@@ -57,7 +58,7 @@ _HOMES = {
     "files.images": ("read_image", "write_image"),
     "metrics": ("psnr", "snr", "ssim"),
     "noise.kinds": ("add_noise",),
-    "operators": ("Blur", "Compose", "Mask"),
+    "operators": ("Blur", "Compose", "Downsample", "Mask"),
     "solvers": ("PDHG", "PPS", "ConvergenceWarning", "Decomposition", "Method", "decompose"),
     "unrolled": ("ImplicitPDHG", "ImplicitPPS", "UnrolledPDHG", "UnrolledPPS"),
     "files.models": ("load_model", "save_model"),

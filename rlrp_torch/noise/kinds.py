@@ -1,4 +1,4 @@
-"""Heavy-tailed and Gaussian noise, drawn without touching the global random state."""
+"""The kinds of noise, drawn without touching the global random state."""
 
 import math
 from collections.abc import Callable
@@ -6,8 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-NOISE_KINDS = ("student-t", "cauchy", "ged", "gaussian", "salt-and-pepper")
+from rlrp_torch.noise.camera import camera_grain
+
+NOISE_KINDS = ("student-t", "cauchy", "ged", "gaussian", "salt-and-pepper", "poisson", "camera")
 _DEFAULT_SHAPE = {"student-t": 2.0, "ged": 1.0}
+# torch.poisson counts in 64-bit integers.
+_MOST_PHOTONS = 1e15
 _MAY_BE_SPELLED = {
     "t": "student-t",
     "student": "student-t",
@@ -33,9 +37,11 @@ def add_noise(
     Args:
         image: A floating-point tensor of any shape.
         kind: "student-t", "cauchy", "ged" (generalised error, with density proportional to
-            exp(-|x|^shape)), "gaussian" or "salt-and-pepper".
+            exp(-|x|^shape)), "gaussian", "salt-and-pepper", "poisson" or "camera" (the grain of a
+            camera with random settings, for images (..., H, W) in [0, 1]).
         scale: A number, or a tensor that broadcasts against the image. For salt and pepper it is
-            the share of values that are replaced by 0 or 1.
+            the share of values that are replaced by 0 or 1. For Poisson and camera noise, which
+            follow the brightness, it is the deviation where the image is 0.5.
         shape: Student-t's degrees of freedom (2 by default), or the exponent of "ged" (1).
         clip: Clip the result to [0, 1], as an image file would.
         generator: The source of randomness.
@@ -52,6 +58,10 @@ def add_noise(
     if kind == "salt-and-pepper":
         draw = _uniform(image.shape, generator).to(image.device)
         noisy = torch.where(draw < scale, (draw < scale / 2).to(image.dtype), image)
+    elif kind in _FOLLOW_THE_IMAGE:
+        clean = image.detach().to(generator.device, torch.float32)
+        noise = _FOLLOW_THE_IMAGE[kind](clean, torch.as_tensor(scale).to(clean), generator)
+        noisy = image + noise.to(image)
     else:
         noise = _SAMPLERS[kind](image.shape, shape or _DEFAULT_SHAPE.get(kind, 1.0), generator)
         # The far tail of a heavy-tailed draw can overflow, above all in half precision.
@@ -119,6 +129,15 @@ def _gaussian(size: torch.Size, _shape: float, generator: torch.Generator) -> Te
     return torch.randn(size, generator=generator, device=generator.device, dtype=torch.float32)
 
 
+def _shot_noise(image: Tensor, scale: Tensor, generator: torch.Generator) -> Tensor:
+    """The error of counting photons, each of which adds 2·scale² to a pixel."""
+    photon = 2 * scale.double().square()
+    expected = torch.where(photon > 0, image.clamp_min(0) / photon, 0).nan_to_num(0)
+    expected = expected.clamp(max=_MOST_PHOTONS)
+    return ((torch.poisson(expected.double(), generator) - expected) * photon).float()
+
+
+_FOLLOW_THE_IMAGE = {"poisson": _shot_noise, "camera": camera_grain}
 _SAMPLERS: dict[str, Callable[[torch.Size, float, torch.Generator], Tensor]] = {
     "student-t": _student_t,
     "cauchy": _student_t,

@@ -18,6 +18,7 @@ from rlrp_torch.operators.base import (
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import Compose, is_built_in
 from rlrp_torch.operators.differences import gradient, gradient_adjoint
+from rlrp_torch.operators.downsample import Downsample
 from rlrp_torch.operators.laplace import LaplaceSolver
 from rlrp_torch.operators.mask import Mask
 
@@ -26,6 +27,7 @@ __all__ = [
     "Boundary",
     "BuiltIn",
     "Compose",
+    "Downsample",
     "Identity",
     "LaplaceSolver",
     "Mask",

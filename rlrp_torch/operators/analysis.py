@@ -8,6 +8,7 @@ from rlrp_torch._support.tensors import image_max, image_sum, tiny
 from rlrp_torch.operators.base import Identity, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import is_built_in, stages_of
+from rlrp_torch.operators.downsample import Downsample
 from rlrp_torch.operators.mask import Mask
 
 _POWER_STEPS = 30
@@ -18,15 +19,17 @@ _POWER_MARGIN = 1.05
 def norm_bound(operator: Operator, like: Tensor) -> Tensor:
     """An upper bound (N, 1, 1, 1) on ‖Φ‖ for images shaped like `like`.
 
-    It is proved for masks and blurs, and a power-iteration estimate with a margin for others.
+    It is proved for our operators, and a power-iteration estimate with a margin for others.
     """
-    if not is_built_in(operator):
+    if not all(is_built_in(s) or isinstance(s, Downsample) for s in stages_of(operator)):
         with torch.no_grad():
             return _POWER_MARGIN * _power_iteration(operator, like)
     bound = like.new_ones(len(like), 1, 1, 1)
     for stage in stages_of(operator):
         if isinstance(stage, Blur):
             bound = bound * _blur_bound(stage, like)
+        elif isinstance(stage, Downsample):
+            bound, like = bound / stage.factor, stage.A(like)
     return bound
 
 

@@ -1,4 +1,4 @@
-"""Blur kernels by name, such as mean:4, gaussian:1.5, disk:2 and motion:9:30."""
+"""Blur kernels by name, such as mean:4, gaussian:1.5, disk:2, motion:9:30 and shake:15:7."""
 
 import math
 from collections.abc import Callable
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from rlrp_torch._support.amounts import Amount, bounds, draw, parse_amount
 
-KERNEL_FORMS = "mean:SIZE, gaussian:SIGMA, disk:RADIUS or motion:LENGTH:DEGREES"
+KERNEL_FORMS = "mean:SIZE, gaussian:SIGMA, disk:RADIUS, motion:LENGTH:DEGREES or shake:SIZE:SEED"
 _LARGEST = 500
+_SHAKE_SEEDS = (0.0, 1e7)
 
 
 def is_kernel_name(text: str) -> bool:
@@ -21,13 +22,16 @@ def named_kernel(text: str, *, generator: torch.Generator | None = None) -> Tens
     """The (h, w) kernel, summing to one, that `text` names.
 
     Numbers left out are those of mean:4, gaussian:1.5, disk:2 and motion:9:0. With a generator,
-    a number may be a range to draw from, as in motion:5..11:0..180.
+    a number may be a range to draw from, as in motion:5..11:0..180. So is the seed of a shake
+    that is left out.
     """
     make, amounts = parse_kernel_name(text)
     if generator is not None:
         amounts = [draw(amount, generator) for amount in amounts]
     if any(isinstance(amount, tuple) for amount in amounts):
-        raise ValueError(f"the blur {text!r} holds a range, but one kernel is needed here")
+        raise ValueError(
+            f"the blur {text!r} holds a range or lacks a seed, but one kernel is needed here"
+        )
     kernel = make(*amounts)
     return kernel / kernel.sum()
 
@@ -73,9 +77,26 @@ def _motion(length: float, degrees: float) -> Tensor:
     return (1 - torch.hypot((along.abs() - reach).clamp(min=0), across)).clamp(min=0)
 
 
+def _shake(size: float, seed: float) -> Tensor:
+    """The path of a trembling hand, which bends and lingers, with its mean at the centre."""
+    generator = torch.Generator().manual_seed(int(seed))
+    reach = max(size - 1, 0) / 2
+    time = torch.linspace(0, 1, 64 + 16 * math.ceil(size), dtype=torch.float32)
+    harmonics = torch.arange(9, dtype=torch.float32)[:, None]
+    strengths = torch.randn(2, len(harmonics), generator=generator, dtype=torch.float32)
+    smoothness = draw((0.3, 1.5), generator)
+    velocity = strengths @ (torch.cos(math.pi * harmonics * time) / (1 + harmonics) ** smoothness)
+    path = velocity.cumsum(1)
+    path = path - path.mean(1, keepdim=True)
+    path = path * reach / path.abs().max()
+    down, across = (1 - (_offsets(reach)[0] - path[:, None]).abs()).clamp(min=0)
+    return down @ across.T
+
+
 _KERNELS: dict[str, tuple[Callable[..., Tensor], list[Amount]]] = {
     "mean": (_mean, [4.0]),
     "gaussian": (_gaussian, [1.5]),
     "disk": (_disk, [2.0]),
     "motion": (_motion, [9.0, 0.0]),
+    "shake": (_shake, [15.0, _SHAKE_SEEDS]),
 }

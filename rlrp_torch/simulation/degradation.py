@@ -1,7 +1,9 @@
-"""A recipe for an observation: blur, then noise, then clipping, then missing pixels."""
+"""A recipe for an observation: blur, downsampling, noise, clipping, JPEG and missing pixels."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,11 +14,22 @@ from rlrp_torch._support.amounts import Amount, amount_text, bounds, draw, parse
 from rlrp_torch.files.images import read_mask
 from rlrp_torch.files.kernels import read_kernel
 from rlrp_torch.noise.kinds import add_noise, as_generator, check_noise, noise_kind
-from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
+from rlrp_torch.noise.shaping import level_map, resized_noise, shared_noise
+from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel, parse_kernel_name
+from rlrp_torch.simulation.jpeg import through_jpeg
 from rlrp_torch.simulation.scratches import scratch_mask
 
 _TRUTH = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
+# The least and the greatest value of an amount, and the value at which it does nothing.
+_LIMITS = {
+    "vary": (1, math.inf, 1),
+    "resize": (1, math.inf, 1),
+    "shared": (0, 1, 0),
+    "jpeg": (1, 100, None),
+    "down": (1, math.inf, 1),
+}
+_Given = float | str | Sequence[float]
 
 
 @dataclass(frozen=True, init=False)
@@ -28,9 +41,10 @@ class Degradation:
         student-t:0.1
         cauchy:0.05,keep=0.4,clip=no
         gaussian:0.01..0.1,blur=motion:5..11:0..180,mask=scratches
+        camera:0.02,vary=2,jpeg=60..95,blur=shake:15,down=2
 
     A range LOW..HIGH is drawn from anew for each image: uniformly, but a noise scale log-uniformly
-    unless LOW is 0.
+    unless LOW is 0. The images of a batch share one factor of downsampling.
 
     Args:
         noise: One of NOISE_KINDS; Student-t if only the scale is given.
@@ -42,6 +56,12 @@ class Degradation:
             stretched to the image's size.
         blur: A kernel's name, such as "mean:4", or a kernel file.
         boundary: The blur's boundary, "reflect" or "periodic".
+        vary: The noise's level changes smoothly over the image, its highest this many times its
+            lowest.
+        resize: The noise is drawn this many times smaller and enlarged, so its grain is coarse.
+        shared: The share of the noise's variance that the channels have in common.
+        jpeg: Store the noisy image as a JPEG of this quality, from 1 to 100.
+        down: Downsample by this whole factor, after the blur.
     """
 
     noise: str
@@ -52,18 +72,28 @@ class Degradation:
     mask: str | None
     blur: str | None
     boundary: str
+    vary: Amount = 1.0
+    resize: Amount = 1.0
+    shared: Amount = 0.0
+    jpeg: Amount | None = None
+    down: Amount = 1.0
 
     def __init__(
         self,
         noise: str | None = None,
-        scale: float | str | Sequence[float] | None = None,
+        scale: _Given | None = None,
         *,
         shape: float | str | None = None,
         clip: bool | str = True,
-        keep: float | str | Sequence[float] = 1.0,
+        keep: _Given = 1.0,
         mask: str | None = None,
         blur: str | None = None,
         boundary: str = "reflect",
+        vary: _Given = 1.0,
+        resize: _Given = 1.0,
+        shared: _Given = 0.0,
+        jpeg: _Given | None = None,
+        down: _Given = 1.0,
     ) -> None:
         if noise == "none":
             noise, scale = None, 0.0
@@ -78,6 +108,11 @@ class Degradation:
             "mask": None if mask is None else str(mask),
             "blur": None if blur is None else str(blur),
             "boundary": boundary,
+            "vary": parse_amount(vary, "vary"),
+            "resize": parse_amount(resize, "resize"),
+            "shared": parse_amount(shared, "shared"),
+            "jpeg": None if jpeg is None else parse_amount(jpeg, "jpeg"),
+            "down": parse_amount(down, "down"),
         }
         for name, value in values.items():
             object.__setattr__(self, name, value)
@@ -96,6 +131,26 @@ class Degradation:
             raise ValueError(f"boundary must be reflect or periodic, got {self.boundary!r}")
         if self.blur is not None and is_kernel_name(self.blur):
             parse_kernel_name(self.blur)
+        for name, amount in self._extras().items():
+            (least, most, _), (low, high) = _LIMITS[name], bounds(amount)
+            if not least <= low <= high <= most:
+                span = f"from {least} " + ("up" if most == math.inf else f"to {most}")
+                raise ValueError(f"{name} must be {span}, got {amount_text(amount)}")
+        if any(end % 1 for end in bounds(self.down)):
+            raise ValueError(f"down must be a whole number, got {amount_text(self.down)}")
+        if self.jpeg is not None and not self.clip:
+            raise ValueError("a JPEG holds only values from 0 to 1, so jpeg cannot go with clip=no")
+        if self.noise == "salt-and-pepper" and (self.resize != 1 or self.shared != 0):
+            raise ValueError("salt and pepper replaces values, so it takes no resize or shared")
+
+    def _extras(self) -> dict[str, Amount]:
+        amounts = {name: getattr(self, name) for name in _LIMITS}
+        return {name: amount for name, amount in amounts.items() if amount != _LIMITS[name][2]}
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether its operator is the identity."""
+        return self.blur is None and self.mask is None and self.keep == self.down == 1
 
     @classmethod
     def parse(cls, recipe: "str | Mapping[str, Any] | Degradation") -> "Degradation":
@@ -120,7 +175,7 @@ class Degradation:
             f"mask={self.mask}": self.mask is not None,
             f"blur={self.blur}": self.blur is not None,
             f"boundary={self.boundary}": self.boundary != "reflect",
-        }
+        } | {f"{name}={amount_text(amount)}": True for name, amount in self._extras().items()}
         return ",".join(item for item, applies in items.items() if applies) or "none"
 
     def __call__(
@@ -133,9 +188,9 @@ class Degradation:
     ) -> tuple[Tensor, Operator]:
         """Degrade an image, (H, W) or (C, H, W), or each image of a batch independently.
 
-        Hidden pixels are zero in the observation. The operator is an Identity, a Mask, a Blur,
-        or Compose(blur, mask). A generator must be on the CPU. `noises`, one for each image, lend
-        their noise in place of this recipe's own.
+        Hidden pixels are zero in the observation. The operator is an Identity, a Blur, a
+        Downsample, a Mask, or a Compose of them. A generator must be on the CPU. `noises`, one for
+        each image, lend their noise in place of this recipe's own.
         """
         if not 2 <= image.ndim <= 4:
             raise ValueError(
@@ -149,6 +204,12 @@ class Degradation:
             kernel = _kernels(self.blur, count, generator)
             stages.append(Blur(kernel, boundary=self.boundary))
             observed = stages[-1].A(observed)
+        if self.down != 1:
+            low, high = bounds(self.down)
+            factor = int(min(draw((low, high + 1), generator), high))
+            stages.append(Downsample(factor, size=size))
+            observed = stages[-1].A(observed)
+            size = observed.shape[-2], observed.shape[-1]
         if noises:
             pairs = zip(noises, observed.split(1), strict=True)
             observed = torch.cat([recipe._noisy(one, generator) for recipe, one in pairs])
@@ -159,11 +220,18 @@ class Degradation:
             stages.append(Mask(known[0] if count == 1 else known[:, None]))
             observed = stages[-1].A(observed)
         operator = Compose(*stages) if len(stages) > 1 else stages[0] if stages else Identity()
-        return observed.reshape(image.shape), operator
+        return observed.reshape(*image.shape[:-2], *size), operator
 
     def _noisy(self, images: Tensor, generator: torch.Generator) -> Tensor:
-        if self.scale == 0:
+        if self.scale != 0 and self._extras().keys() & {"vary", "resize", "shared"}:
+            images = torch.cat([self._with_shaped_noise(x, generator) for x in images.split(1)])
+        elif self.scale != 0:
+            images = self._with_plain_noise(images, generator)
+        if self.jpeg is None:
             return images
+        return torch.stack([through_jpeg(x, round(draw(self.jpeg, generator))) for x in images])
+
+    def _with_plain_noise(self, images: Tensor, generator: torch.Generator) -> Tensor:
         scales = [draw(self.scale, generator, log=True) for _ in range(len(images))]
         scale: float | Tensor = scales[0]
         if len(set(scales)) > 1:
@@ -171,6 +239,20 @@ class Degradation:
         return add_noise(
             images, self.noise, scale, shape=self.shape, clip=self.clip, generator=generator
         )
+
+    def _with_shaped_noise(self, image: Tensor, generator: torch.Generator) -> Tensor:
+        scale = draw(self.scale, generator, log=True)
+        vary, resize, shared = (draw(x, generator) for x in (self.vary, self.resize, self.shared))
+        clean = image.to(torch.promote_types(image.dtype, torch.float32))
+        levels = level_map((image.shape[-2], image.shape[-1]), vary, generator).to(clean)
+        noisy = partial(add_noise, kind=self.noise, shape=self.shape, generator=generator)
+        if self.noise == "salt-and-pepper":
+            result = noisy(clean, scale=(scale * levels).clamp(max=1))
+        else:
+            source = partial(shared_noise, lambda x: noisy(x, scale=scale) - x, shared)
+            result = clean + levels * resized_noise(source, resize, clean)
+        limit = torch.finfo(image.dtype).max
+        return (result.clamp(0, 1) if self.clip else result.clamp(-limit, limit)).to(image.dtype)
 
     def _known(self, size: tuple[int, int], generator: torch.Generator) -> Tensor:
         known = torch.ones(size, dtype=torch.bool)
@@ -202,7 +284,7 @@ def _kernels(blur: str, count: int, generator: torch.Generator) -> Tensor:
     """One kernel, or one an image, padded to one size about their centres."""
     if not is_kernel_name(blur):
         return read_kernel(blur)
-    if count == 1 or ".." not in blur:
+    if count == 1 or not any(isinstance(amount, tuple) for amount in parse_kernel_name(blur)[1]):
         return named_kernel(blur, generator=generator)
     kernels = [named_kernel(blur, generator=generator) for _ in range(count)]
     reach = max(len(kernel) for kernel in kernels) // 2

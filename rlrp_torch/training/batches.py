@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
-from rlrp_torch.operators import Operator
+from rlrp_torch.operators import Operator, first_guess
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.scenes import synthetic_scene
@@ -35,6 +35,12 @@ class Batch(NamedTuple):
     clean: Tensor
     cartoon: Tensor
     has_parts: Tensor
+
+    @property
+    def shown(self) -> Tensor:
+        """The observation, enlarged if it was downsampled."""
+        same_size = self.observed.shape == self.clean.shape
+        return self.observed if same_size else first_guess(self.operator, self.observed)
 
 
 @dataclass(frozen=True)

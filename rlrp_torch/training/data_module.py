@@ -96,7 +96,7 @@ class TrainingData(LightningDataModule):
         if self.scenes < 1 and not self.images:
             raise ValueError(f"scenes is {self.scenes}, but there are no images for the rest")
         for _, noise in self.noises:
-            if noise.blur or noise.mask or noise.keep != 1:
+            if not noise.is_noise:
                 raise ValueError(f"noises takes noise alone: move {noise} to degradations")
         if not self.degradations:
             raise ValueError("degradations is empty: give at least one, such as student-t:0.1")

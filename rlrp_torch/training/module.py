@@ -130,7 +130,7 @@ class TrainingModule(LightningModule):
         parts = self(batch.observed, batch.operator)
         decibels = {
             "val/snr": snr(batch.clean, parts.restored),
-            "val/input_snr": snr(batch.clean, batch.observed),
+            "val/input_snr": snr(batch.clean, batch.shown),
         }
         # A black crop or a noiseless input has an infinite SNR.
         scores = {k: v.clamp(-_DECIBEL_LIMIT, _DECIBEL_LIMIT).mean() for k, v in decibels.items()}

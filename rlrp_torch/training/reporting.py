@@ -95,7 +95,7 @@ class Pictures(Callback):
     ) -> None:
         if trainer.is_global_zero and batch_idx < _SAMPLE_ROWS:
             parts = outputs["parts"]
-            row = batch.observed, parts.restored, parts.cartoon, parts.texture + 0.5, batch.clean
+            row = batch.shown, parts.restored, parts.cartoon, parts.texture + 0.5, batch.clean
             index = -(batch_idx % 2)  # Scenes come first in a batch, and photographs last.
             self._tiles += [images[index].float().cpu().expand(3, -1, -1) for images in row]
 
