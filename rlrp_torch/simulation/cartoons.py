@@ -44,7 +44,7 @@ def _stroke(x: Tensor, y: Tensor, radius: float, dice: Dice) -> Tensor:
     return torch.maximum(across, x.abs() - 0.9 * radius)
 
 
-def _colour(channels: int, dice: Dice) -> Tensor:
+def random_colour(channels: int, dice: Dice) -> Tensor:
     tint = dice.uniform(0, 0.7) * (dice.rand(channels, 1, 1) - 0.5) * (channels > 1)
     return (dice.uniform(0, 1) + tint).clamp(0, 1)
 
@@ -52,13 +52,13 @@ def _colour(channels: int, dice: Dice) -> Tensor:
 def random_cartoon(height: int, width: int, channels: int, dice: Dice) -> tuple[Tensor, Tensor]:
     """A (C, H, W) drawing in [0, 1], and its (REGIONS, H, W) soft regions, which sum to one."""
     shading = dice.choice((0.0, 0.0, 0.03, 0.1))
-    canvas = _colour(channels, dice) + shading * dice.field(height, width, 128)
+    canvas = random_colour(channels, dice) + shading * dice.field(height, width, 128)
     regions = torch.zeros(REGIONS, height, width)
     regions[0] = 1
     rows, columns = torch.arange(float(height)), torch.arange(float(width))
     softness = dice.choice((0.05, 1.0, 1.0, 1.3, 1.6, 2.5, 4.5))
     outlined, upright = dice.choice((0.0, 0.0, 0.3, 0.9)), dice.choice((0.1, 0.5, 0.9))
-    ink = _colour(channels, dice) * dice.choice((0.1, 0.3, 1.0))
+    ink = random_colour(channels, dice) * dice.choice((0.1, 0.3, 1.0))
     count = 2 + int(dice.log_uniform(1, 45) * height * width / 128**2)
     largest = min(max(height, width, 8), 2 * math.sqrt(height * width / math.sqrt(count)) + 8)
 
@@ -74,7 +74,7 @@ def random_cartoon(height: int, width: int, channels: int, dice: Dice) -> tuple[
         shape = dice.choice((_blob, _blob, _box, _box, _polygon, _stroke))
         distance = shape(x, y, radius, dice)
         cover = (0.5 - distance / softness).clamp(0, 1)
-        paint = _colour(channels, dice) + shading * dice.uniform(-2, 2) * x / radius
+        paint = random_colour(channels, dice) + shading * dice.uniform(-2, 2) * x / radius
         has_outline = dice.chance(outlined)
         if has_outline and shape is _stroke:
             paint = ink

@@ -15,9 +15,11 @@ from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
 from rlrp_torch.operators import Operator, first_guess
+from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.scenes import synthetic_scene
+from rlrp_torch.training.parts import Drawings, Materials
 from rlrp_torch.training.photographs import Photographs
 
 Weighted = Sequence[tuple[float, Degradation]]
@@ -58,6 +60,8 @@ class Batches(Dataset[Batch]):
     scene_pool: int = 0
     shaded: float = 0.0
     augment: Callable[[Tensor], Tensor] | None = None
+    parts: tuple[Drawings, Materials] | None = None
+    blends: float = 0.0
     _pool: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
 
     def __getitem__(self, index: int) -> Batch:
@@ -76,6 +80,10 @@ class Batches(Dataset[Batch]):
 
     def _scene(self, channels: int, dice: Dice) -> Tensor:
         """An image stacked on its cartoon."""
+        if self.parts and dice.chance(self.blends):
+            drawings, materials = self.parts
+            scene = blended_scene(self.crop, channels, dice, drawings.draw, materials.draw)
+            return _turned(torch.stack([scene.image, scene.cartoon]), dice)
         if not self.scene_pool:
             return self._new_scene(self.crop, channels, dice)
         share = self.colour if channels == 3 else 1 - self.colour

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -16,10 +16,13 @@ from torch.utils.data import DataLoader
 from rlrp_torch.metrics import SSIM_WINDOW
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.training.batches import Batch, Batches, Weighted
+from rlrp_torch.training.library import Library
+from rlrp_torch.training.parts import Drawings, Materials
 from rlrp_torch.training.photographs import Photographs, listed, set_aside
 from rlrp_torch.training.schedule import is_endless
 
 _TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
+_Library = TypeVar("_Library", bound=Library)
 
 
 class TrainingData(LightningDataModule):
@@ -29,15 +32,20 @@ class TrainingData(LightningDataModule):
 
     Args:
         images: Folders or files of clean images, grey or colour, of any sizes.
-        scenes: The share of synthetic scenes, whose cartoon and texture are known. By default 1
-            without images, and 0 with them.
+        scenes: The share of scenes, whose cartoon and texture are known. By default 1
+            without images, 0 with them, and 0.5 with both images and drawings.
+        drawings: Folders or files of pictures without texture, perhaps transparent.
+        materials: Folders or files of textures, which are laid over the drawings.
+        blends: The share of the scenes that are made from drawings and materials, if those are
+            given. The rest are generated.
         degradations: Each batch draws one, such as student-t:0.03..0.2,keep=0.4,blur=mean:4.
         noises: If given, each image draws its noise from these, whatever its batch's degradation.
-        scene_pool: Cut scenes out of this many larger ones, which is cheaper than drawing each.
-        shaded: The share of scenes with soft shading, as photographs have.
+        scene_pool: Cut generated scenes out of this many larger ones, which is cheaper than drawing each.
+        shaded: The share of generated scenes with soft shading, as photographs have.
         crop: The side of a training crop.
         batch_size: Crops in a batch, on each device.
-        colour: The share of batches in colour. By default, that of the colour files.
+        colour: The share of batches in colour. By default, that of the colour files, or
+            0.5 with drawings alone.
         augment: A torchvision v2 transform for each crop of an image, after the flips, quarter
             turns and channel shuffles.
         validation_images: By default, every tenth file of each folder of images is set aside.
@@ -52,6 +60,9 @@ class TrainingData(LightningDataModule):
         images: list[str] | str | None = None,
         *,
         scenes: float | None = None,
+        drawings: list[str] | str | None = None,
+        materials: list[str] | str | None = None,
+        blends: float = 0.5,
         degradations: list[str] | str = "student-t:0.03..0.2",
         noises: list[str] | str | None = None,
         scene_pool: int = 0,
@@ -68,7 +79,10 @@ class TrainingData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.images, self.validation_images = _several(images), _several(validation_images)
-        self.scenes = float(not self.images) if scenes is None else scenes
+        self.drawings, self.materials, self.blends = _several(drawings), _several(materials), blends
+        if scenes is None:
+            scenes = 1.0 if not self.images else 0.5 if self.drawings else 0.0
+        self.scenes = scenes
         self.degradations, self.noises = _recipes(degradations), _recipes(noises)
         self.scene_pool, self.shaded = scene_pool, shaded
         self.crop, self.batch_size, self.colour, self.augment = crop, batch_size, colour, augment
@@ -90,11 +104,15 @@ class TrainingData(LightningDataModule):
         for name, least in (sides | counts).items():
             if getattr(self, name) < least:
                 raise ValueError(f"{name} must be at least {least}, got {getattr(self, name)}")
-        for name in ("scenes", "colour", "shaded"):
+        for name in ("scenes", "colour", "shaded", "blends"):
             if not 0 <= (getattr(self, name) or 0) <= 1:
                 raise ValueError(f"{name} is a share, from 0 to 1; got {getattr(self, name)}")
         if self.scenes < 1 and not self.images:
             raise ValueError(f"scenes is {self.scenes}, but there are no images for the rest")
+        if bool(self.drawings) != bool(self.materials):
+            raise ValueError("drawings and materials make scenes together: give both")
+        if self.drawings and not self.scenes:
+            raise ValueError("scenes is 0, so the drawings and materials would not be used")
         for _, noise in self.noises:
             if not noise.is_noise:
                 raise ValueError(f"noises takes noise alone: move {noise} to degradations")
@@ -111,8 +129,15 @@ class TrainingData(LightningDataModule):
         files = {file: weight for file, weight in files.items() if file.resolve() not in apart}
         photographs = _usable(files, self.crop, "training") if self.images else None
         colour = self.colour
-        if colour is None:
-            colour = len(photographs.in_colour) / len(photographs.files) if photographs else 0.0
+        if colour is None and photographs:
+            colour = len(photographs.in_colour) / len(photographs.files)
+        elif colour is None:
+            colour = 0.5 if self.drawings else 0.0
+        parts = held_out_parts = None
+        if self.drawings:
+            drawings = _divided(Drawings, _files(self.drawings), "drawing")
+            materials = _divided(Materials, _files(self.materials), "material")
+            parts, held_out_parts = (drawings[0], materials[0]), (drawings[1], materials[1])
         self.training = Batches(
             photographs,
             scenes=self.scenes,
@@ -125,10 +150,14 @@ class TrainingData(LightningDataModule):
             batch_size=self.batch_size,
             seed=(_TRAINING_STREAM, self.seed),
             augment=self.augment,
+            parts=parts,
+            blends=self.blends,
         )
-        self.validation = self._draw_validation(held_out)
+        self.validation = self._draw_validation(held_out, held_out_parts)
 
-    def _draw_validation(self, held_out: dict[Path, float]) -> list[Batch]:
+    def _draw_validation(
+        self, held_out: dict[Path, float], parts: tuple[Drawings, Materials] | None
+    ) -> list[Batch]:
         photographs = None
         if self.validation_images:
             photographs = _usable(held_out, self.validation_crop, "validation")
@@ -146,6 +175,7 @@ class TrainingData(LightningDataModule):
             seed=(_VALIDATION_STREAM, 0),
             scene_pool=0,
             augment=None,
+            parts=parts,
         )
         kinds = len(self.degradations)
         return [
@@ -207,6 +237,19 @@ def _recipes(entries: list[str] | str | None) -> Weighted:
 
 def _files(sources: list[str]) -> dict[Path, float]:
     return {file: weight for weight, source in map(_weighted, sources) for file in listed(source)}
+
+
+def _divided(
+    kind: type[_Library], files: dict[Path, float], what: str
+) -> tuple[_Library, _Library]:
+    """The files to train on, and those to validate on."""
+    apart = {file: files[file] for file in set_aside(files)}
+    training, validation = kind({f: w for f, w in files.items() if f not in apart}), kind(apart)
+    if not training.files:
+        raise ValueError(f"no training {what} is usable ({training.rejected[0]})")
+    if not validation.files:
+        rank_zero_warn(f"no usable {what} is set aside, so validation uses training {what}s")
+    return training, validation if validation.files else training
 
 
 def _usable(files: dict[Path, float], side: int, purpose: str) -> Photographs:

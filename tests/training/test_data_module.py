@@ -5,7 +5,7 @@ import torch
 from torchvision.transforms import v2
 
 from rlrp_torch.files.images import write_image
-from rlrp_torch.training import TrainingData, photographs
+from rlrp_torch.training import TrainingData, library
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def test_batches_depend_on_the_seed_but_not_on_workers_or_memory(folder, monkeyp
     state = torch.get_rng_state()
     alone = prepared(str(folder), **options)
     reseeded = prepared(str(folder), seed=1, **options)
-    monkeypatch.setattr(photographs, "_MEMORY_BYTES", 0)
+    monkeypatch.setattr(library, "_MEMORY_BYTES", 0)
     shared = prepared(str(folder), workers=1, **options)
     for ours, same, other in zip(first(alone), first(shared), first(reseeded), strict=True):
         assert torch.equal(ours.observed, same.observed)
