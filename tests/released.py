@@ -74,6 +74,7 @@ def outputs(method, case):
 
 def _models():
     from rlrp_torch.solvers.tiling import Tiled
+
     from rlrp_torch.unrolled.network import LearnedSolver, Specialists
 
     def tiny(**options):

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from rlrp_torch.folders.ranks import choose_device
+from rlrp_torch._support.devices import choose_device
 
 
 def parse(flags: argparse.ArgumentParser, argv: list[str] | None, name: str) -> argparse.Namespace:

@@ -4,8 +4,10 @@ import argparse
 import gc
 import importlib
 import sys
+from collections import Counter
 
 from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
+from rlrp_torch.terms.names import LOSSES, PRIORS
 
 _DESCRIPTION = """Split images into a cartoon and a texture, and restore them. For each input it
 writes NAME.cartoon.EXT, NAME.texture.EXT, NAME.restored.EXT and NAME.report.json. In an integer
@@ -14,11 +16,23 @@ finished."""
 
 
 def main(argv: list[str]) -> int:
-    arguments = _parser().parse_intermixed_args(argv)
-    _import_torch_quickly()
-    from rlrp_torch.folders.run import run
+    return run(_parser().parse_intermixed_args(argv))
 
-    return run(arguments)
+
+def run(flags: argparse.Namespace) -> int:
+    _import_torch_quickly()
+    from rlrp_torch.folders.ranks import rank_and_count, wait_for_all
+    from rlrp_torch.folders.run import decompose_files
+
+    counts: Counter[str] = Counter(outcome.status for outcome in decompose_files(**vars(flags)))
+    if not flags.quiet:
+        rank, ranks = rank_and_count()
+        statuses = [s for s in ("finished earlier", "decomposed", "failed") if s in counts]
+        summary = ", ".join(f"{counts[status]} {status}" for status in statuses)
+        process = f"process {rank}: " if ranks > 1 else ""
+        print(f"{process}{summary or 'nothing to do'}; outputs are in {flags.output}")
+    wait_for_all()
+    return int("failed" in counts)
 
 
 def _import_torch_quickly() -> None:
@@ -65,22 +79,22 @@ def _parser() -> argparse.ArgumentParser:
         "--model",
         metavar="FILE",
         help="in place of the classical solver: pretrained, for the shipped network; "
-        "or a model or checkpoint from rlrp train",
+        "pretrained-quick, for the same in half the time; or a model or checkpoint from rlrp train",
     )
     add(
         "--trust",
         action="append",
         default=[],
         metavar="MODULE",
-        help="let the model file build classes from this Python module of yours",
+        help="let the model file build your own classes: mine, mine.Model or mine.py:Model",
     )
 
     add = parser.add_argument_group("the classical solver").add_argument
     add("--texture", type=float, metavar="AMOUNT", help="above 1, more goes to the texture")
-    add("--loss", choices=["huber", "squared", "tukey", "cauchy"], help="default: huber")
+    add("--loss", choices=list(LOSSES), help="default: huber")
     add(
         "--prior",
-        choices=["global", "blocks", "patches"],
+        choices=list(PRIORS),
         help="where the texture has low rank (default: global); patches is the best and slowest",
     )
     add("--colour", "--color", choices=["separate", "coupled"], help="default: separate")

@@ -10,10 +10,15 @@ them."""
 
 
 def main(argv: list[str]) -> int:
-    arguments = _parser().parse_intermixed_args(argv)
-    from rlrp_torch.folders.degrading import run
+    return run(_parser().parse_intermixed_args(argv))
 
-    return run(arguments)
+
+def run(flags: argparse.Namespace) -> int:
+    from rlrp_torch.folders.degrading import degrade_files
+    from rlrp_torch.folders.settings import DegradeSettings
+
+    outcomes = degrade_files(DegradeSettings(**vars(flags)))
+    return int(any(outcome.status == "failed" for outcome in outcomes))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -21,11 +26,15 @@ def _parser() -> argparse.ArgumentParser:
     add_file_options(parser)
     add = parser.add_argument_group("what happens to the images").add_argument
     add(
+        *("-d", "--degradation"),
+        metavar="RECIPE",
+        help="all of it at once, as in rlrp compare: cauchy:0.05,keep=0.4,blur=disk:2",
+    )
+    add(
         "--noise",
-        default="student-t:0.1",
         metavar="KIND:SCALE",
         help="student-t, cauchy, ged, gaussian or salt-and-pepper, with its scale where white "
-        "is 1; or none (default: %(default)s)",
+        "is 1; or none (default: student-t:0.1)",
     )
     add("--shape", type=float, help="student-t's degrees of freedom (2), or ged's exponent (1)")
     add(
@@ -33,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="clip to [0, 1]; --no-clip writes floats (default: clip, unless the input is float)",
     )
-    add("--keep", type=float, default=1.0, metavar="SHARE", help="keep this share of the pixels")
+    add("--keep", type=float, metavar="SHARE", help="keep this share of the pixels")
     add(
         "--mask",
         metavar="FILE",

@@ -28,7 +28,7 @@ def main(argv: list[str]) -> int:
         help="the figure, or a folder in which it takes the first free name of demo.png, "
         "demo-2.png, ... (default: this folder)",
     )
-    add("--model", metavar="FILE", help="pretrained, or a model file (default: classical solver)")
+    add("--model", metavar="FILE", help="pretrained, pretrained-quick or a model file")
     add("--overwrite", action="store_true", help="replace the figure if it exists")
     arguments = parser.parse_args(argv)
     _show(_figure_path(arguments.output, arguments.overwrite), arguments.model)
@@ -48,11 +48,11 @@ def _show(path: Path, model: str | None) -> None:
     import torch
 
     from rlrp_torch.figures import panels, save_figure
-    from rlrp_torch.folders.models import load_method
     from rlrp_torch.metrics import psnr, snr
     from rlrp_torch.simulation.degradation import Degradation
     from rlrp_torch.simulation.samples import printed_cloth
     from rlrp_torch.solvers.automatic import Automatic
+    from rlrp_torch.unrolled.by_name import load_method
 
     method = Automatic(colour="coupled") if model is None else load_method(model)
     clean = printed_cloth(*_SIZE)

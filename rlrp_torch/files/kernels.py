@@ -1,6 +1,7 @@
-"""Blur kernels that people typed or saved."""
+"""Blur kernels that people named, typed or saved."""
 
 import math
+import os
 import re
 from pathlib import Path
 
@@ -11,10 +12,33 @@ from rlrp_torch._support.atomic import PathLike
 from rlrp_torch.files.formats import format_by_content, format_by_suffix
 from rlrp_torch.files.images import read_image
 from rlrp_torch.files.text import read_text
+from rlrp_torch.operators.kernels import KERNEL_FORMS, is_kernel_name, named_kernel
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 # A spreadsheet's #N/A or #DIV/0! is a missing number, and no comment.
 _IGNORED = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|^sep=.$|[\"'\[\]]", re.MULTILINE)
+
+
+def blur_kernel(text: PathLike) -> Tensor:
+    """The float32 (h, w) kernel, summing to 1, that a name, a file or typed numbers stand for.
+
+    Args:
+        text: "mean:SIZE", "gaussian:SIGMA", "disk:RADIUS" or "motion:LENGTH:DEGREES"; a text,
+            image or .npy file; or rows such as "1 2 1; 2 4 2; 1 2 1".
+    """
+    if not isinstance(text, str) or os.path.isfile(text):  # noqa: PTH113
+        return read_kernel(text)
+    if is_kernel_name(text):
+        return named_kernel(text)
+    if not is_typed_kernel(text):
+        raise ValueError(f"the blur {text}: no such file, and not one of {KERNEL_FORMS}")
+    return parse_kernel(text, source="the blur")
+
+
+def is_typed_kernel(text: str) -> bool:
+    """Whether `text` is rows of numbers, and so neither a name nor a file."""
+    # Unlike Path.is_file, os.path does not raise if the text is long.
+    return not (re.search(r"[a-df-zA-DF-Z]", text) or os.path.isfile(text))  # noqa: PTH113
 
 
 def read_kernel(path: PathLike) -> Tensor:

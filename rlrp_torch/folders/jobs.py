@@ -1,6 +1,5 @@
 """Which files a command works on, and the names and formats of what it writes."""
 
-import argparse
 import dataclasses
 import os
 import re
@@ -9,10 +8,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.messages import note
 from rlrp_torch.files.formats import format_by_content
 from rlrp_torch.files.images import find_images
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
+from rlrp_torch.folders.settings import FileSettings, as_paths
 
 PARTS = ("cartoon", "texture", "restored")
 _OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)\.(png|tiff?|npy)")
@@ -23,25 +24,23 @@ class Job:
     source: Path
     name: Path  # Below the output folder, and without a suffix.
 
-    def path(self, folder: Path, ending: str) -> Path:
-        return folder / f"{self.name}.{ending}"
+    def path(self, folder: PathLike, ending: str) -> Path:
+        return Path(folder, f"{self.name}.{ending}")
 
 
-def find_jobs(arguments: argparse.Namespace, *, besides: Iterable[str | None] = ()) -> list[Job]:
+def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()) -> list[Job]:
     """A job for each input image, but none for the files and folders `besides`, or for outputs.
 
     The list does not change as outputs appear, so processes that share it agree on it.
     """
-    output = arguments.output.resolve()
+    inputs, output = as_paths(settings.inputs), Path(settings.output).resolve()
     if output.exists() and not output.is_dir():
-        raise NotADirectoryError(f"{arguments.output} is a file; -o names a folder")
-    if arguments.float and arguments.format == "png":
-        raise ValueError("PNG cannot hold floats; with --float, use --format tif or npy")
-    given = {path.resolve() for path in arguments.inputs}
+        raise NotADirectoryError(f"{settings.output} is a file; -o names a folder")
+    given = {path.resolve() for path in inputs}
     unwanted = {output, *(Path(path).resolve() for path in besides if path)} - given
     jobs: dict[Path, Job] = {}
-    for root in arguments.inputs:
-        for source in find_images(root, recursive=arguments.recursive):
+    for root in inputs:
+        for source in find_images(root, recursive=settings.recursive):
             below = source.relative_to(root) if root.is_dir() else Path(source.name)
             steps = [] if source == root else [source, *(root / step for step in below.parents)]
             if not any(step.resolve() in unwanted for step in steps):
@@ -49,24 +48,24 @@ def find_jobs(arguments: argparse.Namespace, *, besides: Iterable[str | None] = 
     taken = {name for job in jobs.values() for name in (job.source.name, job.source.stem)}
     kept = [job for job in jobs.values() if not _is_output(job.source, output, taken)]
     if not kept:
-        hint = "" if arguments.recursive else "; --recursive goes into subfolders"
-        raise ValueError(f"found no images in {', '.join(map(str, arguments.inputs))}{hint}")
+        hint = "" if settings.recursive else "; --recursive goes into subfolders"
+        raise ValueError(f"found no images in {', '.join(map(str, inputs))}{hint}")
     return _told_apart(kept)
 
 
 def output_form(
-    source: Path, pages: list[Picture], arguments: argparse.Namespace
+    source: Path, pages: list[Picture], settings: FileSettings
 ) -> tuple[str, list[Picture]]:
     """The suffix of the files made from `source`, and its pages at the depth to write them in."""
-    floats = arguments.float or any(page.bits == FLOAT_BITS for page in pages)
-    suffix = arguments.format or {"TIFF": "tif", "NPY": "npy"}.get(format_by_content(source) or "")
+    floats = settings.float or any(page.bits == FLOAT_BITS for page in pages)
+    suffix = settings.format or {"TIFF": "tif", "NPY": "npy"}.get(format_by_content(source) or "")
     suffix = suffix or ("tif" if floats or len(pages) > 1 else "png")
     if suffix == "png" and len(pages) > 1:
         raise ValueError(f"{source}: PNG cannot hold its {len(pages)} pages; use --format tif")
     if suffix == "png" and floats:
         note(f"warning: {source}: its floats are written as 16 bits, clipped to [0, 1]")
         pages = [dataclasses.replace(page, bits=16) for page in pages]
-    elif floats or arguments.format == "npy":
+    elif floats or settings.format == "npy":
         pages = [dataclasses.replace(page, bits=FLOAT_BITS) for page in pages]
     return suffix, pages
 

@@ -1,6 +1,5 @@
-"""The value of --mask, for each input."""
+"""The mask of each input."""
 
-import argparse
 from collections import defaultdict
 from pathlib import Path
 
@@ -8,18 +7,19 @@ from torch import Tensor
 
 from rlrp_torch.files.images import find_images, read_mask
 from rlrp_torch.folders.jobs import Job
+from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import tensor_digest
 
 
 class Masks:
     """No mask, one file for all inputs, a folder with a file for each, or each image's NaNs."""
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.from_nan = str(arguments.mask).lower() == "nan"
-        self.path = None if arguments.mask is None or self.from_nan else Path(arguments.mask)
-        if arguments.invert_mask and self.path is None:
+    def __init__(self, settings: DecomposeSettings) -> None:
+        self.from_nan = str(settings.mask).lower() == "nan"
+        self.path = None if settings.mask is None or self.from_nan else Path(settings.mask)
+        if settings.invert_mask and self.path is None:
             raise ValueError("--invert-mask needs a file or folder as --mask")
-        self.invert, self.max_pixels = arguments.invert_mask, arguments.max_pixels
+        self.invert, self.max_pixels = settings.invert_mask, settings.max_pixels
         self.shared: tuple[Tensor | None, str | None] = (None, "nan" if self.from_nan else None)
         self.by_name: dict[Path, list[Path]] | None = None
         if self.path is not None and self.path.is_dir():

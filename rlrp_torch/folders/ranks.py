@@ -3,7 +3,6 @@
 import os
 from datetime import timedelta
 
-import torch
 from torch import distributed
 
 
@@ -28,16 +27,3 @@ def wait_for_all() -> None:
     distributed.init_process_group("gloo", timeout=timedelta(days=7))
     distributed.barrier()
     distributed.destroy_process_group()
-
-
-def choose_device(name: str | None) -> torch.device:
-    """The named device, or else CUDA if there is one. Processes on a machine take a GPU each."""
-    name = name or ("cuda" if torch.cuda.is_available() else "cpu")
-    if name == "cuda" and torch.cuda.is_available():
-        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
-    try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).split(". ")[0].splitlines()[0]
-        raise ValueError(f"--device {name} cannot be used: {cause}") from error
-    return torch.device(name)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rlrp_torch._support.atomic import atomic_path
+from rlrp_torch._support.versions import check_version
 
 FORMAT = "rlrp-report"
 VERSION = 1
@@ -29,13 +30,14 @@ class Report:
     def read(cls, path: Path) -> "Report":
         try:
             content = json.loads(path.read_bytes())
-            known, newer = content["format"] == FORMAT, content["version"] > VERSION
-            if known and not newer:
-                return cls(**{each.name: content[each.name] for each in dataclasses.fields(cls)})
+            version = {FORMAT: content["version"]}[content["format"]]
         except (ValueError, KeyError, TypeError):
-            known = False
-        cause = "is from a newer release; upgrade" if known else "is not a report; move it"
-        raise ValueError(f"{path} {cause}, or pass --overwrite")
+            content, version = {}, VERSION
+        check_version(path, version, VERSION)
+        names = [each.name for each in dataclasses.fields(cls)]
+        if not all(name in content for name in names):
+            raise ValueError(f"{path} is not a report; move it, or pass --overwrite")
+        return cls(**{name: content[name] for name in names})
 
     def write(self, path: Path) -> None:
         content = {"format": FORMAT, "version": VERSION, **dataclasses.asdict(self)}

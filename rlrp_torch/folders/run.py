@@ -1,23 +1,27 @@
 """Decompose many files. One thread reads ahead and one writes behind while a batch is solved."""
 
-import argparse
 import errno
 import sys
 import threading
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Literal
 
 import torch
 from tqdm import tqdm
 
 from rlrp_torch._support.atomic import remove_leftovers
-from rlrp_torch._support.messages import note, note_failure
+from rlrp_torch._support.messages import describe, note, note_failure
+from rlrp_torch._support.signatures import takes_fields_of
 from rlrp_torch.folders.jobs import PARTS, Job, find_jobs
 from rlrp_torch.folders.masks import Masks
-from rlrp_torch.folders.ranks import rank_and_count, wait_for_all
+from rlrp_torch.folders.outcome import Outcome
+from rlrp_torch.folders.ranks import rank_and_count
+from rlrp_torch.folders.report import Report
+from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import Solver
 from rlrp_torch.folders.task import REPORT, Task, prepare
 from rlrp_torch.solvers import ConvergenceWarning
@@ -30,35 +34,58 @@ _LOG_SECONDS = 10
 _NO_MORE_WRITES = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 
 
-def run(arguments: argparse.Namespace) -> int:
+@takes_fields_of(DecomposeSettings)
+def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
+    """Decompose image files into a folder, as `rlrp decompose` does. A second call resumes.
+
+    Bad settings raise, and so does a full disk. A file that fails is named on standard error, and
+    the others go on.
+
+    Args:
+        inputs: Image files, or folders of them.
+        output: The folder for NAME.cartoon.EXT, NAME.texture.EXT, NAME.restored.EXT and
+            NAME.report.json.
+        recursive: Go into subfolders, and mirror them.
+        format, float: "png", "tif" or "npy"; and whether to write 32-bit floats.
+        overwrite: Do every input again, and replace its outputs.
+        max_pixels: Refuse a larger file.
+        mask, invert_mask: A file that is white where pixels are known, a folder of masks named
+            like the inputs, or "nan".
+        blur, boundary: Whatever `blur_kernel` takes, and what lies beyond the edges.
+        model, trust: "pretrained", "pretrained-quick" or a model file, and `load_model`'s `trust`.
+        figure, gap: Also draw NAME.figure.png; put the duality gap in the report.
+        tile: The side of tiles, or 0 for none. By default only large images are tiled.
+        device: CUDA by default, where there is one.
+        quiet: Show no progress bar.
+
+    The other options are those of `decompose`.
+
+    Returns:
+        For each input its `source`, `status` ("decomposed", "finished earlier" or "failed"),
+        `outputs` by part, and `error`. Under torchrun, only for this process's share.
+    """
     rank, ranks = rank_and_count()
-    solver, masks = Solver(arguments), Masks(arguments)
-    jobs = find_jobs(arguments, besides=[arguments.mask, arguments.blur])[rank::ranks]
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    _remove_leftovers(jobs, arguments.output)
+    solver, masks, output = Solver(settings), Masks(settings), Path(settings.output)
+    jobs = find_jobs(settings, besides=[settings.mask, settings.blur])[rank::ranks]
+    output.mkdir(parents=True, exist_ok=True)
+    _remove_leftovers(jobs, output)
     with (
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),  # Noted by file.
-        _progress_bar(len(jobs), quiet=arguments.quiet, rank=rank) as bar,
+        _progress_bar(len(jobs), quiet=settings.quiet, rank=rank) as bar,
     ):
-        counts = _Run(arguments, solver, masks, bar).work_through(jobs)
-    if not arguments.quiet:
-        outcomes = ", ".join(f"{count} {outcome}" for outcome, count in counts.items())
-        process = f"process {rank}: " if ranks > 1 else ""
-        print(f"{process}{outcomes or 'nothing to do'}; outputs are in {arguments.output}")
-    wait_for_all()
-    return int("failed" in counts)
+        return _Run(settings, solver, masks, bar).work_through(jobs)
 
 
 class _Run:
     def __init__(
-        self, arguments: argparse.Namespace, solver: Solver, masks: Masks, bar: tqdm
+        self, settings: DecomposeSettings, solver: Solver, masks: Masks, bar: tqdm
     ) -> None:
-        self.arguments, self.solver, self.masks, self.bar = arguments, solver, masks, bar
-        self.counts: Counter[str] = Counter()
+        self.settings, self.solver, self.masks, self.bar = settings, solver, masks, bar
+        self.outcomes: dict[Job, Outcome] = {}
         self.stopped = threading.Event()
         self.lock = threading.Lock()
 
-    def work_through(self, jobs: list[Job]) -> Counter[str]:
+    def work_through(self, jobs: list[Job]) -> list[Outcome]:
         batches = self._batches(jobs)
         writing: Future[None] | None = None
         # Leaving this block waits for the writer, so Ctrl-C loses nothing that was solved.
@@ -77,19 +104,19 @@ class _Run:
                     writing.result()
             finally:
                 self.stopped.set()
-        return self.counts
+        return [self.outcomes[job] for job in jobs]
 
     def _keep_clock_running(self) -> None:
         while not self.stopped.wait(1):
             self._advance(0)
 
     def _batches(self, jobs: list[Job]) -> Iterator[Batch]:
-        settings, limit = self.solver.settings(), self.solver.batch_values
+        recorded, limit = self.solver.settings(), self.solver.batch_values
         waiting: dict[torch.Size, Batch] = defaultdict(list)
         for job in jobs:
             if self.stopped.is_set():
                 return
-            task = self._read(job, settings)
+            task = self._read(job, recorded)
             if task is None:
                 self._advance(1)
                 continue
@@ -102,14 +129,14 @@ class _Run:
                 yield waiting.pop(next(iter(waiting)))
         yield from waiting.values()
 
-    def _read(self, job: Job, settings: dict[str, object]) -> Task | None:
+    def _read(self, job: Job, recorded: dict[str, object]) -> Task | None:
         try:
-            task = prepare(job, self.arguments, settings, self.masks)
+            task = prepare(job, self.settings, recorded, self.masks)
+            if task is None:
+                self._finish(job, "finished earlier")
         except (ValueError, OSError, MemoryError) as error:
             self._fail(job, error)
             return None
-        if task is None:
-            self._count("finished earlier")
         return task
 
     def _solve(self, batch: Batch) -> list[Task]:
@@ -141,23 +168,24 @@ class _Run:
         for task in tasks:
             try:
                 task.write()
+                self._finish(task.job, "decomposed")
             except (ValueError, OSError) as error:
                 if isinstance(error, OSError) and error.errno in _NO_MORE_WRITES:
                     raise
                 self._fail(task.job, error)
                 continue
-            self._count("decomposed")
             converged = all(page.entry["converged"] for page in task.solved.values())
             if self.solver.has_tolerance and not converged:
                 note(f"warning: {task.job.source}: not converged; raise --max-iter")
 
     def _fail(self, job: Job, error: Exception) -> None:
         note_failure(job.source, error)
-        self._count("failed")
+        self.outcomes[job] = Outcome(job.source, "failed", error=describe(error))
 
-    def _count(self, outcome: str) -> None:
-        with self.lock:
-            self.counts[outcome] += 1
+    def _finish(self, job: Job, status: Literal["decomposed", "finished earlier"]) -> None:
+        report = job.path(self.settings.output, REPORT)
+        outputs = {part: report.with_name(n) for part, n in Report.read(report).outputs.items()}
+        self.outcomes[job] = Outcome(job.source, status, outputs | {"report": report})
 
     def _advance(self, images: float) -> None:
         with self.lock:

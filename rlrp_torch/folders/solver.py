@@ -1,6 +1,5 @@
-"""The method and the operators that the flags of `rlrp decompose` ask for."""
+"""The method and the operators that a folder run's settings ask for."""
 
-import argparse
 import hashlib
 import math
 import re
@@ -14,17 +13,17 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch import __version__
+from rlrp_torch._support.devices import choose_device
 from rlrp_torch._support.messages import note
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.tiles import Tiled, can_be_told
-from rlrp_torch.folders.blurs import blur_kernel
-from rlrp_torch.folders.models import PRETRAINED, load_method
-from rlrp_torch.folders.ranks import choose_device
+from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.folders.report import file_digest
+from rlrp_torch.folders.settings import CallOptions, DecomposeSettings, SolverOptions
 from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
 from rlrp_torch.solvers.automatic import Automatic
+from rlrp_torch.unrolled.by_name import SHIPPED, load_method
 
-_CLASSICAL = ("texture", "loss", "prior", "colour", "clipped", "tau", "mu", "c", "tol", "max_iter")
 _TILE = 1024
 # Pixels. A network holds dozens of features for each.
 _LARGEST_WHOLE = 2**22
@@ -55,32 +54,36 @@ def _memory_errors() -> Iterator[None]:
 
 
 class Solver:
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments = arguments
-        self.device = choose_device(arguments.device)
+    def __init__(self, asked: DecomposeSettings) -> None:
+        self.asked = asked
+        self.device = choose_device(asked.device)
         self.batch_values = _CPU_BATCH if self.device.type == "cpu" else _GPU_BATCH
-        self.method = _method(arguments).to(self.device).eval()
-        self.tiled = Tiled(self.method, size=arguments.tile or _TILE)
+        self.method = _method(asked).to(self.device).eval()
+        self.tiled = Tiled(self.method, size=asked.tile or _TILE)
         self.blur = None
-        if arguments.blur is not None:
-            kernel = blur_kernel(arguments.blur).to(self.device)
-            self.blur = Blur(kernel, boundary=arguments.boundary or "reflect")
-        if arguments.noise is not None and not 0 <= arguments.noise < math.inf:
-            raise ValueError(f"--noise must be finite and not negative, not {arguments.noise}")
-        if arguments.noise is not None and not can_be_told(self.method, "noise"):
-            raise ValueError(f"--model {arguments.model} cannot be told the noise; omit --noise")
+        if asked.blur is not None:
+            kernel = blur_kernel(asked.blur).to(self.device)
+            self.blur = Blur(kernel, boundary=asked.boundary or "reflect")
+        if asked.noise is not None and not can_be_told(self.method, "noise"):
+            raise ValueError(f"--model {asked.model} cannot be told the noise; omit --noise")
 
     @property
     def has_tolerance(self) -> bool:
         return isinstance(self.method, Automatic) and self.method.stopping.tol > 0
 
     def settings(self) -> dict[str, Any]:
-        """The flags that the outputs depend on. Files count by their content."""
-        names = (*_CLASSICAL, "noise", "boundary", "tile", "format", "model")
-        settings = {"release": __version__, **_given(self.arguments, names)}
-        settings |= {name: True for name in ("float", "gap") if getattr(self.arguments, name)}
-        if self.arguments.model not in (None, PRETRAINED):
-            settings["model"] = file_digest(Path(self.arguments.model))
+        """What the outputs depend on, for the report. Files count by their content."""
+        asked = self.asked
+        names = ("boundary", "tile", "format", "model")
+        settings = {
+            "release": __version__,
+            **asked.given(SolverOptions),
+            **asked.given(CallOptions),
+        }
+        settings |= {name: value for name in names if (value := getattr(asked, name)) is not None}
+        settings |= {name: True for name in ("float", "gap") if getattr(asked, name)}
+        if asked.model is not None and asked.model not in SHIPPED:
+            settings["model"] = file_digest(Path(asked.model))
         if self.blur is not None:
             settings["blur"] = tensor_digest(self.blur.kernel)
         return {name: "inf" if value == math.inf else value for name, value in settings.items()}
@@ -91,14 +94,14 @@ class Solver:
     ) -> list[Solved]:
         """Solve images of one shape, with a mask each or none. `progress` is told of each tile."""
         batch = (images[0][None] if len(images) == 1 else torch.stack(images)).to(self.device)
-        options = _given(self.arguments, ("noise",))
+        options = self.asked.given(CallOptions)
         tiled = self._needs_tiles(*batch.shape[-2:])
         with torch.no_grad():
             if tiled:
                 parts = self.tiled(batch, self._operator(masks), progress=progress, **options)
             else:
                 parts = self.method(batch, self._operator(masks), **options)
-            gap = parts.gap if self.arguments.gap else None
+            gap = parts.gap if self.asked.gap else None
         parts = parts.map(Tensor.cpu)
         tile = self.tiled.size if tiled else None
         return [
@@ -109,11 +112,9 @@ class Solver:
         ]
 
     def _needs_tiles(self, height: int, width: int) -> bool:
-        if self.arguments.tile is not None:
-            return 0 < self.arguments.tile < max(height, width)
-        return height * width > (
-            _LARGEST_WHOLE_FOR_MODEL if self.arguments.model else _LARGEST_WHOLE
-        )
+        if self.asked.tile is not None:
+            return 0 < self.asked.tile < max(height, width)
+        return height * width > (_LARGEST_WHOLE_FOR_MODEL if self.asked.model else _LARGEST_WHOLE)
 
     def _operator(self, masks: list[Tensor]) -> Operator:
         if not masks:
@@ -128,20 +129,17 @@ def tensor_digest(tensor: Tensor) -> str:
     return digest.hexdigest()
 
 
-def _method(arguments: argparse.Namespace) -> nn.Module:
-    if arguments.model is None:
-        method = Automatic(**_given(arguments, (*_CLASSICAL, "boundary")))
-        if arguments.gap and not method.terms.convex:
+def _method(asked: DecomposeSettings) -> nn.Module:
+    options = asked.given(SolverOptions)
+    if asked.model is None:
+        method = Automatic(**options, boundary=asked.boundary or "reflect")
+        if asked.gap and not method.terms.convex:
             note("warning: this loss or prior is not convex, so the report has no gap")
         return method
-    if misplaced := [*_given(arguments, _CLASSICAL), *(["gap"] if arguments.gap else [])]:
+    if misplaced := [*options, *(["gap"] if asked.gap else [])]:
         flag = misplaced[0].replace("_", "-")
         raise ValueError(f"--{flag} belongs to the classical solver, and cannot go with --model")
-    return load_method(arguments.model, arguments.trust)
-
-
-def _given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    return load_method(asked.model, asked.trust)
 
 
 def _entry(parts: Decomposition, gap: Tensor | None, index: int) -> dict[str, Any]:

@@ -1,6 +1,5 @@
-"""One input on its way through `rlrp decompose`: what is still to do, and writing it safely."""
+"""One input on its way through a folder run: what is still to do, and writing it safely."""
 
-import argparse
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from rlrp_torch.files.picture import FLOAT_BITS, Picture
 from rlrp_torch.folders.jobs import PARTS, Job, output_form
 from rlrp_torch.folders.masks import Masks
 from rlrp_torch.folders.report import Report, file_digest
+from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import Solved
 
 REPORT = "report.json"
@@ -58,18 +58,18 @@ class Task:
 
 
 def prepare(
-    job: Job, arguments: argparse.Namespace, settings: dict[str, Any], masks: Masks
+    job: Job, settings: DecomposeSettings, recorded: dict[str, Any], masks: Masks
 ) -> Task | None:
     """Read an input, or return None if it is finished. Refuse to replace what is not ours."""
     known, mask_digest = masks.of(job)
-    settings = settings | ({"mask": mask_digest} if mask_digest else {})
-    report = Report(str(job.source), file_digest(job.source), settings)
-    report_path = job.path(arguments.output, REPORT)
+    recorded = recorded | ({"mask": mask_digest} if mask_digest else {})
+    report = Report(str(job.source), file_digest(job.source), recorded)
+    report_path = job.path(settings.output, REPORT)
     earlier = None
-    if not arguments.overwrite and os.path.lexists(report_path):
+    if not settings.overwrite and os.path.lexists(report_path):
         earlier = Report.read(report_path)
     ours = earlier.outputs if earlier else {}
-    wanted = [*PARTS, "figure"] if arguments.figure else list(PARTS)
+    wanted = [*PARTS, "figure"] if settings.figure else list(PARTS)
     if earlier and earlier.finished:
         present = [part for part, name in ours.items() if report_path.with_name(name).exists()]
         differences = earlier.differences(report)
@@ -84,12 +84,12 @@ def prepare(
         # Filling in what is missing must not put the rest at risk if this run dies too.
         report = replace(report, finished=bool(present), outputs={p: ours[p] for p in present})
 
-    pages = read_pages(job.source, max_pixels=arguments.max_pixels)
-    suffix, pages = output_form(job.source, pages, arguments)
+    pages = read_pages(job.source, max_pixels=settings.max_pixels)
+    suffix, pages = output_form(job.source, pages, settings)
     endings = {part: f"{part}.{'png' if part == 'figure' else suffix}" for part in wanted}
-    missing = {part: job.path(arguments.output, ending) for part, ending in endings.items()}
+    missing = {part: job.path(settings.output, ending) for part, ending in endings.items()}
     for path in missing.values():
-        if os.path.lexists(path) and not arguments.overwrite and path.name not in ours.values():
+        if os.path.lexists(path) and not settings.overwrite and path.name not in ours.values():
             raise FileExistsError(f"{path} exists; pass --overwrite, or choose another folder")
     report = replace(
         report,

@@ -1,6 +1,7 @@
 """A recipe for an observation: blur, downsampling, noise, clipping, JPEG and missing pixels."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
@@ -12,7 +13,7 @@ from torch.nn import functional as F
 
 from rlrp_torch._support.amounts import Amount, amount_text, bounds, draw, parse_amount
 from rlrp_torch.files.images import read_mask
-from rlrp_torch.files.kernels import read_kernel
+from rlrp_torch.files.kernels import is_typed_kernel, parse_kernel, read_kernel
 from rlrp_torch.noise.kinds import add_noise, as_generator, check_noise, noise_kind
 from rlrp_torch.noise.shaping import level_map, resized_noise, shared_noise
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
@@ -54,7 +55,7 @@ class Degradation:
         keep: The share of pixels that random sampling keeps.
         mask: "scratches", or an image file that is white where pixels are known. The file is
             stretched to the image's size.
-        blur: A kernel's name, such as "mean:4", or a kernel file.
+        blur: A kernel's name, such as "mean:4", a kernel file, or rows such as "1 2; 3 4".
         boundary: The blur's boundary, "reflect" or "periodic".
         vary: The noise's level changes smoothly over the image, its highest this many times its
             lowest.
@@ -267,7 +268,8 @@ class Degradation:
 
 def _items(text: str) -> dict[str, str]:
     options: dict[str, str] = {}
-    for item in filter(None, (item.strip() for item in text.split(","))):
+    items = re.split(r",(?!\s*[-+.\d\[])", text)  # A comma before a number is a typed kernel's.
+    for item in filter(None, map(str.strip, items)):
         key, equals, value = (piece.strip() for piece in item.partition("="))
         found = {key: value}
         if not equals or key == "noise":
@@ -283,7 +285,7 @@ def _items(text: str) -> dict[str, str]:
 def _kernels(blur: str, count: int, generator: torch.Generator) -> Tensor:
     """One kernel, or one an image, padded to one size about their centres."""
     if not is_kernel_name(blur):
-        return read_kernel(blur)
+        return parse_kernel(blur, source="the blur") if is_typed_kernel(blur) else read_kernel(blur)
     if count == 1 or not any(isinstance(amount, tuple) for amount in parse_kernel_name(blur)[1]):
         return named_kernel(blur, generator=generator)
     kernels = [named_kernel(blur, generator=generator) for _ in range(count)]

@@ -1,8 +1,9 @@
 """One batch of RLRP problems: the data, the terms and their weights."""
 
 import math
+import pkgutil
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,26 +13,15 @@ from rlrp_torch._support.tensors import image_sum
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.core.result import Weights
 from rlrp_torch.operators import Boundary, Operator, check_boundary, gradient, known_pixels
-from rlrp_torch.terms import (
-    BlockLowRank,
-    Cauchy,
-    Huber,
-    Loss,
-    LowRank,
-    NoTexture,
-    PatchLowRank,
-    Squared,
-    TexturePrior,
-    TotalVariation,
-    Tukey,
-)
+from rlrp_torch.terms import Huber, Loss, NoTexture, TexturePrior, TotalVariation, names
 
-LOSSES: dict[str, Loss] = {
-    "huber": Huber(),
-    "squared": Squared(),
-    "tukey": Tukey(),
-    "cauchy": Cauchy(),
-}
+
+def _term(home: str) -> Any:
+    return pkgutil.resolve_name(f"rlrp_torch.terms.{home}")
+
+
+LOSSES: dict[str, Loss] = {name: _term(home)() for name, home in names.LOSSES.items()}
+_PRIORS = {name: _term(home) for name, home in names.PRIORS.items()}
 
 
 def check_weights(tau: Weight | None, mu: Weight | None, c: Weight | None) -> None:
@@ -70,14 +60,9 @@ class Terms:
             check_choice("loss", loss, LOSSES)
             loss = LOSSES[loss]
         if not isinstance(prior, TexturePrior):
-            priors = {
-                "global": LowRank(coupled=colour.coupled, svd=svd),
-                "blocks": BlockLowRank(coupled=colour.coupled, svd=svd),
-                "patches": PatchLowRank(coupled=colour.coupled, svd=svd),
-            }
-            check_choice("prior", prior, priors)
-            prior = priors[prior]
-        return Terms(colour, prior, loss, check_boundary(boundary))
+            check_choice("prior", prior, _PRIORS)
+            prior = _PRIORS[prior](coupled=colour.coupled, svd=svd)
+        return Terms(colour, cast(TexturePrior, prior), loss, check_boundary(boundary))
 
     @property
     def convex(self) -> bool:

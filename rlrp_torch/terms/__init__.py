@@ -1,24 +1,5 @@
-"""The terms of the objective. Each has a value and a prox."""
+"""The terms of the objective. Each has a value and a prox. `__init__.pyi` lists the exports."""
 
-from rlrp_torch.terms.blocks import BlockLowRank
-from rlrp_torch.terms.losses import Huber, Loss, Squared
-from rlrp_torch.terms.low_rank import LowRank, NoTexture, TexturePrior
-from rlrp_torch.terms.patches import PatchLowRank
-from rlrp_torch.terms.redescending import Cauchy, Tukey
-from rlrp_torch.terms.spectral import svt
-from rlrp_torch.terms.total_variation import TotalVariation
+import lazy_loader
 
-__all__ = [
-    "BlockLowRank",
-    "Cauchy",
-    "Huber",
-    "Loss",
-    "LowRank",
-    "NoTexture",
-    "PatchLowRank",
-    "Squared",
-    "TexturePrior",
-    "TotalVariation",
-    "Tukey",
-    "svt",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -129,7 +129,8 @@ def test_a_saved_model_and_the_shipped_one_run(rlrp, photos):
     photos("a.png")
     network = rl.UnrolledPPS(layers=2)
     rl.save_model(network, "net.safetensors")
-    for name, method in (("net.safetensors", network), ("pretrained", rl.pretrained())):
+    shipped = {"pretrained": rl.pretrained(), "pretrained-quick": rl.pretrained(quick=True)}
+    for name, method in {"net.safetensors": network, **shipped}.items():
         rlrp(f"decompose a.png -o out --format npy --overwrite --model {name}")
         with torch.no_grad():
             assert_saved("a", method(read_image("a.png")))
@@ -173,7 +174,7 @@ def test_outputs_among_the_inputs_are_not_decomposed_in_turn(rlrp, photos, outpu
         ("--blur kernel.txt", "no such file"),
         ("--model pretrained --tau 1", "--tau belongs to the classical solver"),
         ("--model a.png", "a.png"),
-        ("--device abacus", "--device abacus"),
+        ("--device abacus", "device abacus"),
         ("--float --format png", "PNG cannot hold floats"),
         ("-o a.png", "-o names a folder"),
     ],

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage
 
 from rlrp_torch.files.images import read_image, read_mask, write_image
@@ -47,3 +48,24 @@ def test_neither_an_output_nor_ever_the_input_is_replaced(rlrp, photos):
     assert "--overwrite" in rlrp("degrade a.png -o out --keep 0.5", status=1).err
     assert "would replace it" in rlrp("degrade a.png -o . --overwrite", status=1).err
     assert [path.read_bytes() for path in Path().rglob("*.png")] == before
+
+
+def test_a_recipe_gives_what_its_flags_give(rlrp, photos):
+    photos("a.png")
+    rlrp("degrade a.png -o x --noise cauchy:0.05 --keep 0.7 --blur '1 2; 3 4' --no-clip")
+    rlrp("degrade a.png -o y -d 'cauchy:0.05,blur=[[1, 2], [3, 4]],keep=0.7,clip=no'")
+    for name in ("a.tif", "masks/a.png"):
+        assert Path("x", name).read_bytes() == Path("y", name).read_bytes()
+    assert "--keep cannot" in rlrp("degrade a.png -o z -d none --keep 0.5", status=1).err
+
+
+def test_a_blur_drawn_for_each_image_has_no_restoring_command(rlrp, photos):
+    photos("a.png")
+    assert "restore" not in rlrp("degrade a.png -o out -d blur=disk:1..3").out
+
+
+def test_an_observation_may_be_smaller_than_its_input(rlrp):
+    Image.new("RGBA", (32, 24), (200, 100, 50, 128)).save("a.png")
+    assert "16 × 12 pixels" in rlrp("degrade a.png -o out -d down=2,keep=0.9").out
+    with Image.open("out/a.png") as made, Image.open("out/masks/a.png") as mask:
+        assert made.size == mask.size == (16, 12) and made.getextrema()[3] == (128, 128)

@@ -1,0 +1,31 @@
+from . import baselines as baselines
+from .comparison import compare as compare
+from .core.method import Method as Method
+from .core.result import Decomposition as Decomposition
+from .core.tiles import Tiled as Tiled
+from .files.images import read_image as read_image
+from .files.images import write_image as write_image
+from .files.kernels import blur_kernel as blur_kernel
+from .files.models import load_model as load_model
+from .files.models import save_model as save_model
+from .folders.run import decompose_files as decompose_files
+from .metrics import psnr as psnr
+from .metrics import snr as snr
+from .metrics import ssim as ssim
+from .noise.kinds import add_noise as add_noise
+from .operators import Blur as Blur
+from .operators import Compose as Compose
+from .operators import Downsample as Downsample
+from .operators import Mask as Mask
+from .solvers import PDHG as PDHG
+from .solvers import PPS as PPS
+from .solvers import Automatic as Automatic
+from .solvers import ConvergenceWarning as ConvergenceWarning
+from .solvers import decompose as decompose
+from .unrolled import ImplicitPDHG as ImplicitPDHG
+from .unrolled import ImplicitPPS as ImplicitPPS
+from .unrolled import UnrolledPDHG as UnrolledPDHG
+from .unrolled import UnrolledPPS as UnrolledPPS
+from .unrolled.pretrained import pretrained as pretrained
+
+__version__: str

@@ -1,0 +1,106 @@
+"""The settings of a folder run. Each is the flag of the same name, and None leaves the choice."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from rlrp_torch._support.atomic import PathLike
+from rlrp_torch._support.checks import check_choice, check_count
+from rlrp_torch.files.blueprint import Trust
+from rlrp_torch.files.formats import MAX_PIXELS
+
+
+def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    return list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+
+
+@dataclass(frozen=True)
+class FileSettings:
+    """What to read, and where and how to write."""
+
+    inputs: PathLike | Iterable[PathLike]
+    output: PathLike
+    _: KW_ONLY
+    recursive: bool = False
+    format: str | None = None
+    float: bool = False
+    overwrite: bool = False
+    max_pixels: int = MAX_PIXELS
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "inputs", as_paths(self.inputs))  # An iterator is read once.
+        check_count("max_pixels", self.max_pixels, least=0)
+        if self.format is not None:
+            check_choice("format", self.format, ("png", "tif", "npy"))
+        if self.float and self.format == "png":
+            raise ValueError("PNG cannot hold floats; with --float, use --format tif or npy")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions:
+    """Passed to `Automatic`, and refused with a model."""
+
+    texture: float | None = None
+    loss: str | None = None
+    prior: str | None = None
+    colour: str | None = None
+    clipped: bool | None = None
+    tau: float | None = None
+    mu: float | None = None
+    c: float | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CallOptions:
+    """Passed in the call of any method, classical or learned."""
+
+    noise: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
+    """The arguments of `decompose_files`, which explains them."""
+
+    mask: PathLike | None = None
+    invert_mask: bool = False
+    blur: PathLike | None = None
+    boundary: str | None = None
+    model: PathLike | None = None
+    trust: Trust = ()
+    figure: bool = False
+    gap: bool = False
+    tile: int | None = None
+    device: str | None = None
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tile is not None:
+            check_count("tile", self.tile, least=0)
+        if self.noise is not None and not 0 <= self.noise < math.inf:
+            raise ValueError(f"--noise must be finite and not negative, not {self.noise}")
+
+    def given(self, group: type) -> dict[str, Any]:
+        """Those of `SolverOptions` or `CallOptions` that were set."""
+        values = {field.name: getattr(self, field.name) for field in fields(group)}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DegradeSettings(FileSettings):
+    """A `Degradation`, whole as text or else key by key, and the seed of the first image."""
+
+    degradation: str | None = None
+    noise: str | None = None
+    shape: float | None = None
+    keep: float | None = None
+    mask: str | None = None
+    blur: str | None = None
+    boundary: str | None = None
+    clip: bool | None = None
+    seed: int = 0

@@ -1,0 +1,12 @@
+from .blocks import BlockLowRank as BlockLowRank
+from .losses import Huber as Huber
+from .losses import Loss as Loss
+from .losses import Squared as Squared
+from .low_rank import LowRank as LowRank
+from .low_rank import NoTexture as NoTexture
+from .low_rank import TexturePrior as TexturePrior
+from .patches import PatchLowRank as PatchLowRank
+from .redescending import Cauchy as Cauchy
+from .redescending import Tukey as Tukey
+from .spectral import svt as svt
+from .total_variation import TotalVariation as TotalVariation

@@ -1,0 +1,30 @@
+import inspect
+
+import pytest
+import torch
+
+import rlrp_torch as rl
+
+
+def test_each_input_has_an_outcome_that_leads_to_its_files(tmp_path):
+    rl.write_image(tmp_path / "in/a.npy", image := torch.rand(1, 16, 20))
+    (tmp_path / "in/b.png").touch()
+    options = {"blur": "1 2 1", "tau": 0.02, "tol": 0, "max_iter": 5}
+    for status in ("decomposed", "finished earlier"):
+        good, bad = rl.decompose_files(tmp_path / "in", str(tmp_path / "out"), **options)
+        assert (good.source.name, good.status, good.error) == ("a.npy", status, None)
+        assert good.outputs.keys() == {"cartoon", "texture", "restored", "report"}
+        assert (bad.status, bad.outputs) == ("failed", {}) and "empty" in bad.error
+    blur = rl.Blur(rl.blur_kernel(options.pop("blur")))
+    expected = rl.decompose(image, blur, **options).cartoon
+    torch.testing.assert_close(rl.read_image(good.outputs["cartoon"]), expected)
+
+
+def test_the_options_are_real_keywords_and_are_checked(tmp_path):
+    inputs, output, *options = inspect.signature(rl.decompose_files).parameters.values()
+    assert (inputs.name, output.name) == ("inputs", "output")
+    assert {option.kind for option in options} == {inspect.Parameter.KEYWORD_ONLY}
+    with pytest.raises(TypeError, match="taw"):
+        rl.decompose_files(tmp_path, tmp_path, taw=1)
+    with pytest.raises(ValueError, match="format must be"):
+        rl.decompose_files(tmp_path, tmp_path, format="gif")
