@@ -4,13 +4,11 @@
 help without waiting for torch.
 """
 
-import sys
-
 import lazy_loader
 
-from rlrp_torch._support.former_paths import FormerPaths
+from rlrp_torch._support.former_paths import keep_former_paths
 
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-sys.meta_path.insert(0, FormerPaths())
+keep_former_paths()

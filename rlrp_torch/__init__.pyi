@@ -17,6 +17,7 @@ from .operators import Blur as Blur
 from .operators import Compose as Compose
 from .operators import Downsample as Downsample
 from .operators import Mask as Mask
+from .operators.adjoint import check_adjoint as check_adjoint
 from .solvers import PDHG as PDHG
 from .solvers import PPS as PPS
 from .solvers import Automatic as Automatic

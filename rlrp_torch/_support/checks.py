@@ -18,7 +18,7 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
 
 
 def check_count(name: str, value: Any, *, least: int = 1) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
 
 

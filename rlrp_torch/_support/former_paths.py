@@ -1,22 +1,37 @@
 """Keeps the module paths of earlier releases importing, for programs, model files and pickles."""
 
+import pkgutil
 import sys
+from collections.abc import Sequence
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
 _PACKAGE = "rlrp_torch."
-# Where each module or folder went. The longest entry that starts a path applies.
+# Where each folder, module or name went. The longest entry that starts a path applies.
 _MOVED = {
     "atomic": "_support.atomic",
     "tensors": "_support.tensors",
     "workspace": "_support.workspace",
+    "baselines.base.check_count": "former.check_counts",
     "cli.blurs": "files.kernels",
     "cli.folders": "folders",
+    "cli.folders.degrading.run": "former.degrade",
+    "cli.folders.jobs.find_jobs": "former.find_jobs",
+    "cli.folders.jobs.output_form": "former.output_form",
+    "cli.folders.masks.Masks": "former.Masks",
+    "cli.folders.ranks.choose_device": "_support.devices.choose_device",
+    "cli.folders.run.run": "former.decompose",
+    "cli.folders.solver.Solver": "former.Solver",
+    "cli.folders.task.prepare": "former.prepare",
     "cli.messages": "_support.messages",
     "cli.models": "unrolled.by_name",
+    "comparison.imports": "_support.imports",
+    "comparison.results.INPUT": "comparison.cells.INPUT",
+    "comparison.results.Score": "comparison.cells.Score",
+    "comparison.results.TRUTH": "comparison.cells.TRUTH",
     "data": "simulation",
     "data.amounts": "_support.amounts",
     "data.formats": "files.formats",
@@ -31,6 +46,7 @@ _MOVED = {
     "solvers.inputs": "core.inputs",
     "solvers.method": "core.method",
     "solvers.noise_level": "noise.first_rule",
+    "solvers.problem.check_count": "_support.checks.check_count",
     "solvers.result": "core.result",
     "solvers.tiling": "core.tiles",
     "solvers.warning": "_support.warning",
@@ -48,11 +64,61 @@ def current_path(path: str) -> str:
     return _PACKAGE + _MOVED[old] + path.removeprefix(_PACKAGE + old)
 
 
-class FormerPaths(MetaPathFinder, Loader):
-    """Answers an import of a former path with the very module that took its place."""
+def keep_former_paths() -> None:
+    """Called once, by the package itself."""
+    sys.modules[_PACKAGE[:-1]].__class__ = _Module
+    sys.meta_path.insert(0, _Importer())
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
-        return None if current_path(name) == name else ModuleSpec(name, self)
 
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(current_path(module.__name__))
+def _moved_from(module: str) -> set[str]:
+    """The attributes of a module that have entries, or that hold something which has."""
+    paths, start = (_PACKAGE + old for old in _MOVED), f"{module}."
+    return {path.removeprefix(start).split(".")[0] for path in paths if path.startswith(start)}
+
+
+class _Module(ModuleType):
+    """A module that also answers for its submodules, and for the names that have left it."""
+
+    def __getattr__(self, name: str) -> Any:
+        path = f"{self.__name__}.{name}"
+        if name.isidentifier() and not name.startswith("_"):
+            if "__path__" in vars(self) and find_spec(path):
+                return import_module(path)
+            if name in _moved_from(self.__name__):
+                return pkgutil.resolve_name(current_path(path))
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+class _Source(SourceFileLoader):
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _Module(spec.name)
+
+
+class _Importer:
+    """Answers a former path with the module that took its place, or a copy if names have left."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, _: Any = None) -> ModuleSpec | None:
+        if not name.startswith(_PACKAGE):
+            return None
+        if current_path(name) != name:
+            now = find_spec(current_path(name))
+            is_package = bool(now and now.submodule_search_locations)
+            return now and ModuleSpec(name, self, is_package=is_package)  # type: ignore[arg-type]
+        spec = PathFinder.find_spec(name, path)
+        if spec and isinstance(spec.loader, SourceFileLoader):
+            if spec.submodule_search_locations or _moved_from(name):
+                spec.loader = _Source(name, spec.loader.path)
+            return spec
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _Module(spec.name)
+
+    def exec_module(self, former: ModuleType) -> None:
+        name = former.__name__
+        module, moved = import_module(current_path(name)), _moved_from(name)
+        if not moved:
+            sys.modules[name] = module
+        elif "__path__" not in vars(former):
+            vars(former).update({k: v for k, v in vars(module).items() if not k.startswith("__")})
+            vars(former).update({k: former.__getattr__(k) for k in moved})

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
 Fields = ParamSpec("Fields")
@@ -24,5 +24,31 @@ def takes_fields_of(
         signature = inspect.signature(settings).replace(return_annotation=returns)
         with_fields.__signature__ = signature  # type: ignore[attr-defined]
         return with_fields
+
+    return decorate
+
+
+def shows_options_of(
+    source: type, *, without: Collection[str] = ()
+) -> Callable[[Callable[Fields, None]], Callable[Fields, None]]:
+    """For a constructor that passes its `**options` on to `source`: list them in its signature.
+
+    Editors read no signature at run time, so annotate `**options` with a TypedDict as well.
+    """
+
+    def decorate(constructor: Callable[Fields, None]) -> Callable[Fields, None]:
+        @functools.wraps(constructor)
+        def with_options(*args: Fields.args, **options: Fields.kwargs) -> None:
+            constructor(*args, **options)
+
+        signature = inspect.signature(constructor)
+        *own, _ = signature.parameters.values()
+        passed_on = [
+            option
+            for name, option in inspect.signature(source.__init__).parameters.items()  # type: ignore[misc]
+            if option.kind == option.KEYWORD_ONLY and name not in {*signature.parameters, *without}
+        ]
+        with_options.__signature__ = signature.replace(parameters=own + passed_on)  # type: ignore[attr-defined]
+        return with_options
 
     return decorate

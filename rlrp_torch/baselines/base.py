@@ -80,13 +80,6 @@ def check_positive(*, or_zero: bool = False, **options: float | None) -> None:
             raise ValueError(f"{name} must be finite and {least}, not {value}")
 
 
-def check_count(**options: int | None) -> None:
-    """Refuse an option that is not a whole number from 1 up. None stands for automatic."""
-    for name, value in options.items():
-        if value is not None and (not isinstance(value, int) or value < 1):
-            raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
-
-
 def given_or(value: float | None, automatic: Tensor) -> Tensor:
     """The user's number in the shape of the automatic value, or else that value."""
     return automatic if value is None else torch.full_like(automatic, value)

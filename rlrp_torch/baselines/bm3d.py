@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch.baselines.base import About, check_positive, given_or
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
 from rlrp_torch.baselines.levels import estimate_deviation, span
@@ -90,6 +91,7 @@ class RobustBM3D(BM3D):
         split_space=SPLIT_SPACE,
     )
 
+    @shows_options_of(BM3D)
     def __init__(self, *, threshold: float = 1.0, **options: Any) -> None:
         super().__init__(**options)
         check_positive(threshold=threshold)

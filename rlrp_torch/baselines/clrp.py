@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline, check_positive
 from rlrp_torch.baselines.levels import Levels
@@ -44,6 +45,7 @@ class CLRP(Baseline):
         },
     )
 
+    @shows_options_of(PPS, without=["loss", "prior"])
     def __init__(
         self,
         *,

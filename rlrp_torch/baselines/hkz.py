@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.workspace import FRESH, Workspace
-from rlrp_torch.baselines.base import About, check_count, check_positive
+from rlrp_torch.baselines.base import About, check_positive
 from rlrp_torch.baselines.clrp import CLRP
 from rlrp_torch.terms import LowRank, TexturePrior
 
@@ -101,9 +103,10 @@ class HKZ(CLRP):
         search_space={"smoothing": (0.3, 2.0), "texture": (0.5, 2.0), "patch_scale": (0.5, 1.6)},
     )
 
+    @shows_options_of(CLRP)
     def __init__(self, *, patch: int = 11, patch_scale: float = 1.0, **options: Any) -> None:
         super().__init__(**options)
-        check_count(patch=patch)
+        check_count("patch", patch)
         check_positive(patch_scale=patch_scale)
         side = max(round(patch * patch_scale), 1)
         self.prior = PatchNuclearNorm(side, LowRank(svd=options.get("svd", "auto")))

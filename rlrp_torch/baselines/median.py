@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rlrp_torch.baselines.base import About, check_count
+from rlrp_torch._support.checks import check_count
+from rlrp_torch.baselines.base import About
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.first_rule import quantile
@@ -34,7 +35,8 @@ class Median(Denoiser):
         self, *, size: int | None = None, smoothing: float = 1.0, texture: float = 1.0
     ) -> None:
         super().__init__(smoothing=smoothing, texture=texture)
-        check_count(size=size)
+        if size is not None:
+            check_count("size", size)
         self.size = size or 2 * int(1.5 * smoothing) + 1
         if self.size % 2 == 0:
             raise ValueError(f"size must be odd, not {size}")

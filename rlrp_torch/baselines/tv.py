@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch.baselines.base import About, check_positive
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser
 from rlrp_torch.baselines.levels import Levels
@@ -29,6 +30,7 @@ class TV(Denoiser):
         split_space=SPLIT_SPACE,
     )
 
+    @shows_options_of(PPS, without=["loss"])
     def __init__(
         self,
         *,
@@ -63,6 +65,7 @@ class HuberTV(TV):
         split_space=SPLIT_SPACE,
     )
 
+    @shows_options_of(TV, without=["beta", "r", "s"])
     def __init__(self, *, c: float | None = None, threshold: float = 1.0, **options: Any) -> None:
         super().__init__(**options)
         check_positive(c=c, threshold=threshold)

@@ -19,7 +19,13 @@ from rlrp_torch._support.messages import note
 from rlrp_torch.files.models import StoredModel, load_model
 from rlrp_torch.training import Checkpoints, Pictures, Progress, TrainingData, TrainingModule
 from rlrp_torch.training.checkpoints import LAST, MODEL
-from rlrp_torch.training.config import ConfigParser, differences, recorded, remember_arguments
+from rlrp_torch.training.config import (
+    ConfigParser,
+    differences,
+    dotted_flags,
+    recorded,
+    remember_arguments,
+)
 
 CONFIG = "config.yaml"
 DEFAULT_STEPS = 300
@@ -51,7 +57,7 @@ def main(argv: list[str]) -> int:
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
         try:
-            _Command(argv).fit()
+            _Command(dotted_flags(argv)).fit()
         except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(str(error)) from error
         except SIGTERMException:

@@ -4,6 +4,7 @@ import difflib
 from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
+from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.text import read_yaml
 
 VERSION = 1
@@ -23,12 +24,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
     content = read_yaml(path)
     if not isinstance(content, dict):
         raise ValueError(f"{path} must map keys such as methods and images to their values")
-    version = content.get("version", VERSION)
-    if isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"{path} has version {version}, and this release reads up to {VERSION}: "
-            "upgrade rlrp_torch"
-        )
+    check_version(path, content.get("version") or VERSION, VERSION)
     for key, value in content.items():
         if key not in _KINDS:
             nearest = difflib.get_close_matches(str(key), _KINDS, 1)

@@ -4,6 +4,7 @@ import copy
 import functools
 import inspect
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,15 +14,17 @@ from torch import nn
 
 import rlrp_torch
 from rlrp_torch import baselines
+from rlrp_torch._support.imports import import_object
 from rlrp_torch.comparison.cases import printable
+from rlrp_torch.comparison.cells import INPUT, TRUTH
 from rlrp_torch.comparison.fingerprint import fingerprint
-from rlrp_torch.comparison.imports import import_object
 from rlrp_torch.comparison.own_methods import OWN_METHODS
-from rlrp_torch.comparison.results import INPUT, TRUTH
 from rlrp_torch.files.models import load_model
 
 Options = dict[str, Any]
 _KEYS = ("method", "name", "options", "search", "closeness")
+_DOTTED = re.compile(r"\w+(\.\w+)+")
+_FILE_SUFFIXES = (".safetensors", ".ckpt", ".pt", ".pth", ".py")
 
 
 @dataclass(frozen=True)
@@ -110,10 +113,10 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
             return Entrant(name, own.build, own.closeness, own.search, start, name)
     if Path(text).is_file() and not text.endswith(".py"):
         return Entrant(text, functools.partial(load_model, text), "a saved model")
-    if ":" in text:
-        return _from_object(text.rpartition(":")[2], import_object(text))
+    if ":" in text or (_DOTTED.fullmatch(text) and not text.endswith(_FILE_SUFFIXES)):
+        return _from_object(text.rpartition(":" if ":" in text else ".")[2], import_object(text))
     raise ValueError(
-        f"unknown method {text!r}: give a model file, an import path such as my_file.py:MyModel, "
+        f"unknown method {text!r}: give a model file, an import path such as mine.py:Model, "
         f"or one of {', '.join(dict.fromkeys([*method_names(), *OWN_METHODS]))}"
     )
 

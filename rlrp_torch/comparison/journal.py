@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from rlrp_torch._support.versions import check_version
+
 VERSION = 1
 _APPLICATION = int.from_bytes(b"RLRP", "big")
 
@@ -58,11 +60,7 @@ class Journal:
                 """)
         if self._execute("PRAGMA application_id")[0] != _APPLICATION:
             raise ValueError(f"{self.path} is not the journal of a comparison")
-        if (version := self._execute("PRAGMA user_version")[0]) > VERSION:
-            raise ValueError(
-                f"{self.path} has version {version}, and this release reads up to {VERSION}: "
-                "upgrade rlrp_torch"
-            )
+        check_version(self.path, self._execute("PRAGMA user_version")[0], VERSION)
 
     def _execute(self, statement: str, *values: object) -> Any:
         with self._plain_errors():

@@ -6,7 +6,8 @@ import math
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rlrp_torch.comparison.results import INPUT, Results
+from rlrp_torch.comparison.cells import INPUT
+from rlrp_torch.comparison.results import Results
 
 
 def score_plot(results: Results) -> Figure:

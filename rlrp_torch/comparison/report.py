@@ -5,10 +5,11 @@ from dataclasses import fields
 from pathlib import Path
 
 from rlrp_torch._support.atomic import atomic_path, remove_leftovers
+from rlrp_torch.comparison.cells import Score
 from rlrp_torch.comparison.formats import csv_text
 from rlrp_torch.comparison.page import render
 from rlrp_torch.comparison.plots import figure_bytes, score_plot
-from rlrp_torch.comparison.results import Results, Score
+from rlrp_torch.comparison.results import Results
 from rlrp_torch.comparison.tables import COLUMNS, all_tables
 
 JOURNAL = "journal.sqlite"

@@ -1,88 +1,24 @@
-"""What a comparison measured, and its stored form."""
+"""The outcome of a comparison, stored and shown."""
 
 import json
 import math
-from collections import defaultdict
-from dataclasses import asdict, dataclass, field
-from statistics import fmean, stdev
-from typing import Any, Literal
+from dataclasses import asdict, dataclass
 
 from rlrp_torch._support.atomic import PathLike
+from rlrp_torch._support.versions import check_version
+from rlrp_torch.comparison.cells import Cell, Cells
+from rlrp_torch.comparison.page import render
+from rlrp_torch.comparison.tables import summary_tables
 from rlrp_torch.files.text import read_text
 
 VERSION = 1
-INPUT = "input"
-TRUTH = "truth"
 _FORMAT = "rlrp-comparison"
 _DECIBELS = ("snr", "psnr", "cartoon_psnr", "texture_psnr")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Score:
-    """One run of one method. What could not be measured is None."""
-
-    status: Literal["ok", "failed", "unsupported"] = "ok"
-    snr: float | None = None
-    psnr: float | None = None
-    ssim: float | None = None
-    cartoon_psnr: float | None = None
-    texture_psnr: float | None = None
-    iterations: int | None = None
-    seconds: float | None = None
-    cpu_seconds: float | None = None
-    threads: int | None = None
-    error: str = ""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Cell(Score):
-    degradation: str
-    image: str
-    seed: int
-    method: str
-
-
 @dataclass(frozen=True, repr=False)
-class Results:
-    """The outcome of `compare`. It prints as Markdown tables, and shows as a page in a notebook.
-
-    Attributes:
-        cells: One for each degradation, image, seed and method.
-        closeness: How close each method is to its source, in the order of the rows.
-        tuned: The options chosen, by degradation and then by method; {} means the defaults.
-        protocol: How the figures were made, in words.
-        pictures: PNG files, by (degradation, image) and then by method. They are not stored.
-    """
-
-    cells: list[Cell]
-    closeness: dict[str, str]
-    tuned: dict[str, dict[str, dict[str, Any]]]
-    protocol: str
-    pictures: dict[tuple[str, str], dict[str, bytes]] = field(default_factory=dict, compare=False)
-
-    @property
-    def degradations(self) -> list[str]:
-        return list(dict.fromkeys(cell.degradation for cell in self.cells))
-
-    def select(self, **fields: object) -> list[Cell]:
-        """The cells with these values, as in `select(method="CLRP", seed=0)`."""
-        return [c for c in self.cells if all(getattr(c, key) == fields[key] for key in fields)]
-
-    def mean(self, metric: str = "snr", **fields: object) -> tuple[float, float | None] | None:
-        """A metric's mean over the selected cells, and the deviation of that mean between seeds.
-
-        It is None if any of them failed, since a mean over fewer images would flatter the method.
-        """
-        cells = self.select(**fields)
-        by_seed = defaultdict(list)
-        for cell in cells:
-            if (value := getattr(cell, metric)) is not None:
-                by_seed[cell.seed].append(value)
-        if not by_seed or any(cell.status != "ok" for cell in cells):
-            return None
-        means = [fmean(values) for values in by_seed.values()]
-        has_spread = len(means) > 1 and all(map(math.isfinite, means))
-        return fmean(means), stdev(means) if has_spread else None
+class Results(Cells):
+    """The outcome of `compare`. It prints as Markdown tables, and shows as a page in a notebook."""
 
     def to_json(self) -> str:
         cells = [asdict(cell) for cell in self.cells]
@@ -97,12 +33,7 @@ class Results:
         """Read the results.json of a finished comparison."""
         try:
             content = json.loads(read_text(path))
-            version = {_FORMAT: content["version"]}[content["format"]]
-            if version > VERSION:
-                raise ValueError(
-                    f"{path} has version {version}, and this release reads up to {VERSION}: "
-                    "upgrade rlrp_torch"
-                )
+            check_version(path, {_FORMAT: content["version"]}[content["format"]], VERSION)
             for cell in content["cells"]:
                 cell |= {key: float(cell[key]) for key in _DECIBELS if cell[key] is not None}
             cells = [Cell(**cell) for cell in content["cells"]]
@@ -111,11 +42,7 @@ class Results:
             raise ValueError(f"{path} does not hold the results of a comparison") from None
 
     def __repr__(self) -> str:
-        from rlrp_torch.comparison.tables import summary_tables
-
         return "\n".join(table.markdown() for table in summary_tables(self))
 
     def _repr_html_(self) -> str:
-        from rlrp_torch.comparison.page import render
-
         return render(self, whole_page=False)

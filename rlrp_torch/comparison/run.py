@@ -11,6 +11,8 @@ import torch
 from tqdm import tqdm
 
 from rlrp_torch._support.atomic import PathLike
+from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.devices import choose_device
 from rlrp_torch.comparison.cases import (
     Case,
     Images,
@@ -19,11 +21,12 @@ from rlrp_torch.comparison.cases import (
     named_degradations,
     observe,
 )
+from rlrp_torch.comparison.cells import INPUT, TRUTH, Cell, Score
 from rlrp_torch.comparison.entrants import Entrant, Options, entrants
 from rlrp_torch.comparison.journal import Journal
 from rlrp_torch.comparison.pictures import strip
 from rlrp_torch.comparison.report import claim, write_report
-from rlrp_torch.comparison.results import INPUT, TRUTH, Cell, Results, Score
+from rlrp_torch.comparison.results import Results
 from rlrp_torch.comparison.scoring import Estimate, Scorer, measure
 from rlrp_torch.comparison.tuning import tune
 
@@ -73,11 +76,13 @@ def compare(
         device: Where the methods run.
         progress: Show a progress bar on a terminal.
     """
-    _check_counts(seeds=(seeds, 1), trials=(trials, 1), pictures=(pictures, 0))
+    check_count("seeds", seeds)
+    check_count("trials", trials)
+    check_count("pictures", pictures, least=0)
     if size is not None:
-        _check_counts(size=(size, 1))
+        check_count("size", size)
     redo = [redo] if isinstance(redo, str) else redo
-    device, recipes = _usable_device(device), named_degradations(degradations)
+    device, recipes = choose_device(device), named_degradations(degradations)
     reading: dict[str, Any] = {"size": size, "grey": grey, "cartoons": cartoons}
     subjects, held_out = load_subjects(images, purpose="scoring", **reading), []
     if tune_on is not None:
@@ -175,12 +180,6 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def _check_counts(**counts: tuple[object, int]) -> None:
-    for name, (count, least) in counts.items():
-        if isinstance(count, bool) or not isinstance(count, int) or count < least:
-            raise ValueError(f"{name} must be a whole number of at least {least}, got {count!r}")
-
-
 def _check_tuning(scored: list[Subject], held_out: list[Subject], metric: str) -> None:
     if metric not in TUNING_METRICS:
         raise ValueError(f"tune_for must be one of {', '.join(TUNING_METRICS)}, got {metric!r}")
@@ -190,10 +189,3 @@ def _check_tuning(scored: list[Subject], held_out: list[Subject], metric: str) -
             raise ValueError(f"{subject.name} is both tuned on and scored: tune on other images")
         if metric == "cartoon_psnr" and subject.cartoon is None:
             raise ValueError(f"tuning for cartoon_psnr needs the true cartoon of {subject.name}")
-
-
-def _usable_device(name: str | torch.device) -> torch.device:
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"cannot use the device {name}: {str(error).splitlines()[0]}") from None

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch.comparison.cases import Case, printable
+from rlrp_torch.comparison.cells import Score
 from rlrp_torch.comparison.entrants import Entrant, Options
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.journal import Journal
 from rlrp_torch.comparison.pictures import strip
-from rlrp_torch.comparison.results import Score
 from rlrp_torch.metrics import SSIM_WINDOW, part_psnr, psnr, snr, ssim
 from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
 from rlrp_torch.simulation.crop import centre

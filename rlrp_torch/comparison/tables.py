@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import NamedTuple
 
+from rlrp_torch.comparison.cells import Cells
 from rlrp_torch.comparison.formats import Best, Table
-from rlrp_torch.comparison.results import Results
 
 
 class Column(NamedTuple):
@@ -25,13 +25,13 @@ COLUMNS = {
 }
 
 
-def all_tables(results: Results) -> list[Table]:
+def all_tables(results: Cells) -> list[Table]:
     details = [image_table(results, degradation) for degradation in results.degradations]
     tables = [*summary_tables(results), *details, tuning_table(results), failure_table(results)]
     return [table for table in tables if table.rows]
 
 
-def summary_tables(results: Results) -> list[Table]:
+def summary_tables(results: Cells) -> list[Table]:
     """For each degradation, every measure of every method, averaged over the images."""
     tables = []
     for degradation in results.degradations:
@@ -42,7 +42,7 @@ def summary_tables(results: Results) -> list[Table]:
     return tables
 
 
-def image_table(results: Results, degradation: str) -> Table:
+def image_table(results: Cells, degradation: str) -> Table:
     """SNR with a row for each image, since there may be far more images than methods."""
     images = dict.fromkeys(cell.image for cell in results.select(degradation=degradation))
     rows = [[name, *column(results, "snr", degradation=degradation, image=name)] for name in images]
@@ -52,7 +52,7 @@ def image_table(results: Results, degradation: str) -> Table:
     return Table(title, ["Image", *results.closeness], rows, numeric, f"{note}.")
 
 
-def tuning_table(results: Results) -> Table:
+def tuning_table(results: Cells) -> Table:
     rows = [
         [degradation, method, describe_options(options), results.closeness[method]]
         for degradation, chosen in results.tuned.items()
@@ -61,7 +61,7 @@ def tuning_table(results: Results) -> Table:
     return Table("Tuned options", ["Degradation", "Method", "Options", "Closeness"], rows, range(0))
 
 
-def failure_table(results: Results) -> Table:
+def failure_table(results: Cells) -> Table:
     failures = Counter((c.degradation, c.method, c.error) for c in results.select(status="failed"))
     rows = [
         [degradation, method, str(count), error, results.closeness[method]]
@@ -71,14 +71,14 @@ def failure_table(results: Results) -> Table:
     return Table("Failures", headings, rows, range(2, 3))
 
 
-def method_table(results: Results, title: str, columns: dict[str, list[str]], note: str) -> Table:
+def method_table(results: Cells, title: str, columns: dict[str, list[str]], note: str) -> Table:
     """A row for each method, ending in its closeness to its source."""
     rows = zip(results.closeness, *columns.values(), results.closeness.values(), strict=True)
     headings = ["Method", *columns, "Closeness"]
     return Table(title, headings, list(rows), range(1, len(columns) + 1), note)
 
 
-def column(results: Results, metric: str, **fields: object) -> list[str]:
+def column(results: Cells, metric: str, **fields: object) -> list[str]:
     """One measure of every method as text, with the best in bold."""
     _, digits, ranked = COLUMNS[metric]
     means = {name: results.mean(metric, method=name, **fields) for name in results.closeness}

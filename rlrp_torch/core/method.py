@@ -28,7 +28,7 @@ class Method(nn.Module):
     def settings(self) -> dict[str, Any]:
         """The arguments that this method was built with, by name, defaults included."""
         args, options = self._arguments
-        signature = inspect.signature(type(self).__init__)
+        signature = inspect.signature(inspect.unwrap(type(self).__init__))
         bound = signature.bind(self, *args, **options)
         bound.apply_defaults()
         settings = {}

@@ -5,7 +5,6 @@ are null where they cannot be found out.
 """
 
 import dataclasses
-import importlib
 import inspect
 import math
 import os
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.former_paths import current_path
+from rlrp_torch._support.imports import import_object
 
 Trust = Collection[type | str]
 
@@ -133,10 +133,7 @@ def _find_class(path: str, trust: Trust) -> type:
             f"pass trust=[{module!r}] to load_model, --trust {module} to rlrp decompose, "
             f"or options: {{trust: {module}}} in a comparison's config"
         )
-    try:
-        found = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"it needs {path}, which cannot be imported: {error}") from None
+    found = import_object(f"{module}:{name}")
     if not (
         isinstance(found, type)
         and (issubclass(found, nn.Module) or dataclasses.is_dataclass(found))

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.atomic import PathLike, atomic_path
+from rlrp_torch._support.imports import import_object
+from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.blueprint import Trust, build, describe
 
 VERSION = 1
@@ -54,11 +56,13 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
 
     Args:
         path: A file written by `save_model`, or a checkpoint of `rlrp train`.
-        trust: Your own classes that the file may build, or names of modules to import them from.
+        trust: Your own classes that the file may build, or where to import them from: "mine",
+            "mine.Model" or "mine.py:Model".
         into: A method built by you, which only takes the file's weights.
     """
     stored = StoredModel.read(path)
     trust = [trust] if isinstance(trust, str | type) else trust
+    trust = [import_object(x) if isinstance(x, str) and ":" in x else x for x in trust]
     try:
         with torch.random.fork_rng(devices=[]):  # Constructors draw their first weights.
             method = build(stored.header["method"], trust) if into is None else into
@@ -121,13 +125,9 @@ def parse_header(text: object, source: PathLike) -> dict[str, Any]:
         header = json.loads(text) if isinstance(text, str) else None
     except json.JSONDecodeError:
         header = None
-    match header:
-        case {"version": int(version)} if version > VERSION:
-            raise ValueError(
-                f"{source} has format version {version}, and this release reads up to {VERSION}: "
-                "upgrade rlrp_torch"
-            )
-        case {"version": int(), "method": dict()} if isinstance(header, dict):
+    if isinstance(header, dict) and "version" in header:
+        check_version(source, header["version"], VERSION)
+        if isinstance(header.get("method"), dict):
             return header
     raise ValueError(f"{source} was written neither by rlrp train nor by save_model")
 

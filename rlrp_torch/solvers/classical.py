@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_choice
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.core.inputs import as_batch
@@ -107,6 +108,25 @@ def warm_state(
     return state
 
 
+class TermOptions(TypedDict, total=False):
+    """The options that every form of a solver has, for editors."""
+
+    loss: str | Loss
+    prior: str | TexturePrior
+    boundary: str
+
+
+class _Options(TermOptions, total=False):
+    colour: str | TotalVariation
+    clip: tuple[Weight, Weight] | None
+    svd: str
+    start: str
+    stop: str
+    tol: float
+    max_iter: int
+    history: bool
+
+
 class Solver(Method):
     """Minimises τ TV(u) + μ prior(v) + Σ loss_c(Φ(u + v) - b). `PPS` lists the options."""
 
@@ -197,6 +217,7 @@ class PPS(Solver):
         history: record the objective, the change and the gap at every iteration, which is slow.
     """
 
+    @shows_options_of(Solver)
     def __init__(
         self,
         tau: Weight,
@@ -207,7 +228,7 @@ class PPS(Solver):
         gamma: float | None = None,
         r: float = 1.0,
         s: float = 2.01,
-        **options: Any,
+        **options: Unpack[_Options],
     ) -> None:
         super().__init__(PPSLayer(beta=beta, gamma=gamma, r=r, s=s), tau, mu, c, **options)
 
@@ -221,6 +242,7 @@ class PDHG(Solver):
         gamma: the relaxation, between 0 and 2. The paper has 1.
     """
 
+    @shows_options_of(Solver)
     def __init__(
         self,
         tau: Weight,
@@ -230,6 +252,6 @@ class PDHG(Solver):
         sigma: Weight | None = None,
         eta: Weight | None = None,
         gamma: float | None = None,
-        **options: Any,
+        **options: Unpack[_Options],
     ) -> None:
         super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), tau, mu, c, **options)

@@ -1,6 +1,7 @@
 """Training configurations: reading them as people save them, and recording what a run used."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,16 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 from torch import nn
 
+from rlrp_torch._support.imports import dotted_path, import_object
+from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.blueprint import settings_of
 from rlrp_torch.files.text import read_yaml
 
 VERSION = 1
 _DEFINING = ("seed_everything", "model", "data")
 _INCIDENTAL = ("data.workers",)
+_WHOLE = re.compile(r"([^=]+\.py:[\w.]+)$")
+_INLINE = re.compile(r"""([^\s"'=,{\[]+\.py:[\w.]+)""")
 
 
 class ConfigParser(LightningArgumentParser):
@@ -25,13 +30,25 @@ class ConfigParser(LightningArgumentParser):
         settings = read_yaml(path)
         if not isinstance(settings, dict):
             raise ValueError(f"{path} holds no settings: expected keys such as model and data")
-        version = settings.pop("version", VERSION)
-        if str(version) not in map(str, range(1, VERSION + 1)):
-            raise ValueError(
-                f"{path} has version {version!r}, and this release reads up to {VERSION}: "
-                "upgrade rlrp_torch"
-            )
+        check_version(path, settings.pop("version", VERSION), VERSION)
+        settings = _with_dotted_paths(settings)
         return self.parse_string(yaml.safe_dump(settings), Path(path).name, *args, **kwargs)
+
+
+def dotted_flags(argv: list[str]) -> list[str]:
+    """Flags with each `mine.py:Model` as `mine.Model`, alone, after = or inside braces."""
+    return [
+        (_INLINE if "{" in word else _WHOLE).sub(lambda found: dotted_path(found[1]), word)
+        for word in argv
+    ]
+
+
+def _with_dotted_paths(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_dotted_paths(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_dotted_paths, value))
+    return dotted_path(value) if isinstance(value, str) else value
 
 
 def recorded(parser: LightningArgumentParser, config: Namespace) -> dict[str, Any]:
@@ -58,8 +75,14 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]
     before, after = (dict(_flat({key: run.get(key) for key in _DEFINING})) for run in (old, new))
     for key, value in before.items():
         # A key that only one side has came with another class, or with another release.
-        if key not in _INCIDENTAL and after.get(key, value) != value:
+        if key not in _INCIDENTAL and not _same(key, value, after.get(key, value)):
             yield f"{key} = {value}, not {after[key]}"
+
+
+def _same(key: str, old: Any, new: Any) -> bool:
+    """One of our classes may have had another path in the release that began the run."""
+    paths = key.endswith("class_path") and all(str(x).startswith("rlrp_torch.") for x in (old, new))
+    return bool(old == new or (paths and import_object(old) is import_object(new)))
 
 
 def remember_arguments(module: object, specification: object) -> None:

@@ -9,12 +9,13 @@ after a fixed number of terms, not at a tolerance.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.checks import Weight, check_count
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.core.result import Decomposition
@@ -27,6 +28,7 @@ from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.terms import TotalVariation
 from rlrp_torch.unrolled.learnable import Learnable
+from rlrp_torch.unrolled.stack import LearningOptions
 
 _SLACK_PER_TOL = 30
 
@@ -72,6 +74,13 @@ class _ThroughFixedPoint(torch.autograd.Function):
             for whole, part in zip(total, term, strict=True):
                 whole += part
         return None, None, None, *total
+
+
+class _Options(LearningOptions, total=False):
+    stop: str
+    tol: float
+    backward_iter: int
+    max_iter: int
 
 
 class Implicit(Learnable):
@@ -174,12 +183,14 @@ class ImplicitPPS(Implicit):
         backward_iter: the iterations of the backward pass. A tight `tol` deserves more.
     """
 
-    def __init__(self, **options: Any) -> None:
+    @shows_options_of(Implicit)
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(PPSLayer(), **options)
 
 
 class ImplicitPDHG(Implicit):
     """`PDHG` run to convergence, for any operator. `ImplicitPPS` lists the options."""
 
-    def __init__(self, **options: Any) -> None:
+    @shows_options_of(Implicit)
+    def __init__(self, **options: Unpack[_Options]) -> None:
         super().__init__(PDHGLayer(), **options)

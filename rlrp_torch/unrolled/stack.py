@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from rlrp_torch._support.checks import Weight, check_choice, check_count
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.classical import TermOptions
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
@@ -20,6 +22,27 @@ from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.unrolled.learnable import Learnable
 
 _STEP_OFFSETS = 4
+
+
+class LearningOptions(TermOptions, total=False):
+    """The options that unrolled and implicit solvers share, for editors."""
+
+    tau: float | None
+    mu: float | None
+    c: float | None
+    learn: Sequence[str]
+    relative: bool
+    mu_size: int | None
+    predictor: nn.Module | None
+    colour: str
+    clip: tuple[float, float] | None
+
+
+class _Options(LearningOptions, total=False):
+    shared: bool
+    checkpoint: bool
+    svd: str
+    start: str
 
 
 class Unrolled(Learnable):
@@ -140,6 +163,7 @@ class UnrolledPPS(Unrolled):
             the first half of the layers to Huber's. The SVT is always exact.
     """
 
+    @shows_options_of(Unrolled)
     def __init__(
         self,
         layers: int = 10,
@@ -148,7 +172,7 @@ class UnrolledPPS(Unrolled):
         gamma: float | None = None,
         r: float = 1.0,
         s: float = 2.01,
-        **options: Any,
+        **options: Unpack[_Options],
     ) -> None:
         super().__init__(PPSLayer(beta=beta, gamma=gamma, r=r, s=s), layers, **options)
 
@@ -161,6 +185,7 @@ class UnrolledPDHG(Unrolled):
         sigma, eta, gamma: the starting steps, as for `PDHG`.
     """
 
+    @shows_options_of(Unrolled)
     def __init__(
         self,
         layers: int = 10,
@@ -168,6 +193,6 @@ class UnrolledPDHG(Unrolled):
         sigma: float | None = None,
         eta: float | None = None,
         gamma: float | None = None,
-        **options: Any,
+        **options: Unpack[_Options],
     ) -> None:
         super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), layers, **options)
