@@ -8,6 +8,7 @@ import torch
 from tqdm import trange
 
 from experiments.gat_pairs import Pairs
+from rlrp_torch._support.versions import check_version
 from rlrp_torch.baselines.gat import GAT
 from rlrp_torch.baselines.joint_prior import JointPrior
 from rlrp_torch.files.models import save_model
@@ -31,8 +32,7 @@ class Recipe:
     @classmethod
     def read(cls, path: Path) -> "Recipe":
         settings = read_yaml(path)
-        if settings.pop("version", CONFIG_VERSION) > CONFIG_VERSION:
-            raise ValueError(f"{path} was written for a newer version of rlrp_torch")
+        check_version(path, settings.pop("version", CONFIG_VERSION), CONFIG_VERSION)
         if wrong := settings.keys() ^ {field.name for field in fields(cls)}:
             raise ValueError(f"{path}: unknown or missing keys: {', '.join(sorted(wrong))}")
         return cls(**settings)

@@ -8,6 +8,7 @@ from typing import Any
 from experiments.benchmark.race import LIBRARIES, REFERENCE_ITERATIONS
 from experiments.benchmark.workloads import SCALE_ITERATIONS
 from rlrp_torch._support.atomic import atomic_path
+from rlrp_torch._support.versions import check_version
 
 VERSION = 1
 Results = dict[str, dict[str, Any]]
@@ -44,10 +45,7 @@ def read(path: Path) -> Results:
     if not path.exists():
         return {}
     stored = json.loads(path.read_text(encoding="utf-8"))
-    if stored.get("version") != VERSION:
-        raise ValueError(
-            f"{path} has version {stored.get('version')}, but this script reads {VERSION}"
-        )
+    check_version(path, stored.get("version"), VERSION)
     return stored["cases"]
 
 

@@ -48,5 +48,15 @@ class Workspace:
         """base + factor · term in one pass, overwriting `into` where that is allowed."""
         return torch.addcmul(base, factor, term, out=into if self.reuse else None)
 
+    def subtract_scaled(
+        self, base: Tensor, factor: Tensor, term: Tensor, into: Tensor | None
+    ) -> Tensor:
+        """base - factor · term, likewise."""
+        return torch.addcmul(base, factor, term, value=-1, out=into if self.reuse else None)
+
+    def relax(self, old: Tensor, predicted: Tensor, gamma: Tensor) -> Tensor:
+        """old - γ(old - predicted), overwriting `old` where that is allowed."""
+        return torch.lerp(old, predicted, gamma, out=self.over(old))
+
 
 FRESH = Workspace(solving=False)

@@ -22,7 +22,7 @@ _GRADIENT_NORM_SQUARED = 8
 
 @dataclass(frozen=True)
 class PDHGState:
-    """u and v; the points from which they were reached; the duals p and q; the prior's memory."""
+    """u and v; the points from which they were reached; the duals λ₁, λ₂; the prior's memory."""
 
     cartoon: Tensor
     texture: Tensor
@@ -70,16 +70,18 @@ class PDHGSteps:
 
 
 class PDHGLayer(Layer[PDHGState, PDHGSteps]):
-    """One relaxed PDHG iteration for the saddle point of ⟨p, ∇u⟩ + ⟨q, Φ(u + v) - b⟩ + ...
+    """One relaxed PDHG iteration for the saddle point of ⟨λ₁, ∇u⟩ + ⟨λ₂, Φ(u + v) - b⟩ + ...
 
-    With (ū, v̄) = 2(u, v) - (u₀, v₀), where u₀ and v₀ are the bases:
+    With u₀ and v₀ the iterates before u and v:
 
-        p̃ = p + σ_p ∇ū, cut to length τ       q̃ = prox_loss*(q + σ_q(Φ(ū + v̄) - b))
-        p, q, u₀ and v₀ each move γ times the way to p̃, q̃, u and v
-        u = u₀ - η_u(∇ᵀp + Φᵀq)               v = prox(v₀ - η_v Φᵀq)
+        1. ū = 2u - u₀                          v̄ = 2v - v₀
+        2. λ̃₁ = Clip_τ(λ₁ + σ₁∇ū)               λ̃₂ = prox_ρ*(λ₂ + σ₂(Φ(ū + v̄) - b), σ₂)
+        3. λ₁, λ₂, u₀ and v₀ each move γ times the way to λ̃₁, λ̃₂, u and v
+        4. u = u₀ - η_u(∇ᵀλ₁ + Φᵀλ₂)            v = SVT(v₀ - η_v Φᵀλ₂, η_v μ)
 
-    It converges for 0 < γ < 2 and ‖√σ K √η‖ < 1, where K = [∇ 0; Φ Φ]. The paper has γ = 1, one
-    σ and one η, which is what giving `sigma` or `eta` selects.
+    The paper ends an iteration with step 1. It has one σ, one η and γ = 1, so that step 3 only
+    renames; giving `sigma` or `eta` selects that. It converges for 0 < γ < 2 and ‖√σ K √η‖ < 1,
+    where K = [∇ 0; Φ Φ].
     """
 
     def __init__(
@@ -135,45 +137,44 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
     def forward(
         self, state: PDHGState, problem: Problem, steps: PDHGSteps, work: Workspace = FRESH
     ) -> PDHGState:
-        terms, weights, operator, gamma = (
-            problem.terms,
-            problem.weights,
-            problem.operator,
-            steps.gamma,
-        )
+        """The numbers are the steps above."""
         u, v, u0, v0 = state.cartoon, state.texture, state.cartoon_base, state.texture_base
-        p, q = state.field_dual, state.data_dual
-        field, image, spare = (
-            work.buffer("field", p),
-            work.buffer("image", u),
-            work.buffer("spare", u),
-        )
-        data, add = work.buffer("data", q), work.add_scaled
+        lambda1, lambda2 = state.field_dual, state.data_dual
+        terms, tau, mu = problem.terms, problem.weights.tau, problem.weights.mu
+        phi, b = problem.operator, problem.observed
+        sigma1, sigma2 = steps.field_sigma.unsqueeze(1), steps.data_sigma
+        eta_u, eta_v, gamma = steps.cartoon_eta, steps.texture_eta, steps.gamma
+        plus, minus = work.add_scaled, work.subtract_scaled
+        field, data = work.buffer("field", lambda1), work.buffer("data", lambda2)
+        image, spare = work.buffer("image", u), work.buffer("spare", u)
 
-        ahead = torch.lerp(u0, u, 2.0, out=image)
-        point = gradient(ahead, terms.boundary, out=field)
-        point = add(p, steps.field_sigma.unsqueeze(1), point, field)
-        next_p = terms.variation.project(point, weights.tau, work)
-        p = torch.lerp(p, next_p, gamma.unsqueeze(1), out=work.over(p))
+        # 1. Extrapolate.
+        u_bar = torch.lerp(u0, u, 2.0, out=image)
+        v_bar = torch.lerp(v0, v, 2.0, out=spare)
 
-        # By Moreau's identity, the conjugate's prox at σx is the loss's slope at x for step 1/σ.
-        seen = operator.A(torch.add(ahead, torch.lerp(v0, v, 2.0, out=spare), out=image))
-        step = 1 / steps.data_sigma
-        point = add(torch.sub(seen, problem.observed, out=data), step, q, data)
-        next_q = problem.slope(problem.loss_near(seen), point, step, work)
-        q = torch.lerp(q, next_q, gamma, out=work.over(q))
+        # 2. Update the duals.
+        a1 = plus(lambda1, sigma1, gradient(u_bar, terms.boundary, out=field), into=field)
+        lambda1_tilde = terms.variation.project(a1, tau, work)
 
-        u0 = torch.lerp(u0, u, gamma, out=work.over(u0))
-        v0 = torch.lerp(v0, v, gamma, out=work.over(v0))
-        pull = operator.A_adjoint(q)
-        descent = torch.add(gradient_adjoint(p, terms.boundary, out=image), pull, out=image)
-        u = add(u0, -steps.cartoon_eta, descent, u)
-        point = add(v0, -steps.texture_eta, pull, spare)
-        v, memory = terms.prior.prox(point, steps.texture_eta * weights.mu, state.memory, work)
+        # By Moreau's identity, prox_ρ*(σa, σ) is the slope of ρ at prox_ρ(a, 1/σ).
+        seen, step = phi.A(torch.add(u_bar, v_bar, out=image)), 1 / sigma2
+        a2 = plus(torch.sub(seen, b, out=data), step, lambda2, into=data)
+        lambda2_tilde = problem.slope(problem.loss_near(seen), a2, step, work)
+
+        # 3. Relax.
+        lambda1 = work.relax(lambda1, lambda1_tilde, gamma.unsqueeze(1))
+        lambda2 = work.relax(lambda2, lambda2_tilde, gamma)
+        u0, v0 = work.relax(u0, u, gamma), work.relax(v0, v, gamma)
+
+        # 4. Update the primal variables.
+        grad_t_lambda1 = gradient_adjoint(lambda1, terms.boundary, out=image)
+        phi_t_lambda2 = phi.A_adjoint(lambda2)
+        u = minus(u0, eta_u, torch.add(grad_t_lambda1, phi_t_lambda2, out=image), into=u)
+        a_v = minus(v0, eta_v, phi_t_lambda2, into=spare)
+        v, memory = terms.prior.prox(a_v, eta_v * mu, state.memory, work)
         if work.reuse:
-            # The prox may have answered with one of the buffers.
-            v = state.texture.copy_(v)
-        return PDHGState(u, v, u0, v0, p, q, memory)
+            v = state.texture.copy_(v)  # The prox may have answered with one of the buffers.
+        return PDHGState(u, v, u0, v0, lambda1, lambda2, memory)
 
     def multipliers(self, state: PDHGState, problem: Problem) -> tuple[Tensor, Tensor]:
         return state.field_dual, state.data_dual

@@ -71,15 +71,17 @@ class PPSSteps:
 class PPSLayer(Layer[PPSState, PPSSteps]):
     """One PPS iteration for min τ|y| + μ prior(v) + loss(z - b) with y = ∇u and z = u + v.
 
-    With penalties d₁, d₂, multipliers λ₁, λ₂ and steps t_y, t_v, t_z:
+    The paper's β/s is a penalty d₁ or d₂ here, and its 1/(rβ) is a step t_v, t_y or t_z:
 
-        u  = (d₂ + d₁∇ᵀ∇)⁻¹ (∇ᵀ(d₁y + λ₁) + d₂(z - v) + λ₂)
-        λ̃₁ = λ₁ + d₁(y - ∇u)                  λ̃₂ = λ₂ + d₂(z - u - v)
-        ỹ  = prox(y - t_y(2λ̃₁ - λ₁))          ṽ  = prox(v + t_v(2λ̃₂ - λ₂))
-        z̃  = prox(z - t_z(2λ̃₂ - λ₂))
+        1. (d₁/d₂ ∇ᵀ∇ + I) u = d₁/d₂ ∇ᵀ(y + λ₁/d₁) + (z - v + λ₂/d₂)
+        2. λ̃₁ = λ₁ - d₁(∇u - y)             λ̃₂ = λ₂ - d₂(u + v - z)
+        3. ṽ = SVT(a_v, t_v μ)              a_v = v + t_v(2λ̃₂ - λ₂)
+        4. ỹ = shrink(a_y, t_y τ)           a_y = y - t_y(2λ̃₁ - λ₁)
+           z̃ = b + prox_ρ(a_z - b, t_z)     a_z = z - t_z(2λ̃₂ - λ₂)
+        5. x = x - γ(x - x̃) for each x of v, y, z, λ₁ and λ₂
 
-    Then y, v, z, λ₁ and λ₂ each move γ times the way to their prediction. It converges for
-    0 < γ < 2, d₁t_y < 1 and d₂(t_v + t_z) < 1, which with the paper's steps is r·s > 2.
+    The paper's a_y and a_z have the other sign, and it misprints λ̃₂. It converges for 0 < γ < 2,
+    d₁t_y < 1 and d₂(t_v + t_z) < 1, which with the paper's steps is r·s > 2.
     """
 
     def __init__(
@@ -131,47 +133,61 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
     def forward(
         self, state: PPSState, problem: Problem, steps: PPSSteps, work: Workspace = FRESH
     ) -> PPSState:
-        terms, weights, gamma = problem.terms, problem.weights, steps.gamma
+        """The numbers are the steps above. Step 5 follows each prediction, to free its buffer."""
         v, y, z = state.texture, state.field, state.image
         lambda1, lambda2 = state.field_multiplier, state.image_multiplier
-        d1, d2 = steps.field_penalty.unsqueeze(1), steps.image_penalty
-        field, image, spare = (
-            work.buffer("field", y),
-            work.buffer("image", z),
-            work.buffer("spare", z),
-        )
-        add = work.add_scaled
+        terms, tau, mu = problem.terms, problem.weights.tau, problem.weights.mu
+        d1, d2, gamma = steps.field_penalty, steps.image_penalty, steps.gamma
+        t_v, t_y, t_z = steps.texture_step, steps.field_step, steps.image_step
+        # y and λ₁ have a dimension more, for the gradient's two directions.
+        d1_2d, t_y_2d, gamma_2d = (step.unsqueeze(1) for step in (d1, t_y, gamma))
+        plus, minus = work.add_scaled, work.subtract_scaled
+        field = work.buffer("field", y)
+        image, spare = work.buffer("image", z), work.buffer("spare", z)
 
-        room = torch.sub(z, v, out=image)
-        rhs = gradient_adjoint(add(y, 1 / d1, lambda1, field), terms.boundary, out=spare)
-        rhs = add(add(room, steps.field_penalty / d2, rhs, spare), 1 / d2, lambda2, spare)
+        # 1. Update u.
+        z_minus_v = torch.sub(z, v, out=image)
+        rhs = gradient_adjoint(plus(y, 1 / d1_2d, lambda1, into=field), terms.boundary, out=spare)
+        rhs = plus(z_minus_v, d1 / d2, rhs, into=spare)
+        rhs = plus(rhs, 1 / d2, lambda2, into=spare)
         u = _solve_for_cartoon(rhs, problem, steps, work)
 
-        # λ moves by γ·d·miss, and 2λ̃ - λ lies (2 - γ)·d·miss beyond the new λ.
-        miss = torch.sub(y, gradient(u, terms.boundary, out=field), out=field)
-        lambda1 = add(lambda1, gamma.unsqueeze(1) * d1, miss, lambda1)
-        push = add(lambda1, (2 - gamma).unsqueeze(1) * d1, miss, field)
-        point = add(y, -steps.field_step.unsqueeze(1), push, field)
-        next_y = terms.variation.prox(point, steps.field_step * weights.tau, work)
+        # 2. Predict λ̃, which the other steps read only as λ̄ = 2λ̃ - λ.
+        residual1 = torch.sub(gradient(u, terms.boundary, out=field), y, out=field)  # ∇u - y
+        residual2 = torch.sub(u, z_minus_v, out=image)  # u + v - z
+        lambda1_bar, lambda1 = _predict_multiplier(lambda1, d1_2d, residual1, gamma_2d, work)
+        lambda2_bar, lambda2 = _predict_multiplier(lambda2, d2, residual2, gamma, work)
 
-        miss = torch.sub(room, u, out=image)
-        lambda2 = add(lambda2, gamma * d2, miss, lambda2)
-        push = add(lambda2, (2 - gamma) * d2, miss, image)
-        point = add(v, steps.texture_step, push, spare)
-        next_v, memory = terms.prior.prox(
-            point, steps.texture_step * weights.mu, state.memory, work
-        )
-        v = torch.lerp(v, next_v, gamma, out=work.over(v))
+        # 3. Predict ṽ.
+        a_v = plus(v, t_v, lambda2_bar, into=spare)
+        v_tilde, memory = terms.prior.prox(a_v, t_v * mu, state.memory, work)
+        v = work.relax(v, v_tilde, gamma)
 
-        next_z = _fit_data(add(z, -steps.image_step, push, image), z, problem, steps, work)
-        y = torch.lerp(y, next_y, gamma.unsqueeze(1), out=work.over(y))
-        z = torch.lerp(z, next_z, gamma, out=work.over(z))
+        # 4. Predict ỹ and z̃.
+        a_y = minus(y, t_y_2d, lambda1_bar, into=field)
+        y_tilde = terms.variation.prox(a_y, t_y * tau, work)
+        y = work.relax(y, y_tilde, gamma_2d)
+
+        a_z = minus(z, t_z, lambda2_bar, into=image)
+        z_tilde = _fit_data(a_z, z, problem, steps, work)
+        z = work.relax(z, z_tilde, gamma)
         return PPSState(u, v, y, z, lambda1, lambda2, memory)
 
     def multipliers(self, state: PPSState, problem: Problem) -> tuple[Tensor, Tensor]:
         if isinstance(problem.operator, Identity):
             return -state.field_multiplier, -state.image_multiplier
         return -state.field_multiplier, problem.operator.A(state.image) - problem.observed
+
+
+def _predict_multiplier(
+    multiplier: Tensor, d: Tensor, residual: Tensor, gamma: Tensor, work: Workspace
+) -> tuple[Tensor, Tensor]:
+    """2λ̃ - λ and the relaxed λ - γ(λ - λ̃), for λ̃ = λ - d·residual. Both inputs may be overwritten.
+
+    Each lies on the line from λ through λ̃, so λ̃ itself needs no pass over memory.
+    """
+    relaxed = work.subtract_scaled(multiplier, gamma * d, residual, into=multiplier)
+    return work.subtract_scaled(relaxed, (2 - gamma) * d, residual, into=residual), relaxed
 
 
 @never_compiled
@@ -193,4 +209,4 @@ def _fit_data(
         return solve_normal(operator, back + point / step, 1 / step, start=z)
     residual = torch.sub(point, problem.observed, out=work.buffer("spare", z))
     slope = problem.slope(problem.loss_near(z), residual, step, work)
-    return work.add_scaled(point, -step, slope, point)
+    return work.subtract_scaled(point, step, slope, into=point)
