@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rlrp_torch._support.atomic import PathLike, atomic_path
+from rlrp_torch.core.result import display_range
 
 # In pixels of the figure.
 LONGEST_PANEL = 1024
@@ -58,12 +59,10 @@ def panels(
 
 
 def decomposition_row(observed: Tensor, cartoon: Tensor, texture: Tensor) -> dict[str, Tensor]:
-    """The four panels of one image. Data in other units than [0, 1] is scaled to be visible."""
+    """The four panels of one image. Data that does not fill [0, 1] is stretched. NaN is black."""
     observed, cartoon, texture = (_reduced(x, LONGEST_PANEL) for x in (observed, cartoon, texture))
     restored = cartoon + texture
-    low, high = (float(end) for end in restored.aminmax())
-    if low == high or (low > -0.5 and 0.05 < high < 1.5):
-        low, high = 0.0, 1.0
+    low, high = display_range(restored)
     row = {"input": observed, "restored": restored, "cartoon": cartoon}
     row = {title: (image - low) / (high - low) for title, image in row.items()}
     return row | {"texture, stretched": texture_view(texture)}
@@ -71,7 +70,7 @@ def decomposition_row(observed: Tensor, cartoon: Tensor, texture: Tensor) -> dic
 
 def texture_view(texture: Tensor) -> Tensor:
     """A signed texture about mid-grey, stretched until 1 % of it is beyond black or white."""
-    size = texture.detach().abs().flatten().float().cpu()
+    size = texture.detach().nan_to_num().abs().flatten().float().cpu()
     reach = float(size.kthvalue(math.ceil(0.99 * len(size))).values) or float(size.max()) or 1.0
     return 0.5 + texture / (2 * reach)
 
@@ -82,8 +81,9 @@ def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> N
 
 
 def _reduced(image: Tensor, side: int) -> Tensor:
-    """An image as (C, H, W) on the CPU, no longer than `side`."""
+    """An image as (C, H, W) on the CPU, no longer than `side`. Of bands, the first is shown."""
     planes = image.detach().float().cpu().reshape(-1, *image.shape[-2:])
+    planes = planes if len(planes) == 3 else planes[:1]
     scale = min(side / max(planes.shape[1:]), 1)
     height, width = (max(1, round(length * scale)) for length in planes.shape[1:])
     return F.adaptive_avg_pool2d(planes, (height, width))

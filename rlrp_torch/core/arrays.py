@@ -9,7 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rlrp_torch.core.inputs import as_batch, as_operator, measured
 from rlrp_torch.core.result import Decomposition
+from rlrp_torch.operators import (
+    Compose,
+    Identity,
+    Mask,
+    Operator,
+    UnsupportedOperatorError,
+    first_guess,
+)
 
 _PIL_GREY_MODES = ("1", "L", "LA", "La")
 _PIL_DEEP_MODES = ("F", "I;16", "I;16L", "I;16B", "I;16N")
@@ -44,6 +53,43 @@ def _pil_pixels(picture: Any) -> np.ndarray:
     if picture.mode not in _PIL_DEEP_MODES:
         picture = picture.convert("L" if picture.mode in _PIL_GREY_MODES else "RGB")
     return np.asarray(picture)
+
+
+def known_in(image: Any, channel_axis: int | None) -> Tensor | None:
+    """False where a masked array is masked or a PIL image is transparent; None if nowhere."""
+    if isinstance(image, np.ma.MaskedArray):
+        known = as_tensor(~np.ma.getmaskarray(image), channel_axis)[0]
+    elif getattr(image, "has_transparency_data", False):
+        alpha = image if "A" in image.getbands() else image.convert("LA")
+        known = torch.from_numpy(np.asarray(alpha.getchannel("A")) > 0)
+    else:
+        return None
+    return None if known.all() else known
+
+
+def masked(operator: Operator | None, known: Tensor | None) -> Operator | None:
+    """The operator, followed by the mask that came with the image."""
+    if known is None:
+        return operator
+    operator = as_operator(operator)
+    return Mask(known) if isinstance(operator, Identity) else Compose(operator, Mask(known))
+
+
+def split_around_holes(
+    method: Callable[..., Decomposition],
+    image: Tensor,
+    operator: Operator | None,
+    known: Tensor | None,
+    **options: Any,
+) -> Decomposition:
+    """Hide an image's own holes, or fill them first for a method that takes no mask."""
+    try:
+        return method(image, masked(operator, known), **options)
+    except UnsupportedOperatorError:
+        if known is None:
+            raise
+    filled = first_guess(Mask(known), measured(as_batch(image), Mask(known)))
+    return method(filled.reshape(image.shape), operator, **options)
 
 
 def as_given(parts: Decomposition, image: Any, channel_axis: int | None) -> Decomposition[Any]:

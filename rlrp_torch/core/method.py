@@ -7,17 +7,21 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch.core.inputs import as_batch, as_operator, measured
+from rlrp_torch.core.overflow import check_result, refuse_extreme_values
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
+from rlrp_torch.operators.canvas import Canvas
 
 
 class Method(nn.Module):
     """Called as `method(observed, operator=None)`, and returns a `Decomposition`.
 
-    A subclass writes only `split`. Shapes, types and bad input are dealt with here.
+    A subclass writes only `split`. Shapes, types, bad input, a blur's free boundary and results
+    that are not finite are dealt with here.
     """
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    delegates_boundary = False  # True hands a free boundary to `split` as it is.
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         method = super().__new__(cls)
@@ -45,7 +49,17 @@ class Method(nn.Module):
     ) -> Decomposition:
         """Decompose (H, W), (C, H, W) or (N, C, H, W) images that were seen through `operator`."""
         operator = as_operator(operator)
-        parts = self.split(measured(as_batch(observed), operator), operator, **options)
+        batch = measured(as_batch(observed), operator)
+        canvas = None if self.delegates_boundary else Canvas.needed_by(operator)
+        try:
+            if canvas is None:
+                parts = self.split(batch, operator, **options)
+            else:
+                parts = self.split(*canvas.problem(batch, operator), **_on(canvas, options))
+                parts = parts.map(canvas.crop)
+        except (ValueError, torch.linalg.LinAlgError):
+            refuse_extreme_values(batch, self)
+            raise
         dtype = observed.dtype if observed.is_floating_point() else torch.float32
 
         def as_given(images: Tensor) -> Tensor:
@@ -53,8 +67,20 @@ class Method(nn.Module):
                 images = images.squeeze(0)
             return images.to(dtype)
 
-        return parts.map(as_given)
+        parts = parts.map(as_given)
+        check_result(parts.restored, batch, self)
+        return parts
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         """Decompose a finite (N, C, H, W) batch in float32 or float64."""
         raise NotImplementedError(f"{type(self).__name__} must define split(observed, operator)")
+
+
+def _on(canvas: Canvas, options: dict[str, Any]) -> dict[str, Any]:
+    """A call's options for the canvas, so that the caller meets only images of the frame's size."""
+    options = dict(options)
+    if isinstance(earlier := options.get("warm_start"), Decomposition):
+        options["warm_start"] = earlier.map(canvas.extend)
+    if (callback := options.get("callback")) is not None:
+        options["callback"] = lambda iteration, parts: callback(iteration, parts.map(canvas.crop))
+    return options

@@ -105,9 +105,7 @@ class Decomposition(Generic[Array]):
         from PIL import Image
 
         cartoon, texture, restored = map(_first_image, (self.cartoon, self.texture, self.restored))
-        low, high = restored.min(), restored.max()
-        if low > -0.5 and 0.05 < high < 1.5:
-            low, high = torch.tensor(0.0), torch.tensor(1.0)
+        low, high = display_range(restored)
         panels = torch.cat([cartoon - low, texture + (high - low) / 2, restored - low], -1)
         pixels = (255 * panels / (high - low)).nan_to_num().clamp(0, 255).round().byte()
         picture = Image.fromarray(pixels.expand(3, -1, -1).permute(1, 2, 0).numpy())
@@ -115,6 +113,19 @@ class Decomposition(Generic[Array]):
         file = io.BytesIO()
         picture.save(file, "png")
         return file.getvalue()
+
+
+def display_range(image: Tensor) -> tuple[float, float]:
+    """Black and white for showing an image: 0 and 1 if it fills much of that, or else its own."""
+    values = image[image.isfinite()].float()
+    if not len(values):
+        return 0.0, 1.0
+    spared = len(values) // 1000  # A few hot pixels must not set the range.
+    low, high = (float(values.kthvalue(k).values) for k in (1 + spared, len(values) - spared))
+    if low == high:
+        low, high = (float(end) for end in values.aminmax())
+    ordinary = low > -0.5 and high < 1.5 and high - low > 0.25
+    return (0.0, 1.0) if ordinary or low == high else (low, high)
 
 
 def _first_image(images: Any) -> Tensor:

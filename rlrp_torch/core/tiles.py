@@ -34,6 +34,8 @@ class Tiled(Method):
             that is more, but at most half of a tile.
     """
 
+    delegates_boundary = True  # Each tile gets a canvas, so the cuts are free too.
+
     def __init__(self, method: nn.Module, *, size: int = 1024, overlap: int | None = None) -> None:
         super().__init__()
         if size < SMALLEST_TILE:

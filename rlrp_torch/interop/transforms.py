@@ -10,7 +10,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from rlrp_torch._support.checks import check_choice
-from rlrp_torch.core.arrays import as_tensor
+from rlrp_torch.core.arrays import as_tensor, known_in, split_around_holes
 from rlrp_torch.interop.wrapped import checked_method
 
 _PARTS = ("cartoon", "texture", "restored")
@@ -50,8 +50,9 @@ class Decompose(v2.Transform):
     def transform(self, inpt: Any, params: dict[str, Any]) -> Tensor:
         image = as_tensor(inpt, None)[0].as_subclass(Tensor)
         image = image[None] if image.dim() == 2 else image
+        batch = image.flatten(0, -4) if image.dim() > 4 else image
         with torch.no_grad():
-            result = self.method(image.flatten(0, -4) if image.dim() > 4 else image)
+            result = split_around_holes(self.method, batch, None, known_in(inpt, None))
         joined = torch.cat([getattr(result, part) for part in self.parts], -3)
         joined = joined.reshape(*image.shape[:-3], *joined.shape[-3:])
         if isinstance(inpt, tv_tensors.TVTensor):

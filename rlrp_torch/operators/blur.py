@@ -7,8 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from rlrp_torch._support.checks import check_choice
 from rlrp_torch._support.tensors import full_precision, has_values, is_tracked, select_images
-from rlrp_torch.operators.base import BuiltIn, check_boundary, fit_planes
+from rlrp_torch._support.warning import called_by_user
+from rlrp_torch.operators.base import BuiltIn, fit_planes
+from rlrp_torch.operators.mistakes import warn_of_kernel
+
+BLUR_BOUNDARIES = ("reflect", "periodic", "free")
 
 # Up to this many taps, adding shifted copies is quicker than three FFTs.
 _DIRECT_TAPS = 49
@@ -18,14 +23,17 @@ class Blur(BuiltIn):
     """True convolution with `kernel`, centred at floor(size / 2). The output keeps its size.
 
     `kernel` is (h, w), (C, h, w) or (N, 1 or C, h, w), and is used as given, not normalised. Pass
-    an `nn.Parameter` to learn it. "reflect" mirrors the image about its outer edge (b a | a b).
+    an `nn.Parameter` to learn it. "reflect" mirrors the image about its outer edge (b a | a b),
+    and "periodic" wraps it. "free" tells a method that the light from beyond the frame is unknown,
+    as it is in a photograph; `A`, which is given no more than the frame, then mirrors.
     """
 
     kernel: Tensor
 
     def __init__(self, kernel: Any, *, boundary: str = "reflect") -> None:
         super().__init__()
-        self.boundary = check_boundary(boundary)
+        check_choice("boundary", boundary, BLUR_BOUNDARIES)
+        self.boundary = boundary
         kernel = torch.as_tensor(kernel)
         if not 2 <= kernel.dim() <= 4 or kernel.numel() == 0:
             raise ValueError(f"kernel must have 2 to 4 dimensions, not shape {tuple(kernel.shape)}")
@@ -35,19 +43,21 @@ class Blur(BuiltIn):
             raise ValueError("kernel has entries that are NaN or infinite")
         if has_values(kernel) and not kernel.flatten(-2).any(-1).all():
             raise ValueError("kernel is all zeros, so nothing of the image is observed")
+        if has_values(kernel) and called_by_user():
+            warn_of_kernel(kernel)
         if isinstance(kernel, nn.Parameter):
             self.kernel = kernel
         else:
             self.register_buffer("kernel", kernel)
 
     def A(self, x: Tensor) -> Tensor:
-        kernel = self._kernel_for(x)
+        kernel = self.kernel_for(x)
         for dim in (-2, -1):
             x = self._extend(x, kernel.shape[dim], dim)
         return _correlate(x, kernel.flip(-2, -1))
 
     def A_adjoint(self, y: Tensor) -> Tensor:
-        kernel = self._kernel_for(y)
+        kernel = self.kernel_for(y)
         height, width = kernel.shape[-2:]
         x = _correlate(pad(y, (width - 1, width - 1, height - 1, height - 1)), kernel)
         for dim in (-2, -1):
@@ -59,7 +69,8 @@ class Blur(BuiltIn):
             return self
         return Blur(select_images(self.kernel.to(index.device), index), boundary=self.boundary)
 
-    def _kernel_for(self, images: Tensor) -> Tensor:
+    def kernel_for(self, images: Tensor) -> Tensor:
+        """The kernel in the images' type and on their device, checked against their shape."""
         if not images.is_floating_point():
             raise TypeError(f"a blur needs a floating-point image, not {images.dtype}")
         size, image_size = tuple(self.kernel.shape[-2:]), tuple(images.shape[-2:])

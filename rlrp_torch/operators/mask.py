@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.tensors import has_values, select_images
+from rlrp_torch._support.warning import called_by_user
 from rlrp_torch.operators.base import BuiltIn, fit_planes
+from rlrp_torch.operators.mistakes import warn_of_mask
 
 
 class Mask(BuiltIn):
@@ -28,6 +30,8 @@ class Mask(BuiltIn):
             if has_values(known) and not ((levels == 0) | (levels == levels.max())).all():
                 raise ValueError("known must be boolean or two-valued (0/1); try known > 0.5")
             known = levels != 0
+        if has_values(known) and called_by_user():
+            warn_of_mask(known, "the mask", "invert it (--invert-mask): true means observed")
         self.register_buffer("known", known)
 
     @classmethod

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight
 from rlrp_torch._support.tensors import full_precision, image_max, image_sum, never_compiled
-from rlrp_torch.core.arrays import as_given, as_tensor
+from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise import first_rule as noise_level
@@ -152,7 +152,8 @@ def decompose(
 
     Args:
         image: a tensor (H, W), (C, H, W) or (N, C, H, W). For a NumPy array or a PIL image the
-            result holds NumPy arrays. Integers are scaled by their type's range.
+            result holds NumPy arrays. Integers are scaled by their type's range. What is masked or
+            fully transparent counts as missing.
         operator: what happened to the image: a `Mask`, a `Blur`, or anything with `A` and
             `A_adjoint`.
         channel_axis: where the channels are, if not first; -1 for (H, W, 3).
@@ -176,5 +177,6 @@ def decompose(
             "A mask or a blur is its second argument: rl.Mask(known), rl.Blur(kernel)"
         )
     observed, channel_axis = as_tensor(image, channel_axis)
+    operator = masked(operator, known_in(image, channel_axis))
     parts = Automatic(**options)(observed, operator, warm_start=warm_start, callback=callback)
     return as_given(parts, image, channel_axis)
