@@ -3,7 +3,6 @@
 CLRP and the iteration counts are the check: a right reading must match them too.
 """
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,6 +18,7 @@ from rlrp_torch import Decomposition, add_noise, snr
 from rlrp_torch.comparison.entrants import entrants
 from rlrp_torch.comparison.formats import Table
 from rlrp_torch.comparison.report import replace_file
+from rlrp_torch.core.overflow import NonFiniteError
 from rlrp_torch.simulation.crop import centre
 from rlrp_torch.simulation.degradation import Degradation
 
@@ -88,9 +88,12 @@ def row(reading: Reading, clean: Tensor) -> list[str]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The paper's steps break its own condition.
             call = {} if start is None else {"warm_start": start}
-            parts = entrants([spec])[0].build()(observed, operator, **call)
-        score = snr(clean, parts.restored).item()
-        cells.append(f"{score:.2f} ({parts.iterations.item()})" if math.isfinite(score) else "NaN")
+            try:
+                parts = entrants([spec])[0].build()(observed, operator, **call)
+            except NonFiniteError:
+                cells.append("NaN")
+                continue
+        cells.append(f"{snr(clean, parts.restored).item():.2f} ({parts.iterations.item()})")
     return cells
 
 

@@ -12,11 +12,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rlrp_torch._support.amounts import Amount, amount_text, bounds, draw, parse_amount
+from rlrp_torch._support.checks import check_choice
 from rlrp_torch.files.images import read_mask
 from rlrp_torch.files.kernels import is_typed_kernel, parse_kernel, read_kernel
 from rlrp_torch.noise.kinds import add_noise, as_generator, check_noise, noise_kind
 from rlrp_torch.noise.shaping import level_map, resized_noise, shared_noise
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
+from rlrp_torch.operators.blur import BLUR_BOUNDARIES
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel, parse_kernel_name
 from rlrp_torch.simulation.jpeg import through_jpeg
 from rlrp_torch.simulation.scratches import scratch_mask
@@ -56,7 +58,7 @@ class Degradation:
         mask: "scratches", or an image file that is white where pixels are known. The file is
             stretched to the image's size.
         blur: A kernel's name, such as "mean:4", a kernel file, or rows such as "1 2; 3 4".
-        boundary: The blur's boundary, "reflect" or "periodic".
+        boundary: The blur's boundary, "reflect", "periodic" or "free".
         vary: The noise's level changes smoothly over the image, its highest this many times its
             lowest.
         resize: The noise is drawn this many times smaller and enlarged, so its grain is coarse.
@@ -128,8 +130,7 @@ class Degradation:
         low, high = bounds(self.keep)
         if not 0 < low <= high <= 1:
             raise ValueError(f"keep must be above 0 and at most 1, got {amount_text(self.keep)}")
-        if self.boundary not in ("reflect", "periodic"):
-            raise ValueError(f"boundary must be reflect or periodic, got {self.boundary!r}")
+        check_choice("boundary", self.boundary, BLUR_BOUNDARIES)
         if self.blur is not None and is_kernel_name(self.blur):
             parse_kernel_name(self.blur)
         for name, amount in self._extras().items():
