@@ -45,11 +45,6 @@ def noisy(image: Tensor, scale: float = 0.1, seed: int = 0, *, clip: bool = True
     return observed.clamp(0, 1) if clip else observed
 
 
-def cartoon_psnr(true_cartoon: Tensor, cartoon: Tensor) -> float:
-    """PSNR with peak 1 of one cartoon, up to the constant that either part is free to hold."""
-    return -10 * (cartoon - true_cartoon).var().log10().item()
-
-
 def barbara(data: Path | None) -> Tensor:
     return load(data, "paper/barbara.png" if data else "camera")
 
@@ -77,12 +72,6 @@ def restoration_images(data: Path | None, *, colour: bool = False) -> dict[str, 
     }
 
 
-def restoration_cases(data: Path | None, scale: float = 0.1) -> dict[str, tuple[Tensor, Tensor]]:
-    """(clean, observed) for each crop of the suite; a crop's position is its noise's seed."""
-    images = restoration_images(data).items()
-    return {name: (clean, noisy(clean, scale, seed)) for seed, (name, clean) in enumerate(images)}
-
-
 def split_pairs(data: Path | None) -> list[tuple[Tensor, Tensor]]:
     """Ten (image, true cartoon) pairs: each test texture over one of four cartoons in turn."""
     if data is None:
@@ -97,18 +86,6 @@ def split_pairs(data: Path | None) -> list[tuple[Tensor, Tensor]]:
         )
         for i, name in enumerate(textures)
     ]
-
-
-def held_out_files(data: Path) -> list[Path]:
-    """Every tenth file of train/grey and of train/colour: for choosing weights and checkpoints."""
-    return [data / name for group in ("grey", "colour") for name in _held_out(data, group)]
-
-
-def training_files(data: Path) -> list[Path]:
-    """The files of train/ that are not held out."""
-    files = [data / name for g in ("grey", "colour") for name in _listing(data, f"train/{g}")]
-    held_out = set(held_out_files(data))
-    return [file for file in files if file not in held_out]
 
 
 def tuning_images(

@@ -20,6 +20,7 @@ from rlrp_torch.comparison.cells import INPUT, TRUTH
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.own_methods import OWN_METHODS
 from rlrp_torch.files.models import load_model
+from rlrp_torch.unrolled.by_name import SHIPPED, load_method
 
 Options = dict[str, Any]
 _KEYS = ("method", "name", "options", "search", "closeness")
@@ -111,13 +112,15 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
         if name.lower() == text.lower():
             start = dict.fromkeys(own.search, 1.0)
             return Entrant(name, own.build, own.closeness, own.search, start, name)
+    if text in SHIPPED:
+        return Entrant(text, functools.partial(load_method, text), "this library's own", key=text)
     if Path(text).is_file() and not text.endswith(".py"):
         return Entrant(text, functools.partial(load_model, text), "a saved model")
     if ":" in text or (_DOTTED.fullmatch(text) and not text.endswith(_FILE_SUFFIXES)):
         return _from_object(text.rpartition(":" if ":" in text else ".")[2], import_object(text))
     raise ValueError(
         f"unknown method {text!r}: give a model file, an import path such as mine.py:Model, "
-        f"or one of {', '.join(dict.fromkeys([*method_names(), *OWN_METHODS]))}"
+        f"or one of {', '.join(dict.fromkeys([*method_names(), *OWN_METHODS, *SHIPPED]))}"
     )
 
 

@@ -34,6 +34,8 @@ class Blur(BuiltIn):
         super().__init__()
         check_choice("boundary", boundary, BLUR_BOUNDARIES)
         self.boundary = boundary
+        if isinstance(kernel, str):
+            raise TypeError(f"kernel must hold numbers: pass rl.blur_kernel({kernel!r})")
         kernel = torch.as_tensor(kernel)
         if not 2 <= kernel.dim() <= 4 or kernel.numel() == 0:
             raise ValueError(f"kernel must have 2 to 4 dimensions, not shape {tuple(kernel.shape)}")

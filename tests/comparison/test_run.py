@@ -176,3 +176,9 @@ def test_bad_input_is_named_before_anything_is_written(arguments, message, tmp_p
     with pytest.raises((ValueError, OSError), match=message):
         rl.compare(**{"methods": unchanged, "images": IMAGES, **arguments}, output=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_the_quick_network_has_a_name():
+    methods = {"named": "pretrained-quick", "built": rl.pretrained(quick=True)}
+    results = rl.compare(methods, ["camera"], size=24)
+    assert results.mean(method="named")[0] == results.mean(method="built")[0]

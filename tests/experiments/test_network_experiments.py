@@ -16,7 +16,8 @@ def row(path, name):
 def test_the_restoration_table_scores_the_fixed_cases(tmp_path):
     folders = ["--output", str(tmp_path), "--work", str(tmp_path / "work")]
     restoration.main([*folders, "--methods", "pretrained"])
-    network, cases = rl.pretrained(), datasets.restoration_cases(None).values()
+    network, images = rl.pretrained(), datasets.restoration_images(None).values()
+    cases = [(clean, datasets.noisy(clean, seed=seed)) for seed, clean in enumerate(images)]
     mean = torch.cat([rl.snr(clean, network(seen).restored) for clean, seen in cases]).mean()
     suite = float(row(tmp_path / "restoration.md", "pretrained")[0])
     assert suite == pytest.approx(mean.item(), abs=0.006)
