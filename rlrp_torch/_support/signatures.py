@@ -30,18 +30,18 @@ def takes_fields_of(
 
 def shows_options_of(
     source: type, *, without: Collection[str] = ()
-) -> Callable[[Callable[Fields, None]], Callable[Fields, None]]:
-    """For a constructor that passes its `**options` on to `source`: list them in its signature.
+) -> Callable[[Callable[Fields, Result]], Callable[Fields, Result]]:
+    """For a function that passes its `**options` on to `source`: list them in its signature.
 
     Editors read no signature at run time, so annotate `**options` with a TypedDict as well.
     """
 
-    def decorate(constructor: Callable[Fields, None]) -> Callable[Fields, None]:
-        @functools.wraps(constructor)
-        def with_options(*args: Fields.args, **options: Fields.kwargs) -> None:
-            constructor(*args, **options)
+    def decorate(function: Callable[Fields, Result]) -> Callable[Fields, Result]:
+        @functools.wraps(function)
+        def with_options(*args: Fields.args, **options: Fields.kwargs) -> Result:
+            return function(*args, **options)
 
-        signature = inspect.signature(constructor)
+        signature = inspect.signature(function)
         *own, _ = signature.parameters.values()
         passed_on = [
             option

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight
+from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, image_max, image_sum, never_compiled
 from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked
 from rlrp_torch.core.method import Method
@@ -136,6 +137,7 @@ def _censored(
     return observed, (bounds[0], bounds[1])
 
 
+@shows_options_of(Automatic)
 def decompose(
     image: Any,
     operator: Operator | None = None,

@@ -12,6 +12,7 @@ def test_no_public_constructor_hides_its_options():
     classes = [getattr(rl, name) for name in rl.__all__ if name != "ConvergenceWarning"]
     classes = [cls for cls in classes if isinstance(cls, type) and cls is not rl.Method]
     classes += [type(rl.baselines.get(name)) for name in rl.baselines.names()]
+    classes += [rl.decompose, rl.decompose_files]
     assert [cls for cls in classes if "**" in str(inspect.signature(cls))] == []
 
 
