@@ -40,7 +40,7 @@ class TrainingData(LightningDataModule):
             given. The rest are generated.
         degradations: Each batch draws one, such as student-t:0.03..0.2,keep=0.4,blur=mean:4.
         noises: If given, each image draws its noise from these, whatever its batch's degradation.
-        scene_pool: Cut generated scenes out of this many larger ones, which is cheaper than drawing each.
+        scene_pool: Cut scenes out of this many larger ones, which is cheaper than drawing each.
         shaded: The share of generated scenes with soft shading, as photographs have.
         crop: The side of a training crop.
         batch_size: Crops in a batch, on each device.
