@@ -8,7 +8,7 @@ from experiments import datasets
 from experiments.paper import arguments, protocol
 from experiments.paper.images import label, paper_image
 from experiments.paper.protocol import Group
-from rlrp_torch import baselines
+from experiments.rows import restores, restoring
 from rlrp_torch.comparison import Results, compare
 from rlrp_torch.comparison.entrants import method_names
 from rlrp_torch.comparison.formats import Table
@@ -80,7 +80,8 @@ def at_paper_settings(
 
 
 def tuned(name: str, groups: Sequence[Group], options: argparse.Namespace) -> list[Table]:
-    tables, methods = [], arguments.chosen(method_names(), options)
+    rows = [name for name in method_names() if name in protocol.METHODS or restores(name)]
+    tables, methods = [], arguments.chosen(rows, options)
     held_out = datasets.tuning_images(options.data, options.tuning_images, options.tuning_size)
     for index, recipe in enumerate(dict.fromkeys(group.recipe(options.data) for group in groups)):
         alike = [group for group in groups if group.recipe(options.data) == recipe]
@@ -90,7 +91,7 @@ def tuned(name: str, groups: Sequence[Group], options: argparse.Namespace) -> li
             for image in g.images
         }
         results = compare(
-            [*map(_restoring, methods)],
+            [*map(restoring, methods)],
             images,
             {name: recipe},
             tune_on={key: centre(image, options.tuning_size) for key, image in held_out.items()},
@@ -114,13 +115,6 @@ def tuned(name: str, groups: Sequence[Group], options: argparse.Namespace) -> li
         )
         tables.append(method_table(results, _shown(alike[0], options), columns, note))
     return tables
-
-
-def _restoring(method: str) -> dict[str, object]:
-    """Spare a plain denoiser the split that follows it, which these tables do not score."""
-    about = baselines.about(method) if method in baselines.names() else None
-    is_denoiser = about is not None and about.models_noise and "texture" in about.split_space
-    return {"method": method, "options": {"texture": 0} if is_denoiser else {}}
 
 
 def _shown(group: Group, options: argparse.Namespace) -> str:

@@ -8,11 +8,14 @@ from rlrp_torch.baselines.clrp import CLRP
 from rlrp_torch.baselines.cnn import CNN
 from rlrp_torch.baselines.gat import GAT
 from rlrp_torch.baselines.hkz import HKZ
+from rlrp_torch.baselines.l0 import L0
 from rlrp_torch.baselines.lwc import LWC
 from rlrp_torch.baselines.median import Median
 from rlrp_torch.baselines.nyz import NYZ
 from rlrp_torch.baselines.omy import OMY
 from rlrp_torch.baselines.pwh import PWH
+from rlrp_torch.baselines.rgf import RGF
+from rlrp_torch.baselines.rtv import RTV
 from rlrp_torch.baselines.tv import TV, HuberTV
 from rlrp_torch.operators import UnsupportedOperatorError
 
@@ -32,6 +35,9 @@ _BASELINES: dict[str, type[Baseline]] = {
     "BM3D": BM3D,
     "robust-BM3D": RobustBM3D,
     "CNN": CNN,
+    "RTV": RTV,
+    "L0": L0,
+    "RGF": RGF,
 }
 
 

@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import full_precision, has_values
-from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or
-from rlrp_torch.baselines.levels import span
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.operators import Operator, gradient, gradient_adjoint
+from rlrp_torch._support.tensors import has_values
+from rlrp_torch.baselines.base import About, check_positive
+from rlrp_torch.baselines.filter import Filter
+from rlrp_torch.operators import gradient, gradient_adjoint
 from rlrp_torch.terms import TotalVariation
 
 _LEAST_BETA, _LAST_BETA = 1.0, 1e5
@@ -19,7 +18,7 @@ _MOST_STEPS = _INNER_STEPS * math.ceil(math.log2(_LAST_BETA / _LEAST_BETA))
 _SETTLED = 1e-3
 
 
-class PWH(Baseline):
+class PWH(Filter):
     """Lowers (λ/2)‖H(b − u)‖² + ‖∇u‖₀ by half-quadratic splitting; the texture is b − u.
 
     H is a Gaussian filter, and boundaries are periodic. The penalty β starts at 1 / mean|∇b| and
@@ -55,30 +54,24 @@ class PWH(Baseline):
         texture: float = 1.0,
         scale: float = 1.0,
     ) -> None:
-        super().__init__()
-        check_positive(lam=lam, sigma=sigma, data_range=data_range, texture=texture, scale=scale)
-        self.lam, self.sigma, self.data_range = lam / texture, sigma * scale, data_range
+        super().__init__(data_range)
+        check_positive(lam=lam, sigma=sigma, texture=texture, scale=scale)
+        self.lam, self.sigma = lam / texture, sigma * scale
 
-    def split(self, observed: Tensor, operator: Operator) -> Decomposition:
-        with torch.no_grad(), full_precision(observed):
-            unit = given_or(self.data_range, span(observed, operator))
-            cartoon, iterations = self._flatten(observed / unit)
-            cartoon *= unit
-            return Decomposition.of(cartoon, observed - cartoon, iterations=iterations)
-
-    def _flatten(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The cartoon of images that span 1, and the steps that each took."""
-        height, width = image.shape[-2:]
-        down = torch.pi * torch.fft.fftfreq(height, dtype=image.dtype, device=image.device)[:, None]
-        across = torch.pi * torch.fft.rfftfreq(width, dtype=image.dtype, device=image.device)
+    def smooth(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        height, width = images.shape[-2:]
+        down = (
+            torch.pi * torch.fft.fftfreq(height, dtype=images.dtype, device=images.device)[:, None]
+        )
+        across = torch.pi * torch.fft.rfftfreq(width, dtype=images.dtype, device=images.device)
         laplacian = 4 * (down.sin().square() + across.sin().square())
         fidelity = self.lam * torch.exp(-4 * self.sigma**2 * (down.square() + across.square()))
-        data = fidelity * torch.fft.rfft2(image)
+        data = fidelity * torch.fft.rfft2(images)
 
         length = TotalVariation().length
-        beta = 1 / length(gradient(image, "periodic")).mean((-2, -1), keepdim=True)
+        beta = 1 / length(gradient(images, "periodic")).mean((-2, -1), keepdim=True)
         beta = beta.clamp(_LEAST_BETA, _LAST_BETA)
-        cartoon, inner, steps = image, torch.zeros_like(beta), torch.zeros_like(beta)
+        cartoon, inner, steps = images, torch.zeros_like(beta), torch.zeros_like(beta)
         for _ in range(_MOST_STEPS):
             active = beta <= _LAST_BETA
             if has_values(active) and not active.any():

@@ -65,7 +65,7 @@ def test_everything_follows_the_images_device(name):
     assert baselines.get(name, tol=0, max_iter=1)(image, mask).texture.is_meta
 
 
-@pytest.mark.parametrize("name", [*ITERATIVE, "PWH", "median"])
+@pytest.mark.parametrize("name", [*ITERATIVE, "PWH", "RTV", "median"])
 def test_a_classical_method_records_no_graph(name):
     parts = method(name)(noisy(8).requires_grad_())
     assert not any(part.requires_grad for part in (parts.cartoon, parts.texture, parts.restored))
