@@ -4,7 +4,9 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from statistics import fmean, stdev
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
+
+from scipy.special import stdtrit
 
 INPUT = "input"
 TRUTH = "truth"
@@ -33,6 +35,25 @@ class Cell(Score):
     image: str
     seed: int
     method: str
+
+
+class Lead(NamedTuple):
+    """By how much one method beats another, from their differences on each image.
+
+    Attributes:
+        mean: The mean difference.
+        margin: Half the width of its 95 % confidence interval, by Student's t. None for one image.
+        wins: On how many images the first method is ahead.
+        images: How many images were compared.
+    """
+
+    mean: float
+    margin: float | None
+    wins: int
+    images: int
+
+    def __str__(self) -> str:
+        return f"{self.mean:.2f}" + ("" if self.margin is None else f" ± {self.margin:.2f}")
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,3 +97,34 @@ class Cells:
         means = [fmean(values) for values in by_seed.values()]
         has_spread = len(means) > 1 and all(map(math.isfinite, means))
         return fmean(means), stdev(means) if has_spread else None
+
+    def lead(self, method: str, over: str, metric: str = "snr", **fields: object) -> Lead | None:
+        """The lead of one method over another in the selected cells.
+
+        An image counts once, with its mean over seeds and degradations: more draws of the noise
+        say nothing about other images. It is None if a cell failed, or has no finite score.
+        """
+        for name in (method, over):
+            if name not in self.closeness:
+                raise ValueError(
+                    f"there is no row {name!r}: choose from {', '.join(self.closeness)}"
+                )
+        first, second = (self._by_image(metric, method=name, **fields) for name in (method, over))
+        if not first or first.keys() != second.keys():
+            return None
+        differences = [first[image] - second[image] for image in first]
+        if not all(map(math.isfinite, differences)):
+            return None
+        count, margin = len(differences), None
+        if count > 1:
+            margin = float(stdtrit(count - 1, 0.975)) * stdev(differences) / math.sqrt(count)
+        return Lead(fmean(differences), margin, sum(gain > 0 for gain in differences), count)
+
+    def _by_image(self, metric: str, **fields: object) -> dict[str, float]:
+        values = defaultdict(list)
+        for cell in self.select(**fields):
+            if cell.status != "ok":
+                return {}
+            if (value := getattr(cell, metric)) is not None:
+                values[cell.image].append(value)
+        return {image: fmean(scores) for image, scores in values.items()}

@@ -1,9 +1,10 @@
 """Arrange results as tables."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
-from rlrp_torch.comparison.cells import Cells
+from rlrp_torch.comparison.cells import INPUT, Cells
 from rlrp_torch.comparison.formats import Best, Table
 
 
@@ -23,6 +24,10 @@ COLUMNS = {
     "seconds": Column("Seconds", 3, ranked=False),
     "cpu_seconds": Column("CPU seconds", 3, ranked=False),
 }
+LEAD_NOTE = (
+    "± is the 95 % confidence interval of a lead, from the paired differences over images. A lead "
+    "smaller than that may be chance. The intervals are not adjusted for the number of rows."
+)
 
 
 def all_tables(results: Cells) -> list[Table]:
@@ -32,14 +37,40 @@ def all_tables(results: Cells) -> list[Table]:
 
 
 def summary_tables(results: Cells) -> list[Table]:
-    """For each degradation, every measure of every method, averaged over the images."""
+    """For each degradation, every measure of every method, averaged over the images, and leads."""
     tables = []
     for degradation in results.degradations:
         cells = results.select(degradation=degradation)
         metrics = [m for m in COLUMNS if any(getattr(cell, m) is not None for cell in cells)]
         columns = {COLUMNS[m].heading: column(results, m, degradation=degradation) for m in metrics}
         tables.append(method_table(results, degradation, columns, results.protocol))
+        leads = {}
+        for metric, name in (("snr", "SNR"), ("cartoon_psnr", "Cartoon")):
+            if best := best_method(results, metric, degradation=degradation):
+                texts = lead_column(results, best, metric, degradation=degradation)
+                leads[f"{name}: lead of {best} (dB)"] = texts
+        if leads:
+            tables.append(method_table(results, f"{degradation}: leads", leads, LEAD_NOTE))
     return tables
+
+
+def best_method(results: Cells, metric: str, **fields: object) -> str | None:
+    """The method with the best mean. None if there is no contest, or only one image to judge by."""
+    means = {name: results.mean(metric, method=name, **fields) for name in results.closeness}
+    scores = {name: mean[0] for name, mean in means.items() if mean}
+    images = {c.image for c in results.select(**fields) if getattr(c, metric) is not None}
+    if len(scores) < 2 or len(images) < 2 or not all(map(math.isfinite, scores.values())):
+        return None
+    return max(scores.keys() - {INPUT}, key=lambda name: (scores[name], name))
+
+
+def lead_column(results: Cells, leader: str, metric: str, **fields: object) -> list[str]:
+    """The lead of one method over each row, with the images on which it is ahead."""
+    texts = []
+    for name in results.closeness:
+        lead = None if name == leader else results.lead(leader, name, metric, **fields)
+        texts.append("–" if lead is None else f"{lead}, ahead on {lead.wins} of {lead.images}")
+    return texts
 
 
 def image_table(results: Cells, degradation: str) -> Table:

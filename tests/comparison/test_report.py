@@ -74,7 +74,7 @@ def test_latex_spells_out_every_special_character():
 def test_every_table_of_a_baseline_gives_its_closeness(folder):
     closeness = rl.baselines.about("median").closeness
     tables = [t for t in (folder / "tables.md").read_text("utf-8").split("###") if "median" in t]
-    assert len(tables) == 2
+    assert len(tables) == 3
     assert all(closeness in table for table in tables)
     for name in ("summary.csv", "cells.csv", "tables.tex", "index.html"):
         assert closeness in (folder / name).read_text("utf-8")
