@@ -18,6 +18,7 @@ from .operators import Compose as Compose
 from .operators import Downsample as Downsample
 from .operators import Mask as Mask
 from .operators.adjoint import check_adjoint as check_adjoint
+from .solvers import ADMM as ADMM
 from .solvers import PDHG as PDHG
 from .solvers import PPS as PPS
 from .solvers import Automatic as Automatic
@@ -25,6 +26,7 @@ from .solvers import ConvergenceWarning as ConvergenceWarning
 from .solvers import decompose as decompose
 from .unrolled import ImplicitPDHG as ImplicitPDHG
 from .unrolled import ImplicitPPS as ImplicitPPS
+from .unrolled import UnrolledADMM as UnrolledADMM
 from .unrolled import UnrolledPDHG as UnrolledPDHG
 from .unrolled import UnrolledPPS as UnrolledPPS
 from .unrolled.pretrained import pretrained as pretrained

@@ -1,4 +1,4 @@
-"""The model and both algorithms written out again with dense matrices, to test against.
+"""The model and the algorithms written out again with dense matrices, to test against.
 
 Images are flat NumPy vectors here, and nothing is shared with the package.
 """
@@ -96,6 +96,21 @@ class Model:
             next_v = self._svt(v - eta * self.phi.T @ q, eta * self.mu)
             ahead_u, ahead_v, u, v = 2 * next_u - u, 2 * next_v - v, next_u, next_v
         return u, v
+
+    def admm(self, iterations, d1, d2, d3):
+        """Two-block ADMM in its scaled form, from u = b: u and the low-rank copy of v."""
+        grad, b, zero = np.vstack(self.gradient), self.observed, np.zeros_like(self.phi)
+        split = np.block([[grad, 0 * grad], [self.phi, self.phi], [zero, np.eye(len(b))]])
+        roots = np.sqrt(np.repeat([d1, d1, d2, d3], len(b)))
+        x, scaled = np.concatenate([b, 0 * b]), np.zeros(4 * len(b))
+        for _ in range(iterations):
+            y, z, w = np.split(split @ x + scaled, [2 * len(b), 3 * len(b)])
+            y, w = y - _cut(y, self.tau / d1), self._svt(w, self.mu / d3)
+            z = z - np.clip((z - b) / (1 + 1 / d2), -self.c, self.c) / d2
+            copies = np.concatenate([y, z, w])
+            scaled = scaled + split @ x - copies
+            x = np.linalg.lstsq(roots[:, None] * split, roots * (copies - scaled))[0]
+        return x[: len(b)], w
 
 
 def _cut(field, radius):

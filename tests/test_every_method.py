@@ -19,6 +19,7 @@ MAKERS = {
     "decompose-blocks": partial(Automatic, prior="blocks", loss="tukey", colour="coupled"),
     "UnrolledPPS": partial(rl.UnrolledPPS, 4),
     "UnrolledPDHG": partial(rl.UnrolledPDHG, 4),
+    "UnrolledADMM": partial(rl.UnrolledADMM, 4),
     "ImplicitPPS": partial(rl.ImplicitPPS, tol=1e-3),
     "ImplicitPDHG": partial(rl.ImplicitPDHG, tol=1e-3),
     "pretrained": rl.pretrained,

@@ -43,7 +43,8 @@ class Model:
 
     def solve(self, iterations: int, callback: Any = None, **steps: float) -> rl.Decomposition:
         """Our solver for this operator; PDHG if its steps are given."""
-        kind: Any = rl.PPS if isinstance(self.operator, Identity) and not steps else rl.PDHG
+        kind: Any = rl.PPS if isinstance(self.operator, Identity) else rl.ADMM
+        kind = rl.PDHG if steps else kind
         solver = kind(
             self.tau, self.mu, self.c, boundary=self.boundary, tol=0, max_iter=iterations, **steps
         )

@@ -1,12 +1,23 @@
 """Reused memory, so that one definition of an iteration serves both solving and training."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 Kept = TypeVar("Kept")
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Spare the temporaries that cannot be given a buffer, such as an FFT's, their page faults.
+
+    glibc hands freed memory back to the system as soon as there is twice as much of it as the
+    largest block, up to 32 MB, that was ever freed. This block is never touched, so it is free.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 class Workspace:
@@ -20,6 +31,8 @@ class Workspace:
     def __init__(self, *, solving: bool) -> None:
         self.is_solving = solving
         self._kept: dict[Any, Any] = {}
+        if solving:
+            keep_freed_memory()
 
     @property
     def reuse(self) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 import rlrp_torch
 from rlrp_torch.noise.first_rule import levels
 from rlrp_torch.operators import Operator
-from rlrp_torch.solvers import PDHG, PPS, Decomposition, Method
+from rlrp_torch.solvers import ADMM, PDHG, PPS, Decomposition, Method
 from rlrp_torch.solvers.automatic import Automatic
 from rlrp_torch.solvers.weight_rules import choose_weights
 
@@ -65,4 +65,5 @@ OWN_METHODS = {
     ),
     "PPS": OwnMethod(PPS, "the paper's Algorithm 1", automatic=False),
     "PDHG": OwnMethod(PDHG, "the paper's Algorithm 2", automatic=False),
+    "ADMM": OwnMethod(ADMM, "the same model by ADMM", automatic=False),
 }

@@ -15,8 +15,8 @@ from rlrp_torch.operators.mistakes import warn_of_kernel
 
 BLUR_BOUNDARIES = ("reflect", "periodic", "free")
 
-# Up to this many taps, adding shifted copies is quicker than three FFTs.
-_DIRECT_TAPS = 49
+# Up to this many taps, adding shifted copies is quicker than FFTs. A GPU pays for each launch.
+_DIRECT_TAPS, _DIRECT_TAPS_OFF_CPU = 49, 6
 
 
 class Blur(BuiltIn):
@@ -56,12 +56,13 @@ class Blur(BuiltIn):
         kernel = self.kernel_for(x)
         for dim in (-2, -1):
             x = self._extend(x, kernel.shape[dim], dim)
-        return _correlate(x, kernel.flip(-2, -1))
+        return self._correlate(x, kernel.flip(-2, -1), adjoint=False)
 
     def A_adjoint(self, y: Tensor) -> Tensor:
         kernel = self.kernel_for(y)
         height, width = kernel.shape[-2:]
-        x = _correlate(pad(y, (width - 1, width - 1, height - 1, height - 1)), kernel)
+        padded = pad(y, (width - 1, width - 1, height - 1, height - 1))
+        x = self._correlate(padded, kernel, adjoint=True)
         for dim in (-2, -1):
             x = self._fold(x, kernel.shape[dim], dim)
         return x
@@ -82,6 +83,8 @@ class Blur(BuiltIn):
 
     def _extend(self, x: Tensor, taps: int, dim: int) -> Tensor:
         """Add the pixels beyond both edges that the kernel reaches."""
+        if taps == 1:
+            return x
         before, after, side = (taps - 1) // 2, taps // 2, x.shape[dim]
         if self.boundary == "periodic":
             head, tail = x.narrow(dim, side - before, before), x.narrow(dim, 0, after)
@@ -92,6 +95,8 @@ class Blur(BuiltIn):
 
     def _fold(self, x: Tensor, taps: int, dim: int) -> Tensor:
         """The adjoint of `_extend`: add each outer pixel to the one that it copies."""
+        if taps == 1:
+            return x
         before, after, side = (taps - 1) // 2, taps // 2, x.shape[dim] - taps + 1
         head, body, tail = x.split([before, side, after], dim)
         body = body.clone(memory_format=torch.contiguous_format)
@@ -103,27 +108,33 @@ class Blur(BuiltIn):
             body.narrow(dim, side - after, after).add_(tail.flip(dim))
         return body
 
+    def _correlate(self, x: Tensor, kernel: Tensor, *, adjoint: bool) -> Tensor:
+        """Correlation where the kernel fits inside `x`.
 
-def _correlate(x: Tensor, kernel: Tensor) -> Tensor:
-    """Correlation where the kernel fits inside `x`.
+        Not conv2d, which rounds to TF32 on CUDA by default: the adjoint would then be no adjoint.
+        """
+        taps_down, taps_across = kernel.shape[-2:]
+        height, width = x.shape[-2] - taps_down + 1, x.shape[-1] - taps_across + 1
+        most = _DIRECT_TAPS if x.device.type == "cpu" else _DIRECT_TAPS_OFF_CPU
+        # The backward pass of many shifted copies is slow, so training takes the FFT.
+        if taps_down * taps_across <= most and not is_tracked(x, kernel):
+            first, *others = (
+                (x[..., i : i + height, j : j + width], kernel[..., i, j, None, None])
+                for i, j in product(range(taps_down), range(taps_across))
+            )
+            total = torch.mul(*first)
+            for shifted, tap in others:
+                total.addcmul_(shifted, tap)
+            return total
+        size = [_fast_length(side) for side in x.shape[-2:]]
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        with full_precision(x):
+            response = self._spectrum(kernel.to(dtype), size, adjoint)
+            full = torch.fft.irfft2(torch.fft.rfft2(x.to(dtype), s=size) * response, s=size)
+        return full[..., :height, :width].to(x.dtype).contiguous()
 
-    Not conv2d, which rounds to TF32 on CUDA by default: the adjoint would then be no adjoint.
-    """
-    taps_down, taps_across = kernel.shape[-2:]
-    height, width = x.shape[-2] - taps_down + 1, x.shape[-1] - taps_across + 1
-    # The backward pass of many shifted copies is slow, so training takes the FFT.
-    if taps_down * taps_across <= _DIRECT_TAPS and not is_tracked(x, kernel):
-        total = x.new_zeros((*x.shape[:-2], height, width))
-        for row, column in product(range(taps_down), range(taps_across)):
-            tap = kernel[..., row, column, None, None]
-            total.addcmul_(x[..., row : row + height, column : column + width], tap)
-        return total
-    size = [_fast_length(side) for side in x.shape[-2:]]
-    dtype = torch.promote_types(x.dtype, torch.float32)
-    with full_precision(x):
-        response = torch.fft.rfft2(kernel.to(dtype), s=size).conj()
-        full = torch.fft.irfft2(torch.fft.rfft2(x.to(dtype), s=size) * response, s=size)
-    return full[..., :height, :width].to(x.dtype).contiguous()
+    def _spectrum(self, kernel: Tensor, size: list[int], adjoint: bool) -> Tensor:
+        return torch.fft.rfft2(kernel, s=size).conj()
 
 
 def _fast_length(side: int) -> int:

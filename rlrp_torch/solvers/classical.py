@@ -16,6 +16,7 @@ from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.first_rule import contrast
 from rlrp_torch.operators import Operator, is_built_in
+from rlrp_torch.solvers.admm import ADMMLayer
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.loop import Callback, iterate
@@ -64,7 +65,7 @@ def solve(
         state,
         _Given(problem, steps or layer.steps(problem, state.cartoon)),
         stopping,
-        contrast=contrast(problem.observed, problem.operator),
+        contrast=problem.contrast,
         separable=is_built_in(problem.operator),
         objective=objective if history else None,
         gap=gap if certified else None,
@@ -174,10 +175,11 @@ class Solver(Method):
         callback: Callback | None = None,
     ) -> Decomposition:
         with torch.no_grad(), full_precision(observed):
-            guess = starting_guess(observed, operator, self.terms.loss)
+            unit = contrast(observed, operator)
+            guess = starting_guess(observed, operator, self.terms.loss, unit)
             weights = self.tau, self.mu, self.c
             problem = Problem.of(
-                observed, operator, self.terms, weights, like=guess, clip=self.clip
+                observed, operator, self.terms, weights, like=guess, clip=self.clip, contrast=unit
             )
             if warm_start is not None:
                 state = warm_state(self.layer, problem, guess, warm_start)
@@ -255,3 +257,28 @@ class PDHG(Solver):
         **options: Unpack[_Options],
     ) -> None:
         super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), tau, mu, c, **options)
+
+
+class ADMM(Solver):
+    """The quickest solver for masks and blurs. See `ADMMLayer`, and `PPS` for the options.
+
+    It takes any operator, but knows no more than the norm of one that starts with no blur.
+
+    Args:
+        penalties: (d₁, d₂, d₃) of the gradient, the data and the texture. Any positive ones
+            converge. Without them, quick ones are chosen.
+        gamma: the relaxation, between 0 and 2.
+    """
+
+    @shows_options_of(Solver)
+    def __init__(
+        self,
+        tau: Weight,
+        mu: Weight,
+        c: Weight | None = None,
+        *,
+        penalties: tuple[Weight, Weight, Weight] | None = None,
+        gamma: float | None = None,
+        **options: Unpack[_Options],
+    ) -> None:
+        super().__init__(ADMMLayer(penalties=penalties, gamma=gamma), tau, mu, c, **options)

@@ -141,7 +141,7 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
         u, v, u0, v0 = state.cartoon, state.texture, state.cartoon_base, state.texture_base
         lambda1, lambda2 = state.field_dual, state.data_dual
         terms, tau, mu = problem.terms, problem.weights.tau, problem.weights.mu
-        phi, b = problem.operator, problem.observed
+        phi, b = problem.operator_for(u, work), problem.observed
         sigma1, sigma2 = steps.field_sigma.unsqueeze(1), steps.data_sigma
         eta_u, eta_v, gamma = steps.cartoon_eta, steps.texture_eta, steps.gamma
         plus, minus = work.add_scaled, work.subtract_scaled

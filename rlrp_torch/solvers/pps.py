@@ -196,7 +196,7 @@ def _solve_for_cartoon(rhs: Tensor, problem: Problem, steps: PPSSteps, work: Wor
     solve = work.keep(
         "laplace", lambda: LaplaceSolver(rhs, problem.terms.boundary, laplacian=ratio)
     )
-    return solve(rhs)
+    return solve(rhs, out=work.buffer("cartoon", rhs))
 
 
 def _fit_data(

@@ -12,7 +12,9 @@ from rlrp_torch._support.checks import Weight, check_choice, check_weight, per_i
 from rlrp_torch._support.tensors import image_sum
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.core.result import Weights
+from rlrp_torch.noise import first_rule
 from rlrp_torch.operators import Boundary, Operator, check_boundary, gradient, known_pixels
+from rlrp_torch.operators.prepared import repeatable
 from rlrp_torch.terms import Huber, Loss, NoTexture, TexturePrior, TotalVariation, names
 
 
@@ -82,6 +84,7 @@ class Problem:
     terms: Terms
     weights: Weights
     censored: Tensor | None = None
+    known_contrast: Tensor | None = None
 
     @staticmethod
     def of(
@@ -92,6 +95,7 @@ class Problem:
         *,
         like: Tensor,
         clip: tuple[Weight, Weight] | None = None,
+        contrast: Tensor | None = None,
     ) -> "Problem":
         """The problem for weights (τ, μ, c) as a user gives them, and images shaped like `like`."""
         tau, mu, c = weights
@@ -108,12 +112,25 @@ class Problem:
             censored = (observed >= high).to(observed.dtype) - (observed <= low).to(observed.dtype)
             known = known_pixels(operator, observed)
             censored = censored if known is None else censored * known
-        return Problem(observed, operator, terms, shaped, censored)
+        return Problem(observed, operator, terms, shaped, censored, contrast)
+
+    @property
+    def contrast(self) -> Tensor:
+        """The unit (N, 1, 1, 1) of steps and tolerances. Finding it takes a sort, so pass it in."""
+        if self.known_contrast is not None:
+            return self.known_contrast
+        return first_rule.contrast(self.observed, self.operator)
 
     def with_huber(self) -> "Problem":
         """The problem that starts one with a redescending loss."""
         weights = replace(self.weights, c=self.weights.c / self.terms.loss.width)
         return replace(self, terms=replace(self.terms, loss=Huber()), weights=weights)
+
+    def operator_for(self, like: Tensor, work: Workspace) -> Operator:
+        """Φ for an iteration on images shaped like `like`. A solve gets its quicker form."""
+        if not work.reuse:
+            return self.operator
+        return work.keep("operator", lambda: repeatable(self.operator, like))
 
     def loss_near(self, seen: Tensor) -> Loss:
         """The convex loss to use in an iteration whose current Φ(u + v) is `seen`."""

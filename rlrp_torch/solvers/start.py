@@ -11,15 +11,18 @@ from rlrp_torch.terms import Loss, Squared
 _REACH = 2
 
 
-def starting_guess(observed: Tensor, operator: Operator, loss: Loss) -> Tensor:
+def starting_guess(
+    observed: Tensor, operator: Operator, loss: Loss, unit: Tensor | None = None
+) -> Tensor:
     """The first guess, with no pixel further than two contrasts from its neighbours' median.
 
     Under a robust loss a pixel moves only so far in an iteration, so an outlier of unclipped
-    Cauchy noise would take thousands of them to come down.
+    Cauchy noise would take thousands of them to come down. `unit` is the contrast, if known.
     """
     if isinstance(loss, Squared):
         return first_guess(operator, observed)
-    reach, known = _REACH * contrast(observed, operator), known_pixels(operator, observed)
+    reach = _REACH * (contrast(observed, operator) if unit is None else unit)
+    known = known_pixels(operator, observed)
     filled = observed
     if known is not None:
         filled = torch.where(known, observed, middle(observed, operator))

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rlrp_torch.noise.first_rule import contrast
+from rlrp_torch._support.tensors import image_max, image_sum
+from rlrp_torch.operators import known_pixels
 from rlrp_torch.solvers.problem import Problem
 
 # An unbiased shrinkage acts as a Wiener filter when its step is near 1. With a short step it
@@ -35,7 +36,7 @@ class _Forces(NamedTuple):
 
 
 def _forces(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> _Forces:
-    weights, unit = problem.mean_weights(), gain * contrast(problem.observed, problem.operator)
+    weights, unit = problem.mean_weights(), gain * problem.contrast
     try:
         norm = problem.terms.prior.noise_norm(like.shape)
     except NotImplementedError:
@@ -77,3 +78,30 @@ def quick_pdhg_steps(
     if problem.terms.prior.unbiased:
         texture = _UNBIASED_STEP / norm_squared
     return field, torch.ones_like(field), cartoon, texture, _relaxation(problem, 1.8, field)
+
+
+def quick_admm_steps(
+    problem: Problem, like: Tensor, power: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The penalties of the gradient, the data and the texture, and γ, for this bound on ΦᵀΦ."""
+    peak = image_max(power)
+    forces = _forces(problem, like, peak.sqrt())
+    passed = power.mean((1, 2, 3), keepdim=True) / peak
+    known = known_pixels(problem.operator, problem.observed)
+    seen = 1.0 if known is None else image_sum(known).to(like).div(known[0].numel()).sqrt()
+    c = forces.c.clamp_max(0.3)
+    field = 17 * peak * forces.tau * (forces.tau / c).clamp(0.01, 10) ** 0.3 / seen
+    data = 1.6 * c**0.6 * seen / passed**0.23
+    texture = 27 * peak * forces.mu / forces.texture_share.clamp(0.1, 10) ** 0.45
+    if problem.terms.prior.unbiased:
+        texture = peak / _UNBIASED_STEP
+    if not problem.terms.loss.convex:
+        data = data.clamp_min(1 / _NON_CONVEX_STEP)
+    return field, data, texture, _relaxation(problem, 1.6, field)
+
+
+def expected_smoothing(problem: Problem, like: Tensor) -> Tensor:
+    """About how much of the finest detail the cartoon will lack, from 0 to 1."""
+    forces = _forces(problem, like)
+    odds = 13 * (forces.tau / forces.c.clamp_max(0.3)) ** 1.5
+    return odds / (1 + odds)

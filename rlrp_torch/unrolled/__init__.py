@@ -1,6 +1,6 @@
 """Stacked layers, learnable parameters and shipped weights."""
 
 from rlrp_torch.unrolled.implicit import ImplicitPDHG, ImplicitPPS
-from rlrp_torch.unrolled.stack import UnrolledPDHG, UnrolledPPS
+from rlrp_torch.unrolled.stack import UnrolledADMM, UnrolledPDHG, UnrolledPPS
 
-__all__ = ["ImplicitPDHG", "ImplicitPPS", "UnrolledPDHG", "UnrolledPPS"]
+__all__ = ["ImplicitPDHG", "ImplicitPPS", "UnrolledADMM", "UnrolledPDHG", "UnrolledPPS"]

@@ -14,6 +14,7 @@ from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.admm import ADMMLayer
 from rlrp_torch.solvers.classical import TermOptions
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
@@ -196,3 +197,23 @@ class UnrolledPDHG(Unrolled):
         **options: Unpack[_Options],
     ) -> None:
         super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), layers, **options)
+
+
+class UnrolledADMM(Unrolled):
+    """`layers` iterations of `ADMM`, for masks and blurs. `UnrolledPPS` lists the options.
+
+    Args:
+        layers: the depth.
+        penalties, gamma: the starting steps, as for `ADMM`.
+    """
+
+    @shows_options_of(Unrolled)
+    def __init__(
+        self,
+        layers: int = 10,
+        *,
+        penalties: tuple[float, float, float] | None = None,
+        gamma: float | None = None,
+        **options: Unpack[_Options],
+    ) -> None:
+        super().__init__(ADMMLayer(penalties=penalties, gamma=gamma), layers, **options)

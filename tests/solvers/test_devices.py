@@ -27,7 +27,7 @@ def test_everything_follows_the_images_device(make, kind):
     assert all(each.is_meta for each in (parts.cartoon, parts.texture, parts.iterations))
 
 
-@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
 def test_no_cpu_tensor_meets_one_on_another_device(solver):
     # Unlike meta tensors, fake ones refuse to mix devices.
     with FakeTensorMode():
@@ -46,7 +46,7 @@ class Reads(TorchDispatchMode):
 
 
 @pytest.mark.filterwarnings("ignore::rlrp_torch.ConvergenceWarning")
-@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
 def test_the_loop_reads_its_flags_only_every_few_iterations(solver):
     image, reading = noisy(), []
     with Reads() as reads:
@@ -56,7 +56,7 @@ def test_the_loop_reads_its_flags_only_every_few_iterations(solver):
     assert 5 <= len(set(reading)) <= 11
 
 
-@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
 def test_a_compiled_layer_agrees_and_serves_any_weights(solver):
     graphs = []
     torch.compiler.reset()

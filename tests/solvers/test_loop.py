@@ -14,7 +14,7 @@ import rlrp_torch as rl
 
 WEIGHTS = {"tau": 0.03, "mu": 0.3, "c": 0.05}
 pytestmark = pytest.mark.filterwarnings("error::rlrp_torch.ConvergenceWarning")
-solvers = pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+solvers = pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
 
 
 @solvers

@@ -1,4 +1,4 @@
-"""Both solvers against CVXPY, and against the algorithms written out with dense matrices."""
+"""The solvers against CVXPY, and against the algorithms written out with dense matrices."""
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,7 @@ WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
 EXACT = {"stop": "gap", "tol": 1e-5, "max_iter": 20000}
 pytestmark = pytest.mark.filterwarnings("error::rlrp_torch.ConvergenceWarning")
 boundaries = pytest.mark.parametrize("boundary", ["reflect", "periodic"])
-solvers = pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+solvers = pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
 
 
 def assert_optimal(model, parts):
@@ -25,7 +25,7 @@ def assert_optimal(model, parts):
 
 @boundaries
 @pytest.mark.parametrize("kind", OPERATORS)
-@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG])
+@pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
 def test_every_operator_reaches_the_optimum(solver, kind, boundary):
     operator = operator_of(kind, (6, 8), boundary)
     observed = seen_through(operator, striped(6, 8))
@@ -98,7 +98,7 @@ def test_the_gap_is_never_below_the_true_error(kind, boundary, shape, weights, d
     observed = seen_through(operator, striped(*shape)).to(dtype)
     model = Model(observed.double(), operator, *weights, boundary=boundary, shape=shape)
     optimum = model.optimum()
-    for solver in (rl.PDHG, rl.PPS)[: 1 + (operator is None)]:
+    for solver in (rl.PDHG, rl.ADMM, rl.PPS)[: 2 + (operator is None)]:
         for iterations in (1, 8, 60):
             parts = solver(*weights, boundary=boundary, tol=0, max_iter=iterations)(
                 observed, operator

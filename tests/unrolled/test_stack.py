@@ -8,7 +8,7 @@ import rlrp_torch as rl
 
 WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
 EVERYTHING = ("tau", "mu", "c", "steps")
-networks = pytest.mark.parametrize("network", [rl.UnrolledPPS, rl.UnrolledPDHG])
+networks = pytest.mark.parametrize("network", [rl.UnrolledPPS, rl.UnrolledPDHG, rl.UnrolledADMM])
 
 
 @pytest.mark.parametrize(
@@ -19,6 +19,8 @@ networks = pytest.mark.parametrize("network", [rl.UnrolledPPS, rl.UnrolledPDHG])
         (rl.UnrolledPPS, rl.PPS, "identity", {"prior": "patches"}),
         (rl.UnrolledPDHG, rl.PDHG, "mask after blur", {}),
         (rl.UnrolledPDHG, rl.PDHG, "mask", {"sigma": 0.3, "boundary": "periodic"}),
+        (rl.UnrolledADMM, rl.ADMM, "mask after blur", {}),
+        (rl.UnrolledADMM, rl.ADMM, "mask", {"penalties": (1, 0.3, 2), "gamma": 1.2}),
     ],
 )
 def test_an_untrained_network_is_the_classical_iterations(network, solver, kind, options):
@@ -43,8 +45,9 @@ def test_gradcheck_in_the_image_and_every_parameter(network, shape, weights):
     assert torch.autograd.gradcheck(parts, inputs, fast_mode=True)
 
 
-def test_gradcheck_in_a_blur_kernel():
-    model, image = rl.UnrolledPDHG(4, **WEIGHTS).double(), striped(6, 7)
+@pytest.mark.parametrize("network", [rl.UnrolledPDHG, rl.UnrolledADMM])
+def test_gradcheck_in_a_blur_kernel(network):
+    model, image = network(4, **WEIGHTS).double(), striped(6, 7)
     kernel = torch.rand(2, 3).double().requires_grad_()
     assert torch.autograd.gradcheck(lambda taps: model(image, rl.Blur(taps)).restored, kernel)
 
