@@ -63,7 +63,7 @@ def restoration_images(data: Path | None, *, colour: bool = False) -> dict[str, 
     """The restoration suite: 32 central crops, by name."""
     if data is None:
         return {name: load(None, name, colour=colour) for name in ("camera", "brick", "astronaut")}
-    names = [name for group in TEST_GROUPS for name in _listing(data, f"test/{group}")]
+    names = [name for group in TEST_GROUPS for name in listing(data, f"test/{group}")]
     return {
         Path(name).relative_to("test").with_suffix("").as_posix(): load(
             data, name, SUITE_SIZE, colour=colour
@@ -77,8 +77,8 @@ def split_pairs(data: Path | None) -> list[tuple[Tensor, Tensor]]:
     if data is None:
         cartoons, textures = ["camera"], ["brick", "grass"]
     else:
-        cartoons = ["paper/boy.tif", *_listing(data, "test/cartoons")]
-        textures = _listing(data, "test/textures")
+        cartoons = ["paper/boy.tif", *listing(data, "test/cartoons")]
+        textures = listing(data, "test/textures")
     return [
         mix(
             load(data, cartoons[i % len(cartoons)], SUITE_SIZE),
@@ -107,10 +107,10 @@ def tuning_images(
 
 
 def _held_out(data: Path, group: str) -> list[str]:
-    return _listing(data, f"train/{group}")[HELD_OUT_EVERY - 1 :: HELD_OUT_EVERY]
+    return listing(data, f"train/{group}")[HELD_OUT_EVERY - 1 :: HELD_OUT_EVERY]
 
 
-def _listing(data: Path, folder: str) -> list[str]:
+def listing(data: Path, folder: str) -> list[str]:
     if not (data / folder).is_dir():
         raise FileNotFoundError(f"{data / folder} is missing; docs/data.md describes the layout")
     files = sorted((data / folder).iterdir())
