@@ -15,8 +15,9 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     **dict.fromkeys(("methods", "degradations"), _ROWS),
     **dict.fromkeys(("images", "tune_on", "redo"), _NAMES),
     **dict.fromkeys(("output", "cartoons", "tune_for", "device"), _TEXT),
-    **dict.fromkeys(("version", "seeds", "size", "trials", "pictures"), _NUMBER),
+    **dict.fromkeys(("seeds", "size", "trials", "pictures"), _NUMBER),
     **dict.fromkeys(("grey", "progress"), _FLAG),
+    "version": ((int, str), "a whole number"),
 }
 
 

@@ -16,6 +16,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Text copied from a web page is spaced with these. One inside a word may belong to a file's name.
+_SPACES = "[\u00a0\u2000-\u200a\u202f\u3000]"
+_ODD_SPACE = re.compile(rf"(?<![^\s:,\-\[{{]){_SPACES}|{_SPACES}(?![^\s#:,\]}}])")
 
 
 def read_text(path: PathLike) -> str:
@@ -32,7 +35,7 @@ def read_text(path: PathLike) -> str:
 def read_yaml(path: PathLike) -> Any:
     """Read plain YAML data. `1e-3` is a number, and a key given twice is an error."""
     try:
-        return yaml.load(read_text(path), _Loader)
+        return yaml.load(_ODD_SPACE.sub(" ", read_text(path)), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ValueError(f"{path}{line}: not valid YAML: {error.problem}") from None

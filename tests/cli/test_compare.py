@@ -48,6 +48,11 @@ def test_a_file_saved_on_windows_reads_the_same(encoding):
     assert settings["methods"][1]["options"] == {"smoothing": 0.5}
 
 
+def test_the_version_may_be_quoted():
+    Path("quoted.yaml").write_text('version: "1"\nseeds: 2')
+    assert read_config("quoted.yaml") == {"seeds": 2}
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

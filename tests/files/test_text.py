@@ -25,3 +25,10 @@ def test_bad_yaml_names_the_line(tmp_path, content, cause):
     path.write_bytes(content)
     with pytest.raises(ValueError, match=cause):
         read_yaml(path)
+
+
+def test_spaces_pasted_from_a_web_page_are_spaces_except_inside_a_name(tmp_path):
+    text = "data:\n~~size:~3~# note\n~~files:\n~ -~[a~b.png,~c.png]~\n".replace("~", "\xa0")
+    (tmp_path / "a.yaml").write_text(text, "utf-8")
+    expected = {"data": {"size": 3, "files": [["a\xa0b.png", "c.png"]]}}
+    assert read_yaml(tmp_path / "a.yaml") == expected
