@@ -97,7 +97,9 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
             if value is not None:
                 check_weight(name, value)
         check_relaxation(gamma)
-        if r * s <= 2:
+        if beta is None and (r, s) != (1.0, 2.01):
+            warn_caller("r and s have no effect without beta: give beta too, or leave them out")
+        elif r * s <= 2:
             warn_caller(f"PPS may diverge: r·s = {r * s:g} must exceed 2")
         self.beta, self.gamma, self.r, self.s = beta, gamma, r, s
 

@@ -116,6 +116,8 @@ def test_the_gap_survives_edits_of_the_result_and_pickling():
 
 def test_steps_that_break_the_condition_are_warned_of():
     with pytest.warns(UserWarning, match="PPS may diverge"):
+        rl.PPS(**WEIGHTS, beta=1, s=1.5)
+    with pytest.warns(UserWarning, match="no effect without beta"):
         rl.PPS(**WEIGHTS, s=1.5)
     with pytest.warns(UserWarning, match="PDHG may diverge"):
         rl.PDHG(**WEIGHTS, sigma=0.35, eta=0.35, tol=0, max_iter=1)(noisy())
