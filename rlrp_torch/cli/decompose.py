@@ -60,11 +60,13 @@ def _parser() -> argparse.ArgumentParser:
         "or a folder of masks named like the inputs; or nan, for the pixels that are NaN",
     )
     add("--invert-mask", action="store_true", help="black is known, and white is missing")
+    add("--fill", action="store_true", help="fill in nodata voids, which otherwise stay voids")
     add("--blur", metavar="KERNEL", help=BLUR_HELP)
     add(
         "--boundary",
-        choices=["reflect", "periodic"],
-        help="what lies beyond the edges, for the blur and the solver (default: reflect)",
+        choices=["reflect", "periodic", "free"],
+        help="what lies beyond the edges, for the blur and the solver; free for a real blur, "
+        "which drew light from outside the frame (default: reflect)",
     )
     add("--noise", type=float, metavar="LEVEL", help="where white is 1 (default: estimated)")
     add(

@@ -49,6 +49,8 @@ def _parser() -> argparse.ArgumentParser:
         help="an image that is white where pixels are kept, stretched to fit; or scratches",
     )
     add("--blur", metavar="KERNEL", help=BLUR_HELP)
-    add("--boundary", choices=["reflect", "periodic"], help="of the blur (default: reflect)")
+    add(
+        "--boundary", choices=["reflect", "periodic", "free"], help="of the blur (default: reflect)"
+    )
     add("--seed", type=count, default=0, help="of the first image; the next takes one more")
     return parser

@@ -7,8 +7,8 @@ from pathlib import Path
 from rlrp_torch.files.formats import MAX_PIXELS
 
 BLUR_HELP = (
-    "a kernel: mean:SIZE, gaussian:SIGMA, disk:RADIUS, motion:LENGTH:DEGREES, a text, image or "
-    '.npy file, or typed rows such as "1 2 1; 2 4 2; 1 2 1"; it is scaled to sum to 1'
+    "a kernel: mean:SIZE, gaussian:SIGMA, disk:RADIUS, motion:LENGTH:DEGREES, a text, image, "
+    '.npy or .mat file, or typed rows such as "1 2 1; 2 4 2; 1 2 1"; it is scaled to sum to 1'
 )
 
 
@@ -20,13 +20,19 @@ def command_parser(name: str, description: str) -> argparse.ArgumentParser:
 def add_file_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     files = parser.add_argument_group("files")
     add = files.add_argument
-    add("inputs", nargs="+", type=Path, metavar="IN", help="image files, or folders of them")
+    add(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="IN",
+        help="image files, folders of them, or data.mat:name",
+    )
     add("-o", "--output", required=True, type=Path, metavar="DIR", help="the folder to write to")
     add("-r", "--recursive", action="store_true", help="go into subfolders, and mirror them in DIR")
     add(
         "--format",
         choices=["png", "tif", "npy"],
-        help="default: the input's if it is TIFF or .npy, TIFF for several pages, otherwise PNG",
+        help="default: the input's if it is TIFF or .npy; else PNG, or TIFF if PNG cannot hold it",
     )
     add("--float", action="store_true", help="write 32-bit floats, neither rounded nor clipped")
     add("--overwrite", action="store_true", help="replace outputs that exist")

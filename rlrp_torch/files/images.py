@@ -1,9 +1,11 @@
 """Image files as tensors."""
 
-import dataclasses
+import math
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,28 +13,56 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike, atomic_path
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.arrays import as_tensor
-from rlrp_torch.files.formats import FORMATS, MAX_PIXELS, codec, format_by_content, format_by_suffix
+from rlrp_torch.files.formats import (
+    FORMATS,
+    MAX_PIXELS,
+    codec,
+    format_by_content,
+    format_by_suffix,
+    split_variable,
+)
+from rlrp_torch.files.formats.unread import why_unread
+from rlrp_torch.files.pages import Pages, changed
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as Pillow and MATLAB use.
 
 
 def read_image(
-    path: PathLike, *, grey: bool = False, page: int | None = None, max_pixels: int = MAX_PIXELS
+    path: PathLike,
+    *,
+    grey: bool = False,
+    page: int | None = None,
+    missing: float | None = None,
+    max_pixels: int = MAX_PIXELS,
 ) -> Tensor:
-    """Read a file as float32 (C, H, W) with 1 or 3 channels, upright and without its alpha.
+    """Read a file as float32 (C, H, W): grey, RGB or its bands, upright and without its alpha.
 
     Integers are scaled to [0, 1] by their real depth, and floats are kept as they are. The format
     is told by the content. `grey` reduces colour to its luma. A file with several pages or frames
     needs `page`, counted from 0. A file with more than `max_pixels` pixels is refused.
+
+    Pixels that are nodata or wholly transparent get the value `missing`. With NaN there,
+    `Mask(image.isfinite())` hides them. Without it they stay as stored, with a warning.
     """
-    pixels = _one_page(path, page, max_pixels).pixels
-    if grey and len(pixels) == 3:
-        # Summed in float64 so that white stays exactly 1.
-        luma = torch.tensordot(torch.tensor(_LUMA, dtype=torch.float64), pixels.double(), 1)
-        return luma[None].float()
-    return pixels
+    picture = _one_page(path, page, max_pixels)
+    pixels, known = picture.pixels, picture.known
+    if known is not None and missing is not None:
+        pixels = pixels.where(known, missing)
+    elif known is not None:
+        warn_caller(
+            f"{path}: {int((~known).any(0).sum())} pixels are nodata or transparent, and are read "
+            "as stored; to hide them, pass missing=torch.nan and use rl.Mask(image.isfinite())"
+        )
+    if not grey or len(pixels) == 1:
+        return pixels
+    if len(pixels) != 3:
+        raise ValueError(f"{path}: it has {len(pixels)} bands, where grey or RGB is needed")
+    # Summed in float64 so that white stays exactly 1.
+    luma = torch.tensordot(torch.tensor(_LUMA, dtype=torch.float64), pixels.double(), 1)
+    return luma[None].float()
 
 
 def write_image(
@@ -41,36 +71,48 @@ def write_image(
     *,
     bits: int | None = None,
     like: PathLike | None = None,
+    fill: bool = False,
     overwrite: bool = False,
 ) -> None:
     """Write an (H, W) or (C, H, W) image in the format that the suffix of `path` names.
 
     With `bits` 8 or 16, values are clipped to [0, 1] and rounded; 32 is float, unclipped. TIFF and
-    .npy are float by default, and the others 8-bit. `like` names a file whose depth, alpha and
-    colour profile to keep. A NumPy array may be (H, W, C). The file appears whole or not at all.
+    .npy are float by default, and the others 8-bit. A NumPy array may be (H, W, 3). The file
+    appears whole or not at all.
+
+    `like` names a file whose depth, units, alpha, colour profile, resolution and georeference to
+    keep. Its voids, and those of a masked array, stay voids unless `fill` is true.
     """
-    depths = FORMATS[_writable_format(Path(path))].bits
-    picture = Picture(_planes(image), bits=depths[0])
+    form = FORMATS[_writable_format(Path(path))]
+    picture = Picture(_planes(image, any_bands=form.pages), bits=form.bits[0])
     if like is not None:
-        source = read_pages(like)[0]
+        source = open_pages(like)[0]
         if source.pixels.shape != picture.pixels.shape:
             shapes = f"{tuple(source.pixels.shape)}, but the image is {tuple(picture.pixels.shape)}"
             raise ValueError(f"like={like} is {shapes}")
-        depth = min(source.bits, max(depths))
-        picture = dataclasses.replace(source, pixels=picture.pixels, bits=depth)
-    if bits is not None:
-        picture = dataclasses.replace(picture, bits=bits)
-    write_pages(path, [picture], overwrite=overwrite)
+        picture = replace(source, pixels=picture.pixels)
+        picture = at_depth(picture, min(source.bits, max(form.bits)))
+    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
+        masked = _planes(np.ma.getmaskarray(image), any_bands=True) > 0
+        picture = replace(
+            picture, voids=masked if picture.voids is None else masked | picture.voids
+        )
+    if fill:
+        picture = replace(picture, voids=None)
+    write_pages(path, [picture if bits is None else at_depth(picture, bits)], overwrite=overwrite)
 
 
 def read_mask(path: PathLike, *, invert: bool = False, max_pixels: int = MAX_PIXELS) -> Tensor:
     """Read a mask as bool (1, H, W), true where it is white, or with `invert` where it is black.
 
     White is above half of the brightest pixel, so 0/1, 0/255 and JPEG files all agree. In a file of
-    one colour that has transparency, opaque counts as white.
+    one colour that has transparency, opaque counts as white. Nodata is black, unless all else is.
     """
     picture = _one_page(path, None, max_pixels)
     level = picture.pixels.mean(0, keepdim=True)
+    if picture.voids is not None:
+        voids = picture.voids.any(0, keepdim=True)
+        level = level.masked_fill(voids, 0) if level[~voids].any() else (level > 0).float()
     if not level.isfinite().all():
         raise ValueError(f"{path}: a mask cannot hold NaN or infinity")
     if picture.alpha is not None and picture.alpha.min() < picture.alpha.max():
@@ -80,36 +122,65 @@ def read_mask(path: PathLike, *, invert: bool = False, max_pixels: int = MAX_PIX
 
 def read_pages(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> list[Picture]:
     """Every page or frame of a file, with what should be carried to an output."""
+    return list(open_pages(path, max_pixels=max_pixels))
+
+
+def open_pages(path: PathLike, *, max_pixels: int = MAX_PIXELS, as_stored: bool = False) -> Pages:
+    """Like `read_pages`, but each page becomes floats only while it is in use.
+
+    `as_stored` is for pages that go to a TIFF again: a lookup table is then carried, not applied.
+    """
     path = Path(path)
-    name = format_by_content(path)
+    name, file = format_by_content(path), split_variable(path)[0]
     if name is None:
-        cause = f"not an image in a known format ({', '.join(FORMATS)})"
-        raise ValueError(f"{path}: {cause if path.stat().st_size else 'the file is empty'}")
-    reader = codec(name)
+        cause = why_unread(file) or f"not an image in a known format ({', '.join(FORMATS)})"
+        raise ValueError(f"{path}: {cause if file.stat().st_size else 'the file is empty'}")
+    reader, options = codec(name), {"as_stored": as_stored} if name == "TIFF" else {}
     try:
-        pages: list[Picture] = reader.read(path, name, max_pixels)
+        pages: Pages = reader.read(path, name, max_pixels, **options)
     except MemoryError:
         raise
     except Exception as error:  # Decoders meet damage with errors of every type.
         cause = str(error) or type(error).__name__
         if not isinstance(error, ValueError):
             cause = f"it is truncated or damaged ({cause})"
-        raise ValueError(f"{path}: cannot read this {name} file: {cause}") from error
+        cause = why_unread(file) or f"cannot read this {name} file: {cause}"
+        raise ValueError(f"{path}: {cause}") from error
     return pages
 
 
-def write_pages(path: PathLike, pages: list[Picture], *, overwrite: bool = False) -> None:
+def write_pages(path: PathLike, pages: Pages, *, overwrite: bool = False) -> None:
     name = _writable_format(Path(path))
     if len(pages) > 1 and not FORMATS[name].pages:
         raise ValueError(f"{path}: {name} cannot hold {len(pages)} pages; use TIFF")
-    for page in pages:
-        if page.bits not in FORMATS[name].bits:
-            depths = " or ".join(map(str, sorted(FORMATS[name].bits)))
-            raise ValueError(f"{path}: {name} is written with {depths} bits, not {page.bits}")
-        if page.bits != FLOAT_BITS and page.pixels.max().isnan():
-            raise ValueError(f"{path}: the image holds NaN, which only a float file can store")
+    pages = changed(pages, lambda page: _fitted(page, name, path))
     with atomic_path(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
         codec(name).write(file, name, pages)
+
+
+def at_depth(page: Picture, bits: int) -> Picture:
+    """A file's own units stay at its own depth. At any other, white is the depth's own."""
+    return page if bits == page.bits else replace(page, bits=bits, white=None)
+
+
+def _fitted(page: Picture, name: str, path: PathLike) -> Picture:
+    """Check a page against a format, and mark its voids in the way that the format has."""
+    form = FORMATS[name]
+    if page.bits not in form.bits:
+        depths = " or ".join(map(str, sorted(form.bits)))
+        raise ValueError(f"{path}: {name} is written with {depths} bits, not {page.bits}")
+    if len(page.pixels) not in (1, 3) and not form.pages:
+        raise ValueError(f"{path}: {name} cannot hold {len(page.pixels)} bands; use TIFF")
+    if page.voids is not None and page.bits != FLOAT_BITS:
+        page = replace(page, pixels=page.pixels.cpu().masked_fill(page.voids, 0))
+    if page.bits != FLOAT_BITS and page.pixels.max().isnan():
+        raise ValueError(f"{path}: the image holds NaN, which only a float file can store")
+    if name == "TIFF":
+        return page
+    if page.voids is not None and name in ("PNG", "WEBP"):
+        opaque = (~page.voids.all(0, keepdim=True)).float()
+        page = replace(page, alpha=opaque if page.alpha is None else opaque * page.alpha)
+    return replace(page, nodata=math.nan if page.bits == FLOAT_BITS else None)
 
 
 def find_images(paths: PathLike | Iterable[PathLike], *, recursive: bool = False) -> list[Path]:
@@ -120,7 +191,7 @@ def find_images(paths: PathLike | Iterable[PathLike], *, recursive: bool = False
     """
     found: dict[Path, Path] = {}
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if not path.exists():
+        if not split_variable(path)[0].exists():
             raise FileNotFoundError(f"{path}: no such file or folder")
         for file in _folder_images(path, recursive) if path.is_dir() else [path]:
             found.setdefault(file.parent.resolve() / file.name, file)
@@ -128,29 +199,40 @@ def find_images(paths: PathLike | Iterable[PathLike], *, recursive: bool = False
 
 
 def _folder_images(folder: Path, recursive: bool) -> Iterator[Path]:
-    strays = []
+    strays = defaultdict(list)
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
             continue
         if path.is_dir():
             if recursive and path.resolve() not in [above.resolve() for above in path.parents]:
                 yield from _folder_images(path, recursive)
-        elif format_by_suffix(path) or _has_image_content(path):
+        elif (remark := _why_skipped(path)) is None:
             yield path
         else:
-            strays.append(path.name)
-    if strays:
-        more = f" and {len(strays) - 5} more" if len(strays) > 5 else ""
-        names = ", ".join(strays[:5]) + more
-        warnings.warn(f"{folder}: skipped what is not an image: {names}", stacklevel=3)
+            strays[remark].append(path.name)
+    for remark, names in strays.items():
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        listed = ", ".join(names[:5]) + more
+        warnings.warn(f"{folder}: skipped {remark.format(listed)}", stacklevel=3)
 
 
-def _has_image_content(path: Path) -> bool:
-    return path.is_file() and os.access(path, os.R_OK) and format_by_content(path) is not None
+def _why_skipped(path: Path) -> str | None:
+    """A remark with a place for file names, or None for an image."""
+    if format_by_suffix(path):
+        return None
+    if path.is_file() and os.access(path, os.R_OK):
+        name = format_by_content(path)
+        if name == "MATLAB" and not codec(name).holds_one_image(path):
+            return "{}: no single matrix; name one, as in data.mat:image"
+        if name is not None:
+            return None
+        if cause := why_unread(path):
+            return f"{{}}: {cause}"
+    return "what is not an image: {}"
 
 
 def _one_page(path: PathLike, page: int | None, max_pixels: int) -> Picture:
-    pages = read_pages(path, max_pixels=max_pixels)
+    pages = open_pages(path, max_pixels=max_pixels)
     if page is None and len(pages) > 1:
         raise ValueError(
             f"{path} has {len(pages)} pages or frames, where one image is needed; "
@@ -169,17 +251,18 @@ def _writable_format(path: Path) -> str:
     return name
 
 
-def _planes(image: Tensor | np.ndarray) -> Tensor:
+def _planes(image: Tensor | np.ndarray, *, any_bands: bool) -> Tensor:
     """An image as floating-point (C, H, W)."""
     if isinstance(image, np.ndarray):
         image = as_tensor(image, -1 if image.ndim == 3 and image.shape[-1] in (1, 3) else None)[0]
     if not isinstance(image, Tensor):
         raise TypeError(f"the image must be a tensor or an array, not {type(image).__name__}")
     planes = image[None] if image.ndim == 2 else image.squeeze(0) if image.ndim == 4 else image
-    if planes.ndim != 3 or len(planes) not in (1, 3) or planes.numel() == 0:
+    fits = planes.ndim == 3 and planes.numel() > 0
+    if not (fits and (len(planes) in (1, 3) or (any_bands and planes.shape[2] > 4))):
         raise ValueError(
-            f"the image must be (H, W) or (C, H, W) with C = 1 or 3, not {tuple(image.shape)}; "
-            "if its channels are last, pass image.permute(2, 0, 1)"
+            f"the image must be (H, W) or (C, H, W), with C = 1 or 3 except in TIFF and .npy, not "
+            f"{tuple(image.shape)}; if its channels are last, pass image.permute(2, 0, 1)"
         )
     if planes.dtype in (torch.uint8, torch.uint16):
         return planes.float() / torch.iinfo(planes.dtype).max

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike
-from rlrp_torch.files.formats import format_by_content, format_by_suffix
+from rlrp_torch.files.formats import format_by_content, format_by_suffix, split_variable
+from rlrp_torch.files.formats.unread import why_unread
 from rlrp_torch.files.images import read_image
+from rlrp_torch.files.tables import without_labels
 from rlrp_torch.files.text import read_text
 from rlrp_torch.operators.kernels import KERNEL_FORMS, is_kernel_name, named_kernel
 
@@ -24,9 +26,9 @@ def blur_kernel(text: PathLike) -> Tensor:
 
     Args:
         text: "mean:SIZE", "gaussian:SIGMA", "disk:RADIUS" or "motion:LENGTH:DEGREES"; a text,
-            image or .npy file; or rows such as "1 2 1; 2 4 2; 1 2 1".
+            image, .npy or .mat file, or data.mat:name; or rows such as "1 2 1; 2 4 2; 1 2 1".
     """
-    if not isinstance(text, str) or os.path.isfile(text):  # noqa: PTH113
+    if not isinstance(text, str) or os.path.isfile(split_variable(Path(text))[0]):  # noqa: PTH113
         return read_kernel(text)
     if is_kernel_name(text):
         return named_kernel(text)
@@ -42,30 +44,46 @@ def is_typed_kernel(text: str) -> bool:
 
 
 def read_kernel(path: PathLike) -> Tensor:
-    """Read a text, image or .npy file as a float32 (h, w) kernel that sums to 1."""
+    """Read a text, image, .npy or .mat file as a float32 (h, w) kernel that sums to 1."""
     path = Path(path)
-    if format_by_content(path) or format_by_suffix(path):
-        return _normalised(read_image(path, grey=True)[0], str(path))
-    return parse_kernel(read_text(path), source=str(path))
+    if format_by_content(path) or format_by_suffix(path) or why_unread(split_variable(path)[0]):
+        return _normalised(read_image(path, grey=True, missing=0)[0], str(path))
+    return parse_kernel(read_text(path), source=str(path), labelled=True)
 
 
-def parse_kernel(text: str, *, source: str = "the kernel") -> Tensor:
+def parse_kernel(text: str, *, source: str = "the kernel", labelled: bool = False) -> Tensor:
     """Parse rows of numbers as a float32 (h, w) kernel that sums to 1.
 
     Rows are lines, bracketed lists, or on one line the pieces between semicolons, as in MATLAB.
+    With `labelled`, as in a saved table, a header and a column of row numbers may surround them.
     """
     text = re.sub(r"\][ \t]*,?[ \t]*\[", "\n", text.replace("\N{MINUS SIGN}", "-"))
-    lines = [line.strip().rstrip(",; \t") for line in _IGNORED.sub(" ", text).split("\n")]
+    typed = _IGNORED.sub(" ", text).split("\n")
+    lines = [line.strip().rstrip(",; \t") for line in typed]
     rows = [(f"{source}, line {number}", line) for number, line in enumerate(lines, 1) if line]
     if not rows:
         raise ValueError(f"{source} holds no numbers")
     if len(rows) == 1:
         rows = _split_one_line(*rows[0])
-    values = [[_number(cell, place) for cell in _cells(line)] for place, line in rows]
-    for (place, _), row in zip(rows, values, strict=True):
+    table = [(place, _cells(line)) for place, line in rows]
+    table = without_labels(table) if labelled else table
+    values = [[_number(cell, place) for cell in cells] for place, cells in table]
+    for (place, _), row in zip(table, values, strict=True):
         if len(row) != len(values[0]):
             raise ValueError(f"{place}: a row of {len(row)}, after a row of {len(values[0])}")
+    if labelled and len(values) == len(values[0]) + 1 > 2 and _ends_in_empty_column(typed):
+        size = f"{len(values)} × {len(values[0])}"
+        raise ValueError(
+            f"{source}: the last column is empty, which leaves a {size} kernel; "
+            "fill it in, or delete the separator at the end of each line"
+        )
     return _normalised(torch.tensor(values, dtype=torch.float64), source)
+
+
+def _ends_in_empty_column(lines: list[str]) -> bool:
+    """Whether the last row ends in what separates its cells. MATLAB's closing ; does not."""
+    last = next(line for line in reversed(lines) if line.strip(",; \t")).rstrip(" ")
+    return last[-1] in ",;\t" and last[-1] in last.strip(",; \t")
 
 
 def _split_one_line(place: str, line: str) -> list[tuple[str, str]]:

@@ -1,61 +1,121 @@
 """One page of an image file: its pixels, and what must be carried to a file made from it."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from rlrp_torch.files.formats.tiff_header import Header
+
 Samples = NDArray[Any]
 
 FLOAT_BITS = 32
+_TYPES = {8: np.uint8, 16: np.uint16, FLOAT_BITS: np.float32}
+_FLOAT = np.finfo(np.float32)
 
 
 @dataclass(frozen=True)
 class Picture:
-    pixels: Tensor  # float32 (1 or 3, H, W), upright
+    pixels: Tensor  # float32 (C, H, W), upright
     alpha: Tensor | None = None  # float32 (1, H, W), not premultiplied
     bits: int = 8  # 8, 16 or FLOAT_BITS: the least that holds the file's samples
     profile: bytes | None = None  # ICC
     gamma: float | None = None  # PNG's gAMA chunk
     channels_first: bool = False  # the layout of a .npy file
+    array_shape: tuple[int, ...] | None = None  # of the whole .npy file
+    dpi: tuple[float, float] | None = None  # across and down
+    white: float | None = None  # what 1 is written as, if not as 1.0 or the largest integer
+    zero: float | None = None  # in a texture, the level that stands for none
+    voids: Tensor | None = None  # bool (1 or C, H, W), true where the file has no data
+    nodata: float | None = None  # the sample that marks a void
+    header: "Header | None" = None  # a TIFF's tags
 
     @classmethod
     def from_samples(
-        cls, samples: Samples, *, white: float | None = None, orientation: int = 1, **carried: Any
+        cls,
+        samples: Samples,
+        *,
+        white: float | None = None,
+        orientation: int = 1,
+        has_alpha: bool | None = None,
+        own_units: bool = False,
+        voids: Samples | None = None,
+        **carried: Any,
     ) -> Self:
-        """From (H, W) or (H, W, C) samples: grey or RGB, then perhaps alpha.
+        """From (H, W) or (H, W, C) samples. Unless told, the last of 2 or 4 channels is alpha.
 
         `white` is the sample that becomes 1: unless given, the most that an integer type holds.
+        Writing undoes that with `own_units`, and for integers that only a float file can hold.
         """
         integer = samples.dtype.kind in "iu"
         if white is None:
             white = np.iinfo(samples.dtype).max if integer else 1
-        bits = 8 * samples.itemsize if samples.dtype.kind in "bu" else FLOAT_BITS
-        upright = _upright(np.atleast_3d(samples), orientation).transpose(2, 0, 1)
-        planes = torch.from_numpy(np.array(upright, dtype=np.float32, order="C"))
+        bits = min(8 * samples.itemsize if samples.dtype.kind in "bu" else FLOAT_BITS, FLOAT_BITS)
+        planes = _planes(samples, orientation, np.float32)
         planes /= float(white)
-        colours = 3 if len(planes) >= 3 else 1
-        alpha = planes[colours:] if len(planes) > colours else None
-        return cls(planes[:colours], alpha, min(bits, FLOAT_BITS), **carried)
+        alpha = None
+        if len(planes) in (2, 4) if has_alpha is None else has_alpha:
+            planes, alpha = planes[:-1], planes[-1:]
+        if white != 1 and (bits == FLOAT_BITS or (own_units and 255 < white < 65535)):
+            carried["white"] = white
+        if voids is not None and voids.any():
+            carried["voids"] = _planes(voids, orientation, np.bool_)
+        if carried.get("dpi") and is_transposed(orientation):
+            carried["dpi"] = carried["dpi"][::-1]
+        return cls(planes, alpha, bits, **carried)
+
+    @property
+    def known(self) -> Tensor | None:
+        """False in voids and under alpha 0, or None if nothing is missing."""
+        missing = self.voids
+        if self.alpha is not None and (clear := self.alpha == 0).any():
+            missing = clear if missing is None else missing | clear
+        return None if missing is None else ~missing
+
+    @property
+    def written_white(self) -> float:
+        return self.white or (1 if self.bits == FLOAT_BITS else 2**self.bits - 1)
+
+    @property
+    def written_nodata(self) -> float | None:
+        """The nodata value as near as this depth holds it, or None if it cannot."""
+        if self.nodata is None:
+            return None
+        if self.bits == FLOAT_BITS:
+            fits = abs(self.nodata) <= float(_FLOAT.max)
+            return float(np.float32(self.nodata)) if fits else np.nan
+        return self.nodata if 0 <= self.nodata < 2**self.bits and self.nodata % 1 == 0 else None
 
     def samples(self) -> Samples:
         """The inverse of `from_samples`. Integers are clipped and rounded; floats are kept."""
         planes = [*self.pixels, *([] if self.alpha is None else self.alpha)]
-        dtype = {8: np.uint8, 16: np.uint16, FLOAT_BITS: np.float32}[self.bits]
-        samples = np.empty((*planes[0].shape, len(planes)), dtype)
+        samples = np.empty((*planes[0].shape, len(planes)), _TYPES[self.bits])
         for index, plane in enumerate(planes):  # One plane's temporaries at a time.
-            plane = plane.detach().cpu().float()
+            plane = plane.detach().cpu().float() * float(self.written_white)
             if self.bits != FLOAT_BITS:
-                plane = plane.clamp(0, 1).mul_(2**self.bits - 1).round_()
+                plane = plane.clamp_(0, 2**self.bits - 1).round_()
             samples[..., index] = plane.numpy()
+        if (nodata := self.written_nodata) is not None:
+            self._mark_voids(samples[..., : len(self.pixels)], nodata)
         return samples[..., 0] if len(planes) == 1 else samples
 
+    def _mark_voids(self, samples: Samples, nodata: float) -> None:
+        """A result that happens to equal `nodata` is moved off it, or it would become a void."""
+        if self.bits == FLOAT_BITS:
+            samples[samples == nodata] = nodata * (1 - 1e-5) or _FLOAT.tiny
+        else:
+            samples[samples == nodata] = nodata - 1 if nodata else 1
+        if self.voids is not None:
+            samples[self.voids.expand_as(self.pixels).permute(1, 2, 0).numpy()] = nodata
 
-def check_size(pixels: int, max_pixels: int) -> None:
-    """Refuse a file by its header, before its pixels are decoded."""
+
+def check_size(pixels: int, max_pixels: int, bands: int = 1) -> None:
+    """Refuse a file by its header, before it is decoded. Every four bands count as a page."""
+    pixels *= -(-bands // 4)
     if pixels > max_pixels:
         raise ValueError(
             f"{pixels:,} pixels are more than the limit of {max_pixels:,}; "
@@ -65,12 +125,27 @@ def check_size(pixels: int, max_pixels: int) -> None:
         raise ValueError("it holds no pixels")
 
 
-def _upright(samples: Samples, orientation: int) -> Samples:
+def is_transposed(orientation: int) -> bool:
+    return orientation in (5, 6, 7, 8)
+
+
+def upright(samples: Samples, orientation: int) -> Samples:
     """Undo an orientation as TIFF and EXIF number them."""
-    if orientation in (5, 6, 7, 8):
+    if is_transposed(orientation):
         samples = samples.swapaxes(0, 1)
     if orientation in (3, 4, 7, 8):
         samples = samples[::-1]
     if orientation in (2, 3, 6, 7):
         samples = samples[:, ::-1]
     return samples
+
+
+def as_oriented(samples: Samples, orientation: int) -> Samples:
+    """The inverse of `upright`. Only the quarter turns are not their own."""
+    return upright(samples, {6: 8, 8: 6}.get(orientation, orientation))
+
+
+def _planes(samples: Samples, orientation: int, dtype: type) -> Tensor:
+    planes = upright(np.atleast_3d(samples), orientation).transpose(2, 0, 1)
+    with np.errstate(over="ignore"):  # The least float64 is a usual nodata value.
+        return torch.from_numpy(np.array(planes, dtype=dtype, order="C"))

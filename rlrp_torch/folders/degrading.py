@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,17 +12,21 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rlrp_torch._support.messages import describe, note_failure
-from rlrp_torch.files.images import read_pages, write_image, write_pages
+from rlrp_torch.files.formats import split_variable
+from rlrp_torch.files.images import write_image, write_pages
 from rlrp_torch.files.kernels import blur_kernel
+from rlrp_torch.files.pages import Pages, on_demand
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.folders.jobs import Job, find_jobs, output_form
+from rlrp_torch.folders.jobs import Job, find_jobs, open_input, output_form
 from rlrp_torch.folders.outcome import Outcome
 from rlrp_torch.folders.settings import DegradeSettings
+from rlrp_torch.folders.spool import Spool
 from rlrp_torch.metrics import snr
 from rlrp_torch.noise.kinds import as_generator
-from rlrp_torch.operators import Blur, Identity, Mask, Operator
+from rlrp_torch.operators import Blur, Identity, Mask, Operator, first_guess
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel
+from rlrp_torch.operators.mistakes import warn_of_kernel
 from rlrp_torch.simulation.degradation import Degradation
 
 _MASKS = "masks"
@@ -66,7 +71,8 @@ def _recipe(settings: DegradeSettings) -> tuple[Degradation, bool | None]:
         if clip is None and re.search(r"(^|,)\s*clip\s*=", settings.degradation):
             clip = recipe.clip
     if recipe.blur is not None and not _is_drawn(recipe.blur):
-        blur_kernel(recipe.blur)  # A bad kernel is then one error, not one for each file.
+        # A bad kernel is then one message, not one for each file.
+        warn_of_kernel(blur_kernel(recipe.blur), f"the kernel {recipe.blur}")
     return recipe, clip
 
 
@@ -81,43 +87,83 @@ def _is_drawn(blur: str | None) -> bool:
 def _degrade(
     job: Job, settings: DegradeSettings, recipe: Degradation, generator: torch.Generator
 ) -> tuple[dict[str, Path], Operator]:
-    pages = read_pages(job.source, max_pixels=settings.max_pixels)
+    pages = open_input(job.source, settings)
     clip = pages[0].bits != FLOAT_BITS if settings.clip is None else settings.clip
     suffix, pages = output_form(job.source, pages, settings)
     # The pages of a file share one mask, which is drawn with the last.
-    without_holes = replace(recipe, clip=clip, keep=1.0, mask=None)
-    images = [without_holes(page.pixels, generator=generator)[0] for page in pages[:-1]]
-    last, operator = replace(recipe, clip=clip)(pages[-1].pixels, generator=generator)
-    mask = next((stage for stage in stages_of(operator) if isinstance(stage, Mask)), None)
-    images = [*(images if mask is None else map(mask.A, images)), last]
+    with_holes = replace(recipe, clip=clip)
+    without_holes = replace(with_holes, keep=1.0, mask=None)
+    with closing(Spool(Path(settings.output), pages=len(pages))) as images:
+        for index, page in enumerate(pages):
+            degrade = with_holes if index == len(pages) - 1 else without_holes
+            images[index], operator = degrade(_filled(page), generator=generator)
+        mask = next((stage for stage in stages_of(operator) if isinstance(stage, Mask)), None)
 
+        def observed(index: int) -> Picture:
+            return _with_pixels(
+                pages[index], images[index] if mask is None else mask.A(images[index])
+            )
+
+        return _write(job, settings, suffix, pages, on_demand(len(pages), observed), mask), operator
+
+
+def _write(
+    job: Job, settings: DegradeSettings, suffix: str, clean: Pages, made: Pages, mask: Mask | None
+) -> dict[str, Path]:
     outputs = {"observed": job.path(settings.output, suffix)}
     path = outputs["observed"]
     if mask is not None:
         outputs["mask"] = job.path(Path(settings.output, _MASKS), "png")
-    if path.exists() and path.samefile(job.source):
+    if path.exists() and path.samefile(split_variable(job.source)[0]):
         raise FileExistsError("its output would replace it; choose another folder")
     for target in outputs.values():
         if os.path.lexists(target) and not settings.overwrite:
             raise FileExistsError(f"{target} exists; pass --overwrite, or choose another folder")
     if mask is not None:
         write_image(outputs["mask"], mask.known, overwrite=settings.overwrite)
-    pairs = list(zip(pages, images, strict=True))
-    write_pages(path, [_with_pixels(*pair) for pair in pairs], overwrite=settings.overwrite)
-    if all(page.pixels.shape == image.shape for page, image in pairs):
-        scores = [snr(page.pixels, image) for page, image in pairs]
-        print(f"{path}: SNR {torch.cat(scores).mean():.2f} dB")
+    write_pages(path, made, overwrite=settings.overwrite)
+    last = made[-1].pixels
+    if last.shape == clean[-1].pixels.shape:
+        scores = [_score(*pair) for pair in zip(clean, made, strict=True)]
+        print(f"{path}: SNR {torch.cat(scores).nanmean():.2f} dB")
     else:
         print(f"{path}: {last.shape[-1]} × {last.shape[-2]} pixels")
-    return outputs, operator
+    return outputs
+
+
+def _filled(page: Picture) -> Tensor:
+    """A blur must not spread the value that marks a void."""
+    if page.voids is None:
+        return page.pixels
+    return first_guess(Mask(~page.voids), page.pixels.masked_fill(page.voids, 0)[None])[0]
+
+
+def _score(clean: Picture, made: Picture) -> Tensor:
+    if clean.voids is None:
+        return snr(clean.pixels, made.pixels)
+    return snr(*(page.pixels.masked_fill(clean.voids, 0) for page in (clean, made)))
 
 
 def _with_pixels(page: Picture, pixels: Tensor) -> Picture:
-    alpha = page.alpha
-    if alpha is not None and alpha.shape[1:] != pixels.shape[1:]:
-        alpha = F.interpolate(alpha[None], pixels.shape[1:], mode="area")[0]
-    profile = page.profile if len(pixels) == len(page.pixels) else None
-    return replace(page, pixels=pixels, alpha=alpha, profile=profile)
+    """Tags that describe another size, or other channels, are left behind."""
+    if pixels.shape == page.pixels.shape:
+        return replace(page, pixels=pixels)
+
+    def resized(planes: Tensor) -> Tensor:
+        return F.interpolate(planes[None].float(), pixels.shape[1:], mode="area")[0]
+
+    down, across = (
+        new / old for new, old in zip(pixels.shape[1:], page.pixels.shape[1:], strict=True)
+    )
+    return replace(
+        page,
+        pixels=pixels,
+        alpha=None if page.alpha is None else resized(page.alpha),
+        voids=None if page.voids is None else resized(page.voids.any(0, keepdim=True)) > 0,
+        profile=page.profile if len(pixels) == len(page.pixels) else None,
+        dpi=page.dpi and (page.dpi[0] * across, page.dpi[1] * down),
+        header=None,
+    )
 
 
 def _restoring_command(

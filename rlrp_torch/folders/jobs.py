@@ -1,6 +1,5 @@
 """Which files a command works on, and the names and formats of what it writes."""
 
-import dataclasses
 import os
 import re
 from collections import Counter, defaultdict
@@ -10,13 +9,15 @@ from pathlib import Path
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.messages import note
-from rlrp_torch.files.formats import format_by_content
-from rlrp_torch.files.images import find_images
+from rlrp_torch.files.formats import format_by_content, split_variable
+from rlrp_torch.files.images import at_depth, find_images, open_pages
+from rlrp_torch.files.pages import Pages, changed
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
 from rlrp_torch.folders.settings import FileSettings, as_paths
 
 PARTS = ("cartoon", "texture", "restored")
 _OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)\.(png|tiff?|npy)")
+_LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,14 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
     if output.exists() and not output.is_dir():
         raise NotADirectoryError(f"{settings.output} is a file; -o names a folder")
     given = {path.resolve() for path in inputs}
-    unwanted = {output, *(Path(path).resolve() for path in besides if path)} - given
+    unwanted = {output, *(split_variable(Path(p))[0].resolve() for p in besides if p)} - given
     jobs: dict[Path, Job] = {}
     for root in inputs:
         for source in find_images(root, recursive=settings.recursive):
             below = source.relative_to(root) if root.is_dir() else Path(source.name)
             steps = [] if source == root else [source, *(root / step for step in below.parents)]
             if not any(step.resolve() in unwanted for step in steps):
-                jobs.setdefault(_absolute(source), Job(source, below.with_suffix("")))
+                jobs.setdefault(_absolute(source), Job(source, _name(below)))
     taken = {name for job in jobs.values() for name in (job.source.name, job.source.stem)}
     kept = [job for job in jobs.values() if not _is_output(job.source, output, taken)]
     if not kept:
@@ -53,21 +54,53 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
     return _told_apart(kept)
 
 
-def output_form(
-    source: Path, pages: list[Picture], settings: FileSettings
-) -> tuple[str, list[Picture]]:
+def open_input(source: Path, settings: FileSettings) -> Pages:
+    as_stored = settings.format in (None, "tif")
+    return open_pages(source, max_pixels=settings.max_pixels, as_stored=as_stored)
+
+
+def output_form(source: Path, pages: Pages, settings: FileSettings) -> tuple[str, Pages]:
     """The suffix of the files made from `source`, and its pages at the depth to write them in."""
     floats = settings.float or any(page.bits == FLOAT_BITS for page in pages)
+    first = pages[0]
+    bands = len(first.pixels) not in (1, 3)
     suffix = settings.format or {"TIFF": "tif", "NPY": "npy"}.get(format_by_content(source) or "")
-    suffix = suffix or ("tif" if floats or len(pages) > 1 else "png")
-    if suffix == "png" and len(pages) > 1:
-        raise ValueError(f"{source}: PNG cannot hold its {len(pages)} pages; use --format tif")
+    suffix = suffix or ("tif" if floats or bands or first.header or len(pages) > 1 else "png")
+    if suffix == "png" and (bands or len(pages) > 1):
+        content = f"{len(first.pixels)} bands" if bands else f"{len(pages)} pages"
+        raise ValueError(f"{source}: PNG cannot hold its {content}; use --format tif")
+    _warn_of_losses(source, first, suffix)
     if suffix == "png" and floats:
-        note(f"warning: {source}: its floats are written as 16 bits, clipped to [0, 1]")
-        pages = [dataclasses.replace(page, bits=16) for page in pages]
+        reach = "[0, 1]" if first.white is None else f"[0, {first.white}] and stretched"
+        note(f"warning: {source}: its floats are written as 16 bits, clipped to {reach}")
+        pages = changed(pages, lambda page: at_depth(page, 16))
     elif floats or settings.format == "npy":
-        pages = [dataclasses.replace(page, bits=FLOAT_BITS) for page in pages]
+        pages = changed(pages, lambda page: at_depth(page, FLOAT_BITS))
     return suffix, pages
+
+
+def _warn_of_losses(source: Path, page: Picture, suffix: str) -> None:
+    def warn(message: str) -> None:
+        note(f"warning: {source}: {message}")
+
+    if page.header and page.header.is_measured and suffix != "tif":
+        warn("only TIFF holds its georeference or calibration")
+    ending = source.suffix
+    world_files = (f"{ending[:2]}{ending[-1:]}w", f"{ending}w", ".wld", f"{ending}.aux.xml")
+    beside = [source.with_name(source.stem + each) for each in world_files]
+    if not (page.header and page.header.georeference):
+        for path in filter(os.path.isfile, beside):
+            warn(f"what {path.name} records, such as a georeference, is not carried")
+    if page.alpha is not None and page.alpha.min() < page.alpha.max():
+        ends = (page.alpha == 0) | (page.alpha >= 1)
+        if ends.count_nonzero() < _LEAST_OPAQUE_OR_CLEAR * ends.numel():
+            warn("one band counts as alpha, and is copied unchanged, but it looks like data")
+
+
+def _name(path: Path) -> Path:
+    """Without the suffix. data.mat:y gives data.y."""
+    file, variable = split_variable(path)
+    return file.with_suffix("" if variable is None else f".{variable}")
 
 
 def _is_output(path: Path, output: Path, names: set[str]) -> bool:
@@ -80,7 +113,7 @@ def _told_apart(jobs: list[Job]) -> list[Job]:
 
     def with_folders(job: Job, clashing: list[Job]) -> Path:
         shared = os.path.commonpath([_absolute(other.source).parent for other in clashing])
-        return job.name.parent / _absolute(job.source).relative_to(shared).with_suffix("")
+        return job.name.parent / _name(_absolute(job.source).relative_to(shared))
 
     jobs = _renamed(jobs, with_folders)
     jobs = _renamed(jobs, lambda job, _: job.name.with_name(job.source.name))

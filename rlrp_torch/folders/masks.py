@@ -9,6 +9,7 @@ from rlrp_torch.files.images import find_images, read_mask
 from rlrp_torch.folders.jobs import Job
 from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import tensor_digest
+from rlrp_torch.operators.mistakes import warn_of_mask
 
 
 class Masks:
@@ -38,20 +39,27 @@ class Masks:
             raise ValueError(f"{self.path} has {len(files) or 'no'} masks named {job.name}.*")
         return self._read(files[0])
 
-    def for_page(self, pixels: Tensor, known: Tensor | None) -> Tensor | None:
-        """Check a page against its mask, so that a bad one cannot fail a whole batch."""
+    def for_page(
+        self, pixels: Tensor, known: Tensor | None, own: Tensor | None = None
+    ) -> Tensor | None:
+        """Join a page's `own` mask to the one that was given, and check the page against both.
+
+        A band that has no data at all counts as known, for the caller to give it zeros.
+        """
         if self.from_nan:
             known = pixels.isfinite()
-            if not known.any():
+            if own is None and not known.any():
                 raise ValueError("every pixel is NaN or infinite")
         elif known is not None and known.shape[1:] != pixels.shape[1:]:
             sizes = (f"{each.shape[2]} × {each.shape[1]}" for each in (pixels, known))
             raise ValueError(" pixels, but its mask has ".join(sizes))
+        if own is not None:
+            known = own if known is None else known & own
         if not pixels.sum().isfinite():
             faults = ~pixels.isfinite() if known is None else ~pixels.isfinite() & known
             if count := int(faults.sum()):
                 raise ValueError(f"{count} values are NaN or infinite; --mask nan fills them in")
-        return known
+        return known if own is None or known is None else known | blank_bands(own)
 
     def _read(self, path: Path) -> tuple[Tensor, str]:
         known = read_mask(path, invert=self.invert, max_pixels=self.max_pixels)
@@ -59,4 +67,10 @@ class Masks:
             raise ValueError(
                 f"the mask {path} hides every pixel; white is known, or with --invert-mask black"
             )
+        remedy = f"{'omit' if self.invert else 'pass'} --invert-mask"
+        warn_of_mask(known, f"the mask {path}", remedy)
         return known, tensor_digest(known)
+
+
+def blank_bands(known: Tensor) -> Tensor:
+    return ~known.any((1, 2), keepdim=True)

@@ -9,9 +9,11 @@ from typing import Any
 
 from rlrp_torch._support.atomic import atomic_path
 from rlrp_torch._support.versions import check_version
+from rlrp_torch.files.formats import split_variable
 
 FORMAT = "rlrp-report"
 VERSION = 1
+_LATER_KEYS = ("white",)  # The first release wrote its reports without them.
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Report:
     outputs: dict[str, str] = field(default_factory=dict)
     texture_offset: float = 0.0
     pages: list[dict[str, Any]] = field(default_factory=list)
+    white: float | None = None
 
     @classmethod
     def read(cls, path: Path) -> "Report":
@@ -35,9 +38,9 @@ class Report:
             content, version = {}, VERSION
         check_version(path, version, VERSION)
         names = [each.name for each in dataclasses.fields(cls)]
-        if not all(name in content for name in names):
+        if not all(name in content or name in _LATER_KEYS for name in names):
             raise ValueError(f"{path} is not a report; move it, or pass --overwrite")
-        return cls(**{name: content[name] for name in names})
+        return cls(**{name: content[name] for name in names if name in content})
 
     def write(self, path: Path) -> None:
         content = {"format": FORMAT, "version": VERSION, **dataclasses.asdict(self)}
@@ -52,5 +55,5 @@ class Report:
 
 
 def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
+    with split_variable(path)[0].open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -5,7 +5,7 @@ import sys
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Literal
@@ -27,6 +27,7 @@ from rlrp_torch.folders.task import REPORT, Task, prepare
 from rlrp_torch.solvers import ConvergenceWarning
 
 Batch = list[tuple[Task, int]]  # Pages of one shape, each as its task and its index there.
+Form = tuple[torch.Size, int]  # What they share: the shape, and the number of planes in a mask.
 
 _BATCHES_HELD = 8  # While they wait for more pages of their shape.
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} images [{elapsed}<{remaining}]"
@@ -50,7 +51,8 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         overwrite: Do every input again, and replace its outputs.
         max_pixels: Refuse a larger file.
         mask, invert_mask: A file that is white where pixels are known, a folder of masks named
-            like the inputs, or "nan".
+            like the inputs, or "nan". What a file marks as nodata or transparent is always hidden.
+        fill: Write what the method put in nodata voids, which otherwise stay voids.
         blur, boundary: Whatever `blur_kernel` takes, and what lies beyond the edges.
         model, trust: "pretrained", "pretrained-quick" or a model file, and `load_model`'s `trust`.
         figure, gap: Also draw NAME.figure.png; put the duality gap in the report.
@@ -112,37 +114,36 @@ class _Run:
 
     def _batches(self, jobs: list[Job]) -> Iterator[Batch]:
         recorded, limit = self.solver.settings(), self.solver.batch_values
-        waiting: dict[torch.Size, Batch] = defaultdict(list)
+        waiting: dict[Form, Batch] = defaultdict(list)
         for job in jobs:
             if self.stopped.is_set():
                 return
-            task = self._read(job, recorded)
+            task, forms = self._read(job, recorded)
             if task is None:
                 self._advance(1)
                 continue
-            for index, page in enumerate(task.pages):
-                shape = page.pixels.shape
-                waiting[shape].append((task, index))
-                if (len(waiting[shape]) + 1) * shape.numel() > limit:
-                    yield waiting.pop(shape)
-            while sum(s.numel() * len(b) for s, b in waiting.items()) > _BATCHES_HELD * limit:
+            for index, form in enumerate(forms):
+                waiting[form].append((task, index))
+                if (len(waiting[form]) + 1) * form[0].numel() > limit:
+                    yield waiting.pop(form)
+            while sum(f[0].numel() * len(b) for f, b in waiting.items()) > _BATCHES_HELD * limit:
                 yield waiting.pop(next(iter(waiting)))
         yield from waiting.values()
 
-    def _read(self, job: Job, recorded: dict[str, object]) -> Task | None:
+    def _read(self, job: Job, recorded: dict[str, object]) -> tuple[Task | None, list[Form]]:
+        """Every page is checked here, so that a bad one fails its file before any is solved."""
         try:
             task = prepare(job, self.settings, recorded, self.masks)
-            if task is None:
-                self._finish(job, "finished earlier")
+            if task is not None:
+                pairs = zip(task.pages, task.masks, strict=True)
+                return task, [(p.pixels.shape, 0 if m is None else len(m)) for p, m in pairs]
+            self._finish(job, "finished earlier")
         except (ValueError, OSError, MemoryError) as error:
             self._fail(job, error)
-            return None
-        return task
+        return None, []
 
     def _solve(self, batch: Batch) -> list[Task]:
         """Solve a batch, and return the tasks that it completes."""
-        images = [task.pages[index].pixels for task, index in batch]
-        masks = [mask for task, index in batch if (mask := task.masks[index]) is not None]
         work, shown = sum(1 / len(task.pages) for task, _ in batch), 0.0
 
         def progress(share: float) -> None:
@@ -150,19 +151,32 @@ class _Run:
             shown += share
             self._advance(share * work)
 
+        self._solve_or_split([(task, index) for task, index in batch if not task.failed], progress)
+        progress(1 - shown)
+        tasks = dict.fromkeys(task for task, _ in batch)
+        return [task for task in tasks if len(task.solved) == len(task.pages)]
+
+    def _solve_or_split(self, batch: Batch, progress: Callable[[float], None]) -> None:
+        """When several files fail together, each is tried alone."""
         tasks = list(dict.fromkeys(task for task, _ in batch))
+        if not tasks:
+            return
+        images = [task.observed(index) for task, index in batch]
+        masks = [mask for task, index in batch if (mask := task.masks[index]) is not None]
         try:
             solved = self.solver.solve(images, masks, progress)
         except (ValueError, MemoryError, RuntimeError) as error:
-            for task in tasks:
-                if not task.failed:
-                    self._fail(task.job, error)
-                task.failed = True
+            if len(tasks) == 1:
+                tasks[0].failed = True
+                tasks[0].parts.close()
+                self._fail(tasks[0].job, error)
+                return
         else:
             for (task, index), page in zip(batch, solved, strict=True):
-                task.solved[index] = page
-        progress(1 - shown)
-        return [task for task in tasks if len(task.solved) == len(task.pages)]
+                task.keep(index, page)
+            return
+        for task in tasks:  # Not in the handler, whose traceback holds the batch's memory.
+            self._solve_or_split([page for page in batch if page[0] is task], progress)
 
     def _write(self, tasks: list[Task]) -> None:
         for task in tasks:
@@ -174,7 +188,7 @@ class _Run:
                     raise
                 self._fail(task.job, error)
                 continue
-            converged = all(page.entry["converged"] for page in task.solved.values())
+            converged = all(entry["converged"] for entry in task.solved.values())
             if self.solver.has_tolerance and not converged:
                 note(f"warning: {task.job.source}: not converged; raise --max-iter")
 

@@ -11,6 +11,7 @@ from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_choice, check_count
 from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.formats import MAX_PIXELS
+from rlrp_torch.operators.blur import BLUR_BOUNDARIES
 
 
 def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -68,6 +69,7 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
 
     mask: PathLike | None = None
     invert_mask: bool = False
+    fill: bool = False
     blur: PathLike | None = None
     boundary: str | None = None
     model: PathLike | None = None
@@ -80,6 +82,8 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.boundary is not None:
+            check_choice("boundary", self.boundary, BLUR_BOUNDARIES)
         if self.tile is not None:
             check_count("tile", self.tile, least=0)
         if self.noise is not None and not 0 <= self.noise < math.inf:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,19 @@ from torch import Tensor, nn
 from rlrp_torch import __version__
 from rlrp_torch._support.devices import choose_device
 from rlrp_torch._support.messages import note
+from rlrp_torch.core.arrays import masked, split_around_holes
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.tiles import Tiled, can_be_told
 from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.folders.report import file_digest
 from rlrp_torch.folders.settings import CallOptions, DecomposeSettings, SolverOptions
-from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
+from rlrp_torch.operators import Blur
+from rlrp_torch.operators.mistakes import warn_of_kernel
 from rlrp_torch.solvers.automatic import Automatic
 from rlrp_torch.unrolled.by_name import SHIPPED, load_method
 
 _TILE = 1024
+_LEAST_TILE = 128
 # Pixels. A network holds dozens of features for each.
 _LARGEST_WHOLE = 2**22
 _LARGEST_WHOLE_FOR_MODEL = 2**21
@@ -63,6 +67,7 @@ class Solver:
         self.blur = None
         if asked.blur is not None:
             kernel = blur_kernel(asked.blur).to(self.device)
+            warn_of_kernel(kernel, f"the kernel {asked.blur}")
             self.blur = Blur(kernel, boundary=asked.boundary or "reflect")
         if asked.noise is not None and not can_be_told(self.method, "noise"):
             raise ValueError(f"--model {asked.model} cannot be told the noise; omit --noise")
@@ -81,7 +86,7 @@ class Solver:
             **asked.given(CallOptions),
         }
         settings |= {name: value for name in names if (value := getattr(asked, name)) is not None}
-        settings |= {name: True for name in ("float", "gap") if getattr(asked, name)}
+        settings |= {name: True for name in ("float", "gap", "fill") if getattr(asked, name)}
         if asked.model is not None and asked.model not in SHIPPED:
             settings["model"] = file_digest(Path(asked.model))
         if self.blur is not None:
@@ -95,15 +100,18 @@ class Solver:
         """Solve images of one shape, with a mask each or none. `progress` is told of each tile."""
         batch = (images[0][None] if len(images) == 1 else torch.stack(images)).to(self.device)
         options = self.asked.given(CallOptions)
-        tiled = self._needs_tiles(*batch.shape[-2:])
+        known = torch.stack(masks).to(self.device) if masks else None
+        tile = self._tile_for(*batch.shape[1:])
+        method: Callable[..., Decomposition] = self.method
+        if tile is not None:
+            method = partial(Tiled(self.method, size=tile), progress=progress)
         with torch.no_grad():
-            if tiled:
-                parts = self.tiled(batch, self._operator(masks), progress=progress, **options)
+            if self.asked.mask is None:
+                parts = split_around_holes(method, batch, self.blur, known, **options)
             else:
-                parts = self.method(batch, self._operator(masks), **options)
+                parts = method(batch, masked(self.blur, known), **options)
             gap = parts.gap if self.asked.gap else None
         parts = parts.map(Tensor.cpu)
-        tile = self.tiled.size if tiled else None
         return [
             Solved(*split, {**_entry(parts, gap, index), "tile": tile})
             for index, split in enumerate(
@@ -111,16 +119,15 @@ class Solver:
             )
         ]
 
-    def _needs_tiles(self, height: int, width: int) -> bool:
+    def _tile_for(self, bands: int, height: int, width: int) -> int | None:
+        """With more bands than colour has, tiles shrink so as to need no more memory."""
         if self.asked.tile is not None:
-            return 0 < self.asked.tile < max(height, width)
-        return height * width > (_LARGEST_WHOLE_FOR_MODEL if self.asked.model else _LARGEST_WHOLE)
-
-    def _operator(self, masks: list[Tensor]) -> Operator:
-        if not masks:
-            return self.blur or Identity()
-        mask = Mask(torch.stack(masks).to(self.device))
-        return mask if self.blur is None else Compose(self.blur, mask)
+            return self.asked.tile if 0 < self.asked.tile < max(height, width) else None
+        load = max(bands / 3, 1)
+        largest = _LARGEST_WHOLE_FOR_MODEL if self.asked.model else _LARGEST_WHOLE
+        if height * width * load <= largest:
+            return None
+        return max(int(self.tiled.size / math.sqrt(load)), min(_LEAST_TILE, self.tiled.size))
 
 
 def tensor_digest(tensor: Tensor) -> str:
@@ -132,7 +139,8 @@ def tensor_digest(tensor: Tensor) -> str:
 def _method(asked: DecomposeSettings) -> nn.Module:
     options = asked.given(SolverOptions)
     if asked.model is None:
-        method = Automatic(**options, boundary=asked.boundary or "reflect")
+        boundary = "periodic" if asked.boundary == "periodic" else "reflect"
+        method = Automatic(**options, boundary=boundary)
         if asked.gap and not method.terms.convex:
             note("warning: this loss or prior is not convex, so the report has no gap")
         return method

@@ -1,19 +1,26 @@
 """One input on its way through a folder run: what is still to do, and writing it safely."""
 
+import math
 import os
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from rlrp_torch.files.images import read_pages, write_pages
+from rlrp_torch._support.messages import note
+from rlrp_torch.files.images import write_pages
+from rlrp_torch.files.pages import Pages, changed, on_demand
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.folders.jobs import PARTS, Job, output_form
-from rlrp_torch.folders.masks import Masks
+from rlrp_torch.folders.jobs import PARTS, Job, open_input, output_form
+from rlrp_torch.folders.masks import Masks, blank_bands
 from rlrp_torch.folders.report import Report, file_digest
 from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import Solved
+from rlrp_torch.folders.spool import Spool
 
 REPORT = "report.json"
 _FIGURE_PAGES = 4
@@ -22,38 +29,70 @@ _FIGURE_PAGES = 4
 @dataclass(eq=False)
 class Task:
     job: Job
-    pages: list[Picture]
-    masks: list[Tensor | None]
+    pages: Pages
+    masks: Sequence[Tensor | None]
     report: Report
     report_path: Path
     missing: dict[str, Path]  # The outputs to write.
-    solved: dict[int, Solved] = field(default_factory=dict)
+    solved: dict[int, dict[str, Any]] = field(default_factory=dict)  # Each page's report entry.
     failed: bool = False
 
+    def __post_init__(self) -> None:
+        self.parts = Spool(self.report_path.parent, pages=len(self.pages))
+
+    def observed(self, index: int) -> Tensor:
+        page = self.pages[index]
+        known = page.known
+        return page.pixels if known is None else page.pixels.where(known, 0)
+
+    def keep(self, index: int, solved: Solved) -> None:
+        for part in PARTS:
+            self.parts[part, index] = getattr(solved, part)
+        self.solved[index] = solved.entry
+
     def write(self) -> None:
-        solved = [self.solved[index] for index in range(len(self.pages))]
-        report = replace(self.report, pages=[page.entry for page in solved])
-        report.write(self.report_path)
-        for part, path in self.missing.items():
-            if part == "figure":
-                self._draw(path, solved)
-                continue
-            images = [getattr(page, part) for page in solved]
-            if part == "texture" and report.texture_offset:
-                images = [image + report.texture_offset for image in images]
-            pages = [replace(p, pixels=image) for p, image in zip(self.pages, images, strict=True)]
-            write_pages(path, pages, overwrite=True)
+        count = len(self.pages)
+        report = replace(self.report, pages=[self.solved[index] for index in range(count)])
+        with closing(self.parts):
+            report.write(self.report_path)
+            for part, path in self.missing.items():
+                if part == "figure":
+                    self._draw(path)
+                else:
+                    write_pages(path, on_demand(count, partial(self._page, part)), overwrite=True)
         replace(report, finished=True).write(self.report_path)
 
-    def _draw(self, path: Path, solved: list[Solved]) -> None:
+    def _page(self, part: str, index: int) -> Picture:
+        page, pixels = self.pages[index], self.parts[part, index]
+        page = replace(page, voids=self._voids_left(page))
+        if part != "texture":
+            return replace(page, pixels=pixels)
+        zero = self.report.texture_offset * (2**page.bits - 1) / page.written_white
+        return replace(page, pixels=pixels + zero if zero else pixels, zero=zero)
+
+    def _voids_left(self, page: Picture) -> Tensor | None:
+        """Voids are filled only if that was asked for, and if their band has data to do it with."""
+        settings = self.report.settings
+        asked = settings.get("fill") or (settings.get("mask") == "nan" and _is_nan(page.nodata))
+        if page.voids is None or not asked:
+            return page.voids
+        blank = blank_bands(~page.voids)
+        return page.voids & blank if blank.any() else None
+
+    def _draw(self, path: Path) -> None:
         from rlrp_torch.figures import LONGEST_PANEL, decomposition_row, panels, save_figure
 
-        shown = range(0, len(solved), -(-len(solved) // _FIGURE_PAGES))
-        rows = [
-            decomposition_row(self.pages[i].pixels, solved[i].cartoon, solved[i].texture)
-            for i in shown
-        ]
-        labels = [f"page {index + 1} of {len(solved)}" for index in shown if len(solved) > 1]
+        count, rows = len(self.pages), []
+        shown = range(0, count, -(-count // _FIGURE_PAGES))
+        for index in shown:
+            page = self.pages[index]
+            images = [page.pixels, self.parts["cartoon", index], self.parts["texture", index]]
+            unfilled = replace(page, voids=self._voids_left(page)).known
+            for place, known in enumerate((page.known, unfilled, unfilled)):
+                if known is not None:
+                    images[place] = images[place].where(known, math.nan)
+            rows.append(decomposition_row(*images))
+        labels = [f"page {index + 1} of {count}" for index in shown if count > 1]
         save_figure(panels(rows, labels=labels, side=LONGEST_PANEL), path, overwrite=True)
 
 
@@ -84,8 +123,12 @@ def prepare(
         # Filling in what is missing must not put the rest at risk if this run dies too.
         report = replace(report, finished=bool(present), outputs={p: ours[p] for p in present})
 
-    pages = read_pages(job.source, max_pixels=settings.max_pixels)
-    suffix, pages = output_form(job.source, pages, settings)
+    suffix, pages = output_form(job.source, open_input(job.source, settings), settings)
+    first = pages[0]
+    if earlier and report.outputs and earlier.white != first.white:
+        raise FileExistsError(
+            f"its outputs in {report_path.parent} are not in its own units; pass --overwrite"
+        )
     endings = {part: f"{part}.{'png' if part == 'figure' else suffix}" for part in wanted}
     missing = {part: job.path(settings.output, ending) for part, ending in endings.items()}
     for path in missing.values():
@@ -94,10 +137,23 @@ def prepare(
     report = replace(
         report,
         outputs=report.outputs | {part: path.name for part, path in missing.items()},
-        texture_offset=_mid_grey(pages[0].bits),
+        texture_offset=_mid_grey(first.bits),
+        white=first.white,
     )
-    known_by_page = [masks.for_page(page.pixels, known) for page in pages]
+    _warn_of_doubts(job.source, first, settings.noise)
+    known_by_page = changed(pages, lambda page: masks.for_page(page.pixels, known, page.known))
     return Task(job, pages, known_by_page, report, report_path, missing)
+
+
+def _warn_of_doubts(source: Path, page: Picture, noise: float | None) -> None:
+    if page.alpha is not None and not page.alpha.any():
+        note(f"warning: {source}: it is wholly transparent, so there is nothing to decompose")
+    if noise is not None and noise >= 1 and page.white is not None:
+        note(f"warning: {source}: --noise is a share of {page.white}, so {noise:g} is far too much")
+
+
+def _is_nan(value: float | None) -> bool:
+    return value is not None and math.isnan(value)
 
 
 def _mid_grey(bits: int) -> float:

@@ -16,7 +16,8 @@ def check_boundary(boundary: str) -> Boundary:
         return "reflect"
     if boundary == "periodic":
         return "periodic"
-    raise ValueError(f"boundary must be 'reflect' or 'periodic', not {boundary!r}")
+    hint = "; that belongs to the blur: rl.Blur(kernel, boundary='free')" * (boundary == "free")
+    raise ValueError(f"boundary must be 'reflect' or 'periodic', not {boundary!r}{hint}")
 
 
 @runtime_checkable

@@ -20,6 +20,8 @@ class Drawings(Library):
 
     def read(self, file: Path) -> Tensor:
         page = read_pages(file)[0]
+        if len(page.pixels) not in (1, 3):
+            raise ValueError(f"it has {len(page.pixels)} bands, where grey or RGB is needed")
         alpha = torch.ones_like(page.pixels[:1]) if page.alpha is None else page.alpha[:1]
         layers = torch.cat([page.pixels.expand(3, -1, -1) * alpha, alpha])
         return (255 * layers).round() / 255 if page.bits == 8 else layers
@@ -42,6 +44,8 @@ class Materials(Library):
         return read_image(file)
 
     def worth(self, image: Tensor) -> float:
+        if len(image) not in (1, 3):
+            raise ValueError(f"it has {len(image)} bands, where grey or RGB is needed")
         deviation = float(detail(centre(image, 256).mean(0), 3).std(correction=0))
         if deviation < _FLAT:
             raise ValueError("it is flat, and a material needs a texture")

@@ -46,7 +46,9 @@ class Photographs(Library):
         return read_image(file)
 
     def worth(self, image: Tensor) -> float:
-        height, width = image.shape[-2:]
+        bands, height, width = image.shape[-3:]
+        if bands not in (1, 3):
+            raise ValueError(f"it has {bands} bands, where grey or RGB is needed")
         if min(height, width) < self._side:
             raise ValueError(f"{height} × {width} pixels is smaller than the crop of {self._side}")
         return 1.0

@@ -208,3 +208,40 @@ def test_a_model_that_fails_on_one_image_goes_on_with_the_others(rlrp):
     assert "a.png" in rlrp("decompose a.png b.png -o out --model grey.safetensors", status=1).err
     assert Path("out/b.cartoon.png").exists()
     assert "give pretrained" in rlrp("decompose b.png -o other --model pretraind", status=1).err
+
+
+def test_a_free_boundary_reaches_the_blur(rlrp, photos):
+    photos("a.png")
+    rlrp("decompose a.png -o out --format npy --blur mean:5 --boundary free")
+    blur = rl.Blur(rl.blur_kernel("mean:5"), boundary="free")
+    assert_saved("a", rl.decompose(read_image("a.png"), blur))
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--blur corners.npy", "corners.npy has its weight in the corners"),
+        ("--blur raised.npy", "raised.npy stands on a pedestal"),
+        (
+            "--mask holes.npy",
+            "holes.npy hides 96.9% of the image; if it marks the holes, pass --inv",
+        ),
+    ],
+)
+def test_kernels_and_masks_that_people_get_wrong_are_named_once(rlrp, photos, flags, cause):
+    photos("in/a.png", "in/b.png")
+    spot = np.pad(rl.blur_kernel("gaussian:1"), 4)
+    np.save("corners.npy", np.fft.ifftshift(spot))
+    np.save("raised.npy", spot + 0.01)
+    np.save("holes.npy", np.eye(24, 32))
+    (line,) = rlrp(f"decompose in -q -o out --tol 0 --max-iter 1 {flags}").err.splitlines()
+    assert cause in line
+
+
+def test_the_figure_of_counts_on_a_large_offset_is_stretched(rlrp):
+    counts = np.broadcast_to(30000 + 200 * (np.arange(32) > 15), (32, 32)).astype(np.uint16)
+    counts = np.where(np.eye(32), 0, counts)
+    tifffile.imwrite("a.tif", counts, extratags=[(42113, "s", 0, "0", False)])
+    rlrp("decompose a.tif -o out --figure")
+    row = read_image("out/a.figure.png")[0, 160, 10:266]
+    assert row[40] < 0.1 and row[220] > 0.9

@@ -138,7 +138,7 @@ def test_black_ink_darkens(path):
 def test_premultiplied_alpha_is_divided_out(path):
     samples = np.uint8([[[10, 20, 50, 50], [0, 0, 0, 0]]])
     tifffile.imwrite(path, samples, photometric="rgb", extrasamples=["assocalpha"])
-    assert_shows(read_image(path), [[[0.2, 0.4, 1], [0, 0, 0]]])
+    assert_shows(read_image(path, missing=0), [[[0.2, 0.4, 1], [0, 0, 0]]])
 
 
 @pytest.mark.parametrize("magic", ["P2", "P3", "P5", "P6"])
@@ -220,7 +220,7 @@ def test_an_image_above_pillows_own_limit_is_read(path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("array", "cause"),
-    [(np.zeros((8, 9, 31)), "its shape"), (np.zeros((8, 9), complex), "complex"), ([{}], "object")],
+    [(np.zeros(31), "its shape"), (np.zeros((8, 9), complex), "complex"), ([{}], "object")],
 )
 def test_an_array_that_is_no_image_is_refused(tmp_path, array, cause):
     np.save(tmp_path / "a.npy", array)

@@ -40,7 +40,7 @@ def test_pages_survive_a_round_trip(tmp_path_factory, form, shape, has_alpha, co
 
     profile = None if suffix == "npy" else PROFILE
     pages = [
-        Picture(draw(*shape), draw(1, *shape[1:]) if has_alpha else None, bits, profile)
+        Picture(draw(*shape), draw(1, *shape[1:]) % 1 if has_alpha else None, bits, profile)
         for _ in range(1 if suffix == "png" else count)
     ]
     path = tmp_path_factory.getbasetemp() / f"round trip.{suffix}"

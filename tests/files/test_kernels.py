@@ -61,3 +61,42 @@ def test_kernels_come_from_arrays_and_images(tmp_path):
 def test_a_bad_kernel_names_its_fault(text, cause):
     with pytest.raises(ValueError, match=cause):
         parse_kernel(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,2\n.1,.2,.1\n.1,.2,.1\n0,.1,.1\n",
+        ",0,1,2\n0,1,2,1\n1,1,2,1\n2,0,1,1\n",
+        "0,.1,.2,.1\n1,.1,.2,.1\n2,0,.1,.1\n",
+        '"","V1","V2","V3"\n"1",1,2,1\n"2",1,2,1\n"3",0,1,1\n',
+        "Measured on 3 May;;\n\nk1;k2;k3\n1;2;1\n1;2;1\n0;1;1\n",
+        "1,2,1,\n1,2,1,\n0,1,1,\n",
+    ],
+)
+def test_the_labels_of_a_saved_table_are_no_weights(tmp_path, text):
+    (tmp_path / "k.csv").write_text(text)
+    expected = torch.tensor([[1, 2, 1], [1, 2, 1], [0, 1, 1]]) / 10
+    torch.testing.assert_close(read_kernel(tmp_path / "k.csv"), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,1,2\n1,2,1\n2,4,2\n1,2,1", "line 1: the first line counts from 0"),
+        ("1,2,\n2,4,\n1,2,", "last column is empty"),
+        ("1\t2\t\n2\t4\t\n1\t2\t\n", "last column is empty"),
+        ("l,2,1\n2,4,2\n1,2,1", "'l' is not a number"),
+        ("NA,NA\n1,2", "'NA' is not a number"),
+    ],
+)
+def test_a_table_that_could_mean_two_kernels_is_refused(tmp_path, text, cause):
+    (tmp_path / "k.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        read_kernel(tmp_path / "k.csv")
+
+
+@pytest.mark.parametrize("text", ["0 1 2\n1 2 3\n2 3 4", "1 2;\n3 4;\n5 6;", "0 1\n.5 .5"])
+def test_weights_that_happen_to_count_are_kept(tmp_path, text):
+    (tmp_path / "k.mat").write_text(text)
+    assert torch.equal(read_kernel(tmp_path / "k.mat"), parse_kernel(text))

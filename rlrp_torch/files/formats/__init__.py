@@ -5,6 +5,7 @@ A module is imported when a file needs it, which keeps the start of a command sh
 
 import importlib
 import logging
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +25,7 @@ class Format:
     signature: bytes  # a regular expression for the start of a file
     suffixes: tuple[str, ...]
     bits: tuple[int, ...] = (8,)  # the depths that can be written, the default first
-    pages: bool = False  # whether several pages can be written
+    pages: bool = False  # whether several pages, and any number of bands, can be written
 
 
 FORMATS = {
@@ -36,12 +37,27 @@ FORMATS = {
     "BMP": Format("pillow", rb"BM.{13}\0\0\0", (".bmp",)),
     "GIF": Format("pillow", rb"GIF8[79]a", (".gif",), ()),
     "PPM": Format("pillow", rb"P[1-6]\s+[#\d]", (".pgm", ".ppm", ".pbm", ".pnm"), ()),
+    "AVIF": Format("avif", rb"....ftyp(....){0,8}avi[fs]", (".avif",), ()),
+    "JPEG 2000": Format(
+        "jpeg2000", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", (".jp2", ".j2k", ".jpf", ".jpx"), ()
+    ),
+    # No suffix: .mat files also hold text, and much that is no image.
+    "MATLAB": Format("matlab", rb"MATLAB 5\.0 MAT-file", (), ()),
 }
+_VARIABLE = re.compile(r"(.+\.mat):([A-Za-z][\w.{}()]*)", re.IGNORECASE)
+
+
+def split_variable(path: Path) -> tuple[Path, str | None]:
+    """The file and the variable that data.mat:name stands for. Any other path is a file."""
+    match = _VARIABLE.fullmatch(path.name)
+    if match is None or os.path.lexists(path):
+        return path, None
+    return path.with_name(match[1]), match[2]
 
 
 def format_by_content(path: Path) -> str | None:
-    with path.open("rb") as file:
-        start = file.read(32)
+    with split_variable(path)[0].open("rb") as file:
+        start = file.read(64)
     return next((n for n, f in FORMATS.items() if re.match(f.signature, start, re.DOTALL)), None)
 
 

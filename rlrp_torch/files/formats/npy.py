@@ -1,43 +1,92 @@
-"""NumPy's .npy: (H, W), (H, W, C) or (C, H, W), or a stack with one more axis in front."""
+"""NumPy's .npy: (H, W), (H, W, C) or (C, H, W), or a stack with more axes in front."""
 
-import io
+import math
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy_format
 
-from rlrp_torch.files.picture import Picture, check_size
+from rlrp_torch._support.warning import warn_caller
+from rlrp_torch.files.pages import Pages, on_demand
+from rlrp_torch.files.picture import Picture, Samples, check_size
+
+# An axis no longer than this, beside two far longer ones, is hardly a side of the image.
+FEW_BANDS = 16
 
 
-def read(path: Path, name: str, max_pixels: int) -> list[Picture]:
+def read(path: Path, name: str, max_pixels: int) -> Pages:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
-    stack = array[None, ..., None] if array.ndim == 2 else array[None] if array.ndim == 3 else array
-    if stack.ndim != 4 or (stack.shape[3] > 4 and stack.shape[1] not in (1, 3)):
-        raise ValueError(
-            f"its shape {array.shape} is not (H, W), (H, W, C) or (C, H, W) with 1 or 3 colours; "
-            "save a stack of grey pages as (N, 1, H, W)"
-        )
-    channels_first = stack.shape[3] > 4
-    if channels_first:
-        stack = np.moveaxis(stack, 1, 3)
-    check_size(stack[..., :1].size, max_pixels)
+    if array.ndim < 2:
+        raise ValueError(f"its shape {array.shape} has no rows and columns")
+    axis = _band_axis(array.shape, path)
+    stack = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
+    check_size(stack[..., :1].size, max_pixels, stack.shape[-1])
     # NumPy's default integers say nothing about the range of the values.
     white = 1 if array.itemsize > 2 else None
-    return [
-        Picture.from_samples(page, white=white, channels_first=channels_first) for page in stack
-    ]
+    has_alpha = axis == -1 and stack.shape[-1] in (2, 4) and _can_be_alpha(stack[..., -1], white)
+
+    def page(index: int) -> Picture:
+        samples = stack[np.unravel_index(index, stack.shape[:-3])]
+        layout = {"channels_first": axis == -3, "array_shape": array.shape}
+        return Picture.from_samples(samples, white=white, has_alpha=has_alpha, **layout)
+
+    return on_demand(math.prod(stack.shape[:-3]), page)
 
 
-def write(file: BinaryIO, name: str, pages: list[Picture]) -> None:
-    arrays = [page.samples() for page in pages]
-    if len({array.shape for array in arrays}) > 1:
-        raise ValueError("pages of different sizes cannot share a .npy file; use TIFF")
-    if len(arrays) > 1 or pages[0].channels_first:
-        arrays = [np.atleast_3d(array) for array in arrays]
-    if pages[0].channels_first:
-        arrays = [np.moveaxis(array, 2, 0) for array in arrays]
-    content = io.BytesIO()  # Writing to a real file, NumPy hides the cause of a failure.
-    np.save(content, arrays[0] if len(arrays) == 1 else np.stack(arrays))
-    file.write(content.getbuffer())
+def write(file: BinaryIO, name: str, pages: Pages) -> None:
+    """Page by page, and not by `np.save`, which hides the cause of a failure."""
+    shapes: set[object] = set()
+    for page in pages:
+        samples = np.atleast_3d(page.samples())
+        # As the last axis, these bands would be read back as ending in alpha.
+        if page.channels_first or (len(page.pixels) in (2, 4) and page.array_shape is None):
+            samples = np.moveaxis(samples, 2, 0)
+        if not shapes:
+            layout = {"descr": samples.dtype.str, "fortran_order": False}
+            shape = _whole_shape(samples.shape, len(pages), page)
+            npy_format.write_array_header_1_0(file, layout | {"shape": shape})
+        shapes.add((samples.shape, samples.dtype))
+        if len(shapes) > 1:
+            raise ValueError("pages of different sizes cannot share a .npy file; use TIFF")
+        file.write(np.ascontiguousarray(samples).data)
+
+
+def _band_axis(shape: tuple[int, ...], path: Path) -> int | None:
+    """-1 or -3, or None where the pages are grey. Warns if the shape leaves a doubt."""
+    if len(shape) == 2:
+        return None
+    first, middle, last = shape[-3:]
+    if last <= 4:
+        return -1
+    if first in (1, 3):
+        return -3
+    bands_last = middle != last and (first == middle or 2 * last <= min(first, middle))
+    clear = last <= FEW_BANDS if bands_last else middle == last or first < min(middle, last)
+    if not clear:
+        reading = f"{last} bands" if bands_last else "grey pages"
+        size = f"{middle} × {first}" if bands_last else f"{last} × {middle}"
+        warn_caller(
+            f"{path}: its shape {shape} is read as {reading} of {size} pixels; "
+            "(N, 1, H, W) leaves no doubt"
+        )
+    if bands_last:
+        return -1
+    return -3 if len(shape) == 3 and first <= FEW_BANDS else None
+
+
+def _can_be_alpha(band: Samples, white: int | None) -> bool:
+    """Integers of 32 or 64 bits may also hold 8-bit alpha."""
+    if band.dtype.kind in "bu" and white is None:
+        return True
+    return bool(band.min() >= 0 and band.max() <= (1 if band.dtype.kind == "f" else 255))
+
+
+def _whole_shape(shape: tuple[int, ...], count: int, page: Picture) -> tuple[int, ...]:
+    if page.array_shape and math.prod(page.array_shape) == count * math.prod(shape):
+        return page.array_shape
+    if count > 1:
+        return (count, *shape)
+    return shape[:2] if shape[2] == 1 and shape[:2] == page.pixels.shape[1:] else shape

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageSequence
 
+from rlrp_torch.files.pages import Pages, on_demand
 from rlrp_torch.files.picture import Picture, Samples, check_size
 
 _PLUGINS = {"WEBP": "WebP"}
@@ -18,21 +19,22 @@ _WRITE_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def read(path: Path, name: str, max_pixels: int) -> list[Picture]:
+def read(path: Path, name: str, max_pixels: int) -> Pages:
     with open_header(path, name, max_pixels) as image:
         if name == "PPM" and _netpbm_white(image) > 255:
             return [_deep_netpbm(path, image)]
         return frames(image)
 
 
-def write(file: BinaryIO, name: str, pages: list[Picture]) -> None:
+def write(file: BinaryIO, name: str, pages: Pages) -> None:
     (page,) = pages
     if page.alpha is not None and name != "WEBP":
         raise ValueError(f"{name} cannot hold transparency; use PNG or TIFF")
     # Given a real file, Pillow writes to its descriptor and can miss a short write on a full disk.
     content = io.BytesIO()
     image = Image.fromarray(page.samples())
-    image.save(content, name, icc_profile=page.profile, **_WRITE_OPTIONS[name])
+    options = _WRITE_OPTIONS[name] | ({"dpi": page.dpi} if page.dpi else {})
+    image.save(content, name, icc_profile=page.profile, **options)
     file.write(content.getbuffer())
 
 
@@ -54,7 +56,7 @@ def frame_count(image: Image.Image) -> int:
     return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
 
 
-def frames(image: Image.Image) -> list[Picture]:
+def frames(image: Image.Image) -> Pages:
     palette = image.mode in ("P", "PA")
     details = carried(image)
     sequence = ImageSequence.Iterator(image)
@@ -64,7 +66,7 @@ def frames(image: Image.Image) -> list[Picture]:
         details["profile"] = None
     elif palette and not details["profile"]:
         stack = collapse_grey(stack)
-    return [Picture.from_samples(samples, **details) for samples in stack]
+    return on_demand(len(stack), lambda index: Picture.from_samples(stack[index], **details))
 
 
 def carried(image: Image.Image) -> dict[str, Any]:
@@ -77,7 +79,13 @@ def carried(image: Image.Image) -> dict[str, Any]:
         "orientation": orientation,
         "profile": image.info.get("icc_profile") or None,
         "gamma": None if "srgb" in image.info else image.info.get("gamma"),
+        "dpi": valid_dpi(*image.info.get("dpi", (0, 0))),
     }
+
+
+def valid_dpi(across: float, down: float) -> tuple[float, float] | None:
+    """None for a resolution that is unset, or beyond what PNG can record."""
+    return (float(across), float(down)) if 0 < across < 1e8 and 0 < down < 1e8 else None
 
 
 def collapse_grey(stack: list[Samples]) -> list[Samples]:

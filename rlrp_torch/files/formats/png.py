@@ -8,14 +8,16 @@ from typing import BinaryIO
 import imagecodecs
 
 from rlrp_torch.files.formats import pillow
+from rlrp_torch.files.pages import Pages
 from rlrp_torch.files.picture import Picture
 
 _DEPTH_AT = 24
 _HEADER_END = 33
+_INCH = 0.0254  # metres
 _COMPRESSION = 3  # Of 9. Higher levels take several times longer for a few per cent.
 
 
-def read(path: Path, name: str, max_pixels: int) -> list[Picture]:
+def read(path: Path, name: str, max_pixels: int) -> Pages:
     with pillow.open_header(path, name, max_pixels) as image:
         image.verify()  # Decoding alone does not check the pixels' checksums.
     with pillow.open_header(path, name, max_pixels) as image:
@@ -30,7 +32,7 @@ def read(path: Path, name: str, max_pixels: int) -> list[Picture]:
         return pillow.frames(image)
 
 
-def write(file: BinaryIO, name: str, pages: list[Picture]) -> None:
+def write(file: BinaryIO, name: str, pages: Pages) -> None:
     (page,) = pages
     samples = page.samples()
     # The encoder's own estimate of its output is too small for noise a few pixels wide.
@@ -41,6 +43,9 @@ def write(file: BinaryIO, name: str, pages: list[Picture]) -> None:
         file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(page.profile)))
     if page.gamma:
         file.write(_chunk(b"gAMA", struct.pack(">I", round(page.gamma * 100_000))))
+    if page.dpi:
+        across, down = (round(dots / _INCH) for dots in page.dpi)
+        file.write(_chunk(b"pHYs", struct.pack(">IIB", across, down, 1)))
     file.write(content[_HEADER_END:])
 
 

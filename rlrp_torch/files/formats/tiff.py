@@ -1,18 +1,24 @@
 """TIFF. tifffile gives the stored samples; what they mean is decided here."""
 
-import dataclasses
-import struct
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffPage
 
-from rlrp_torch.files.formats import pillow
-from rlrp_torch.files.picture import FLOAT_BITS, Picture, Samples, check_size
+from rlrp_torch.files.formats import pillow, tiff_header
+from rlrp_torch.files.formats.tiff_header import GDAL_NODATA, Header
+from rlrp_torch.files.formats.tiff_stack import Stack, across_pages
+from rlrp_torch.files.pages import Pages, on_demand
+from rlrp_torch.files.picture import FLOAT_BITS, Picture, Samples, as_oriented, check_size
 
-_COLOURS = {
+_COLOURS: dict[int, int] = {
     PHOTOMETRIC.MINISWHITE: 1,
     PHOTOMETRIC.MINISBLACK: 1,
     PHOTOMETRIC.PALETTE: 1,
@@ -22,105 +28,213 @@ _COLOURS = {
 }
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
+_DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
+_LOOKUP_STEP = 16 * 257  # The mean step between a lookup table's colours is far less.
 
 
-def read(path: Path, name: str, max_pixels: int) -> list[Picture]:
+def read(path: Path, name: str, max_pixels: int, *, as_stored: bool = False) -> Pages:
+    """With `as_stored`, measurements keep their values whatever colours they are shown in."""
     with tifffile.TiffFile(path) as tiff:
-        pages = [page.aspage() for page in tiff.pages]
-        pages = [page for page in pages if not (page.is_reduced or page.is_mask)]
-        check_size(sum(p.imagewidth * p.imagelength * p.imagedepth for p in pages), max_pixels)
-        _check_complete(tiff, pages)
-        return [_picture(path, page, max_pixels) for page in pages]
+        stack = Stack(tiff)
+        sizes = (p.imagewidth * p.imagelength * stack.depth(p) for p in stack.pages)
+        check_size(sum(sizes), max_pixels, max((p.samplesperpixel for p in stack.pages), default=1))
+        if stack.source.crosswise:
+            return _read_crosswise(stack, tiff.series[0])
+        makers = [make for p in stack.pages for make in _read(path, p, stack, as_stored)]
+    return on_demand(len(makers), lambda index: makers[index]())
 
 
-def write(file: BinaryIO, name: str, pages: list[Picture]) -> None:
-    size = sum(page.pixels[0].numel() * (len(page.pixels) + 1) * page.bits // 8 for page in pages)
-    with tifffile.TiffWriter(file, bigtiff=size > _CLASSIC_TIFF_BYTES) as tiff:
-        for page in pages:
-            tiff.write(
-                page.samples(),
-                photometric="rgb" if len(page.pixels) == 3 else "minisblack",
-                planarconfig=None if len(page.pixels) == 1 and page.alpha is None else "contig",
-                extrasamples=None if page.alpha is None else ["unassalpha"],
-                iccprofile=page.profile,
-                compression="zlib",
-                compressionargs={"level": 1},
-                predictor=page.bits != FLOAT_BITS,
-                metadata=None,
-            )
+def write(file: BinaryIO, name: str, pages: Pages) -> None:
+    size, ifds = 0, []
+    for page in pages:
+        size += page.pixels[0].numel() * (len(page.pixels) + 1) * page.bits // 8
+        ifds.append(page.header.ifd if page.header else 0)
+    big = size > _CLASSIC_TIFF_BYTES
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder="<", ome=False) as tiff:
+        for page, header, samples in _stored_pages(pages):
+            options = tiff_header.tags_for(page, header, ifds)
+            _write_page(tiff, page, header, samples, options)
+            if page.voids is not None and page.written_nodata is None:
+                _write_mask(tiff, as_oriented(~page.voids.any(0).numpy(), header.orientation))
 
 
-def _check_complete(tiff: tifffile.TiffFile, pages: list[tifffile.TiffPage]) -> None:
-    """tifffile only logs a chain of pages that breaks off, and gives the pages before the break."""
-    file = tiff.filehandle
-    file.seek(tiff.pages.next_page_offset or 0)
-    (following,) = struct.unpack(tiff.tiff.offsetformat, file.read(tiff.tiff.offsetsize))
-    ends = (sum(s) for p in pages for s in zip(p.dataoffsets, p.databytecounts, strict=True))
-    if following or max(ends) > file.size:
-        raise ValueError("the file is truncated")
-    if (tiff.imagej_metadata or {}).get("images", 1) > len(pages):
-        raise ValueError("this ImageJ stack lists only its first page; save it as a BigTIFF")
+@dataclass(frozen=True)
+class _Meaning:
+    """How the samples of a page become a picture. It outlives the open file."""
+
+    header: Header
+    white: int
+    orientation: int
+    dpi: tuple[float, float] | None
+    profile: bytes | None
+    nodata: float | None
+    premultiplied: bool = False
+    shown_by: PHOTOMETRIC | None = None  # If the samples are not yet grey or RGB.
+    palette: Samples | None = None
+
+    def picture(self, samples: Samples, voids: Samples | None = None) -> Picture:
+        white, profile, nodata, alpha_at = (
+            self.white,
+            self.profile,
+            self.nodata,
+            self.header.alpha_at,
+        )
+        colour = samples if alpha_at is None else np.delete(samples, alpha_at, axis=2)
+        alpha = samples[..., :0] if alpha_at is None else samples[..., alpha_at, None]
+        if nodata is not None:
+            voids = _is_nodata(colour, nodata) | (False if voids is None else voids)
+        header = self.header
+        if self.shown_by is not None:
+            nodata, voids = None, voids if voids is None else np.atleast_3d(voids.all(2))
+            header = replace(header, alpha_at=None, gdal_metadata=b"")
+        if self.shown_by == PHOTOMETRIC.MINISWHITE:
+            colour = white - colour
+        elif self.shown_by == PHOTOMETRIC.SEPARATED:
+            colour, profile = pillow.cmyk_to_rgb(colour[..., :4], white, profile), None
+        elif self.palette is not None:
+            colour = self.palette[colour[..., 0]]
+            colour = colour if profile else pillow.collapse_grey([colour])[0]
+            shades = int(np.iinfo(colour.dtype).max)
+            alpha, white = np.rint(alpha * (shades / white)).astype(colour.dtype), shades
+            header = replace(header, white=white)
+        picture = Picture.from_samples(
+            colour if alpha_at is None else np.concatenate([colour, alpha], axis=2),
+            white=white,
+            orientation=self.orientation,
+            has_alpha=alpha_at is not None,
+            own_units=header.is_measured,
+            voids=voids,
+            nodata=nodata,
+            profile=profile,
+            dpi=self.dpi,
+            header=header,
+        )
+        if self.premultiplied and picture.alpha is not None:
+            straight = (picture.pixels / picture.alpha).where(picture.alpha > 0, 0)
+            return replace(picture, pixels=straight)
+        return picture
 
 
-def _picture(path: Path, page: tifffile.TiffPage, max_pixels: int) -> Picture:
-    kind = PHOTOMETRIC(page.photometric)
+def _read(
+    path: Path, page: TiffPage, stack: Stack, as_stored: bool
+) -> Iterator[Callable[[], Picture]]:
+    """Decode the planes of one IFD, and give for each what makes its picture."""
+    meaning = _meaning(page, stack, as_stored)
     # The JPEG codec itself turns YCbCr into RGB.
-    jpeg = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
+    kind, jpeg = page.photometric, page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
     if kind == PHOTOMETRIC.CIELAB or (kind == PHOTOMETRIC.YCBCR and not jpeg):
-        with pillow.open_header(path, "TIFF", max_pixels) as image:
+        with pillow.open_header(path, "TIFF", 2**63) as image:
             image.seek(page.index)
-            return Picture.from_samples(np.asarray(image.convert("RGB")))  # Already upright.
+            upright = np.asarray(image.convert("RGB"))
+        header = replace(meaning.header, alpha_at=None)
+        yield partial(_Meaning(header, 255, 1, header.dpi, None, None).picture, upright)
+        return
     if kind not in _COLOURS:
-        raise ValueError(f"its colour space, {kind.name}, is not supported; convert it to RGB")
-    if page.imagedepth > 1:
-        raise ValueError("it is a volume; save its slices as pages")
-    colours = _COLOURS[kind]
-    has_alpha = bool(page.extrasamples) and page.extrasamples[0] in _ALPHAS
-    padding = kind == PHOTOMETRIC.RGB and not has_alpha
-    if page.samplesperpixel > colours + has_alpha + padding:
-        raise ValueError(f"it has {page.samplesperpixel} channels; save them as grey pages")
+        raise ValueError(f"its colour space, {PHOTOMETRIC(kind).name}, is not supported; use RGB")
+    planes = stack.planes(page)
+    planes = planes.astype(np.uint8) if planes.dtype.kind == "b" else planes
+    padded = kind == PHOTOMETRIC.RGB and planes.shape[3] == 4 and meaning.header.alpha_at is None
+    if padded and meaning.header.is_plain and np.ptp(planes[..., 3]) == 0:
+        planes = planes[..., :3]
+    mask = stack.masks.get(page.index)
+    fits = mask is not None and mask.shape == planes.shape[1:3]
+    voids = mask.asarray()[..., None] == 0 if mask is not None and fits else None
+    for index, plane in enumerate(planes):
+        if index == 1:
+            meaning = replace(meaning, header=replace(meaning.header, description=b""))
+        yield partial(meaning.picture, plane, voids)
 
-    samples, white = _samples(page)
-    colour, alpha = samples[..., :colours], samples[..., colours : colours + has_alpha]
-    profile = page.iccprofile
-    if kind == PHOTOMETRIC.MINISWHITE:
-        colour = white - colour
-    elif kind == PHOTOMETRIC.SEPARATED:
-        colour, profile = pillow.cmyk_to_rgb(colour, white, profile), None
-    elif kind == PHOTOMETRIC.PALETTE:
-        colour = _palette(page)[colour[..., 0]]
-        colour = colour if profile else pillow.collapse_grey([colour])[0]
-        shades = int(np.iinfo(colour.dtype).max)
-        alpha, white = np.rint(alpha * (shades / white)).astype(colour.dtype), shades
-    picture = Picture.from_samples(
-        np.concatenate([colour, alpha], axis=2) if has_alpha else colour,
-        white=white,
-        orientation=page.tags.valueof("Orientation", 1),
-        profile=profile,
+
+def _meaning(page: TiffPage, stack: Stack, as_stored: bool) -> _Meaning:
+    white, kind = _white(page), page.photometric
+    description = stack.descriptions.get(page.index, b"")
+    header = tiff_header.header_of(page, stack.source, description, white)
+    shown_by = None
+    if kind in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED):
+        lookup = kind == PHOTOMETRIC.MINISWHITE or (kind == PHOTOMETRIC.PALETTE and _is_ramp(page))
+        shown_by = None if as_stored and header.is_measured and lookup else PHOTOMETRIC(kind)
+    if shown_by is None:
+        rgb = _COLOURS.get(kind, 3) == 3 and page.samplesperpixel >= 3
+        grey = PHOTOMETRIC.MINISBLACK if _COLOURS.get(kind) == 3 else kind
+        colormap = page.colormap if _is_ramp(page) else None
+        header = replace(header, photometric=PHOTOMETRIC.RGB if rgb else grey, colormap=colormap)
+    elif shown_by != PHOTOMETRIC.MINISWHITE and stack.source.kind in ("ome", "shaped"):
+        header = replace(header, description=b"")  # It counts the channels as they were.
+
+    extras, premultiplied = page.extrasamples if stack.has_alpha else (), False
+    if alphas := [index for index, extra in enumerate(extras) if extra in _ALPHAS]:
+        at = page.samplesperpixel - len(extras) + alphas[0]
+        if 0 < at < page.samplesperpixel:
+            header = replace(header, alpha_at=at)
+            premultiplied = extras[alphas[0]] == EXTRASAMPLE.ASSOCALPHA
+    nodata = _nodata(page)
+    if nodata is not None and page.dtype is not None and page.dtype.kind == "f":
+        with np.errstate(over="ignore"):  # For missing tiles; tifffile drops the least float.
+            page.nodata = page.dtype.type(nodata)
+    orientation = int(page.tags.valueof("Orientation", 1))
+    return _Meaning(
+        header.turned(orientation),
+        white,
+        orientation,
+        header.dpi,
+        page.iccprofile,
+        nodata,
+        premultiplied,
+        shown_by,
+        _palette(page) if shown_by == PHOTOMETRIC.PALETTE else None,
     )
-    if picture.alpha is not None and page.extrasamples[0] == EXTRASAMPLE.ASSOCALPHA:
-        straight = (picture.pixels / picture.alpha).where(picture.alpha > 0, 0)
-        return dataclasses.replace(picture, pixels=straight)
-    return picture
 
 
-def _samples(page: tifffile.TiffPage) -> tuple[Samples, int]:
-    """The samples as (H, W, C), and the one that is white at the page's real depth."""
-    stored = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples in a plane)
-    samples = np.moveaxis(stored, 0, 2).reshape(page.imagelength, page.imagewidth, -1)
-    if samples.dtype.kind == "c":
-        raise ValueError("its samples are complex numbers")
-    if samples.dtype.kind == "b":
-        return samples.astype(np.uint8), 1
-    if samples.dtype.kind == "f":
-        return samples, 1
+def _read_crosswise(stack: Stack, series: tifffile.TiffPageSeries) -> Pages:
+    assert stack.source.crosswise is not None
+    planes = across_pages(series.asarray(), stack.source.crosswise[1])
+    stack.source = replace(stack.source, pages=math.prod(planes.shape[:-3]))
+    meaning = _meaning(stack.pages[0], stack, as_stored=True)
+    meaning = replace(meaning, orientation=1, header=replace(meaning.header, orientation=1))
+    places = list(np.ndindex(planes.shape[:-3]))
+    return on_demand(len(places), lambda index: meaning.picture(planes[places[index]]))
+
+
+def _white(page: TiffPage) -> int:
+    """The sample that is white at the page's real depth."""
+    if page.dtype is None or page.dtype.kind == "c":
+        raise ValueError("its samples are complex numbers, or of an unknown type")
+    if page.dtype.kind in "bf":
+        return 1
     bits: Any = page.bitspersample
-    if isinstance(bits, tuple):  # RGB 5-6-5, which tifffile has stretched to its type's range.
-        bits = 8 * samples.itemsize
-    return samples, 2 ** (bits - (samples.dtype.kind == "i")) - 1
+    if isinstance(bits, tuple):  # RGB 5-6-5, which tifffile stretches to its type's range.
+        bits = 8 * page.dtype.itemsize
+    return int(2 ** (bits - (page.dtype.kind == "i")) - 1)
 
 
-def _palette(page: tifffile.TiffPage) -> Samples:
+def _nodata(page: TiffPage) -> float | None:
+    text = tiff_header.text_of(page, GDAL_NODATA).strip()
+    try:
+        return float(text.replace(b",", b".")) if text else None
+    except ValueError:
+        return math.nan  # Old Windows programs write it as -1.#IND or 1.#QNAN.
+
+
+def _is_nodata(samples: Samples, nodata: float) -> Samples:
+    if samples.dtype.kind != "f":
+        return samples == nodata
+    if math.isnan(nodata):
+        return np.isnan(samples)
+    with np.errstate(over="ignore"):
+        if 1e38 < abs(nodata) < math.inf:  # The least float, which every program rounds its way.
+            return math.copysign(1, nodata) * samples > 1e38
+        return samples == samples.dtype.type(nodata)
+
+
+def _is_ramp(page: TiffPage) -> bool:
+    """Whether the colours are a lookup table for intensities, and not an arbitrary palette."""
+    if page.colormap is None or page.colormap.shape != (3, 256):
+        return False
+    steps = np.abs(np.diff(page.colormap.astype(int))).max(0)
+    return bool(0 < np.median(steps) <= steps.mean() * 2 < 2 * _LOOKUP_STEP)
+
+
+def _palette(page: TiffPage) -> Samples:
     """The colours by index. Writers put an 8-bit colour c in 16 bits as 257 c, 256 c or just c."""
     palette = np.asarray(page.colormap).T
     if palette.max() < 256:
@@ -128,3 +242,75 @@ def _palette(page: tifffile.TiffPage) -> Samples:
     if not (palette % 257).any() or not (palette % 256).any():
         return (palette >> 8).astype(np.uint8)
     return palette
+
+
+def _stored_pages(pages: Pages) -> Iterator[tuple[Picture, Header, Samples]]:
+    """The (H, W, C) samples of each IFD to write, with the page and header that they are from."""
+    first = pages[0]
+    header = first.header or Header()
+    if not header.source.crosswise or header.source.pages != len(pages):
+        for page in pages:
+            header = page.header or Header()
+            yield page, header, as_oriented(np.atleast_3d(page.samples()), header.orientation)
+        return
+    shape, sides = header.source.crosswise
+    array = np.empty(shape, first.samples().dtype)
+    planes = across_pages(array, sides)
+    for place, page in zip(np.ndindex(planes.shape[:-3]), pages, strict=True):
+        planes[place] = np.atleast_3d(page.samples())
+    for samples in array.reshape(-1, *[side for side in shape if side > 1][-2:], 1):
+        yield first, header, samples
+        header = replace(header, description=b"")
+
+
+def _write_page(
+    tiff: tifffile.TiffWriter,
+    page: Picture,
+    header: Header,
+    samples: Samples,
+    options: dict[str, Any],
+) -> None:
+    bands, has_alpha = samples.shape[2], page.alpha is not None
+    photometric = header.photometric
+    if photometric is None:
+        photometric = PHOTOMETRIC.RGB if len(page.pixels) == 3 else PHOTOMETRIC.MINISBLACK
+    if photometric == PHOTOMETRIC.PALETTE and (page.bits != 8 or bands > 1):
+        photometric = PHOTOMETRIC.MINISBLACK
+    if photometric == PHOTOMETRIC.PALETTE:
+        options["colormap"] = header.colormap
+    elif header.colormap is not None:  # As ImageJ keeps the lookup table of deeper images.
+        options["extratags"].append((320, "H", 768, header.colormap.ravel().tolist(), False))
+    roles = [EXTRASAMPLE.UNSPECIFIED] * bands
+    if has_alpha:
+        at = header.alpha_at or bands - 1
+        roles[at] = EXTRASAMPLE.UNASSALPHA
+        if at < bands - 1:
+            samples = np.insert(samples[..., :-1], at, samples[..., -1], axis=2)
+    if bands == 1:
+        samples = samples[..., 0]
+    else:
+        samples = np.moveaxis(samples, 2, 0) if header.planar else samples
+        options["planarconfig"] = "separate" if header.planar else "contig"
+    tiff.write(
+        np.ascontiguousarray(samples),
+        photometric=photometric,
+        extrasamples=roles[_COLOURS[photometric] :] or None,
+        iccprofile=page.profile,
+        predictor=page.bits != FLOAT_BITS,
+        metadata=None,
+        **_DEFLATE,
+        **options,
+    )
+
+
+def _write_mask(tiff: tifffile.TiffWriter, known: Samples) -> None:
+    """As one strip that is compressed here, because tifffile does not compress single bits."""
+    tiff.write(
+        iter([zlib.compress(np.packbits(known, axis=1).tobytes())]),
+        shape=known.shape,
+        dtype=bool,
+        rowsperstrip=len(known),
+        subfiletype=FILETYPE.MASK,
+        metadata=None,
+        **_DEFLATE,
+    )

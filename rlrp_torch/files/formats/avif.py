@@ -1,0 +1,25 @@
+"""AVIF. Pillow reduces 10 and 12 bits to 8, so libavif decodes those."""
+
+from pathlib import Path
+
+import imagecodecs
+
+from rlrp_torch.files.formats import pillow
+from rlrp_torch.files.pages import Pages, on_demand
+from rlrp_torch.files.picture import Picture
+
+# In the third byte of the codec's configuration.
+_HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
+
+
+def read(path: Path, name: str, max_pixels: int) -> Pages:
+    with pillow.open_header(path, name, max_pixels) as image:
+        content = path.read_bytes()
+        flags = content[content.index(b"av1C") + 6]
+        if not flags & _HIGH_DEPTH:
+            return pillow.frames(image)
+        details = pillow.carried(image)
+        details["white"] = 4095 if flags & _TWELVE_BITS else 1023
+        shape = (pillow.frame_count(image), image.height, image.width, -1)
+    stack = imagecodecs.avif_decode(content).reshape(shape)
+    return on_demand(len(stack), lambda index: Picture.from_samples(stack[index], **details))
