@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks wheel
+.PHONY: demo test lint docs notebooks wheel
 
 demo: .venv/.installed
 	$(BIN)/rlrp demo
@@ -14,6 +14,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build
+	$(BIN)/pytest -m commands tests/test_docs_commands.py
 
 notebooks: .venv/.installed-dev
 	$(BIN)/pytest --nbmake notebooks

@@ -1,0 +1,1 @@
+"""What builds the manual: its site and its pictures."""
