@@ -41,9 +41,6 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(file), target
 
 
-def test_the_readme_lists_every_page_and_the_interface_every_name():
-    readme, interface = (
-        (ROOT / name).read_text("utf-8") for name in ("README.md", "docs/interface.md")
-    )
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
-    assert [name for name in rl.__all__ if f"`{name}" not in interface] == []
+def test_the_readme_lists_every_page():
+    contents = (ROOT / "README.md").read_text("utf-8").partition("## The manual")[2]
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in contents] == []

@@ -97,7 +97,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--prior",
         choices=list(PRIORS),
-        help="where the texture has low rank (default: global); patches is the best and slowest",
+        help="where the texture has low rank (default: global); patches restores better, "
+        "but splits worse and is far slower",
     )
     add("--colour", "--color", choices=["separate", "coupled"], help="default: separate")
     add("--tau", type=float, help="the weight of the cartoon's total variation (default: chosen)")
