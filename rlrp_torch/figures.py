@@ -70,7 +70,8 @@ def decomposition_row(observed: Tensor, cartoon: Tensor, texture: Tensor) -> dic
 
 def texture_view(texture: Tensor) -> Tensor:
     """A signed texture about mid-grey, stretched until 1 % of it is beyond black or white."""
-    size = texture.detach().nan_to_num().abs().flatten().float().cpu()
+    size = texture.detach().abs().flatten().float().cpu()
+    size = size[size.isfinite()] if size.isfinite().any() else torch.zeros(1)
     reach = float(size.kthvalue(math.ceil(0.99 * len(size))).values) or float(size.max()) or 1.0
     return 0.5 + texture / (2 * reach)
 
@@ -86,7 +87,10 @@ def _reduced(image: Tensor, side: int) -> Tensor:
     planes = planes if len(planes) == 3 else planes[:1]
     scale = min(side / max(planes.shape[1:]), 1)
     height, width = (max(1, round(length * scale)) for length in planes.shape[1:])
-    return F.adaptive_avg_pool2d(planes, (height, width))
+    # Scattered voids must not blank every pixel that they are averaged into.
+    known = planes.isfinite()
+    total = F.adaptive_avg_pool2d(planes.where(known, 0), (height, width))
+    return total / F.adaptive_avg_pool2d(known.float(), (height, width))
 
 
 def _shown(image: Tensor, side: int) -> Tensor:

@@ -23,3 +23,10 @@ def test_faint_data_on_a_large_offset_is_stretched_past_its_hot_pixels_and_voids
     cartoon[:, 0, 0], cartoon[:, 9, 9] = 1, torch.nan
     shown = decomposition_row(cartoon, cartoon, 0 * cartoon)["restored"]
     torch.testing.assert_close(shown[:, 5], torch.linspace(0, 1, 64)[None], atol=1e-3, rtol=0)
+
+
+def test_scattered_voids_do_not_blank_a_reduced_panel():
+    image = torch.full((1, 8, 2048), 0.5)
+    image[..., ::2] = image[..., :100] = torch.nan
+    shown = decomposition_row(image, image, 0 * image)["restored"]
+    assert shown[..., :50].isnan().all() and (shown[..., 50:] == 0.5).all()

@@ -35,6 +35,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGrou
         help="default: the input's if it is TIFF or .npy; else PNG, or TIFF if PNG cannot hold it",
     )
     add("--float", action="store_true", help="write 32-bit floats, neither rounded nor clipped")
+    add("--nodata", type=float, metavar="VALUE", help="the stored value that marks a void")
     add("--overwrite", action="store_true", help="replace outputs that exist")
     add(
         "--max-pixels",

@@ -180,7 +180,7 @@ def _fitted(page: Picture, name: str, path: PathLike) -> Picture:
     if page.voids is not None and name in ("PNG", "WEBP"):
         opaque = (~page.voids.all(0, keepdim=True)).float()
         page = replace(page, alpha=opaque if page.alpha is None else opaque * page.alpha)
-    return replace(page, nodata=math.nan if page.bits == FLOAT_BITS else None)
+    return replace(page, nodata=math.nan) if page.bits == FLOAT_BITS else page
 
 
 def find_images(paths: PathLike | Iterable[PathLike], *, recursive: bool = False) -> list[Path]:

@@ -71,7 +71,7 @@ def parse_kernel(text: str, *, source: str = "the kernel", labelled: bool = Fals
     for (place, _), row in zip(table, values, strict=True):
         if len(row) != len(values[0]):
             raise ValueError(f"{place}: a row of {len(row)}, after a row of {len(values[0])}")
-    if labelled and len(values) == len(values[0]) + 1 > 2 and _ends_in_empty_column(typed):
+    if labelled and len(values) > len(values[0]) > 1 and _ends_in_empty_column(typed):
         size = f"{len(values)} × {len(values[0])}"
         raise ValueError(
             f"{source}: the last column is empty, which leaves a {size} kernel; "

@@ -1,6 +1,7 @@
 """One page of an image file: its pixels, and what must be carried to a file made from it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -90,6 +91,17 @@ class Picture:
             return float(np.float32(self.nodata)) if fits else np.nan
         return self.nodata if 0 <= self.nodata < 2**self.bits and self.nodata % 1 == 0 else None
 
+    def holding(self, sample: float) -> Tensor:
+        """Where a page that was just read has this stored value."""
+        white = self.header.white if self.header else self.written_white
+        if white != 1:
+            return self.pixels == torch.tensor(sample, dtype=torch.float32) / float(white)
+        return torch.from_numpy(is_nodata(self.pixels.numpy(), sample))
+
+    def with_nodata(self, nodata: float) -> Self:
+        voids = self.holding(nodata) | (False if self.voids is None else self.voids)
+        return replace(self, nodata=nodata, voids=voids if voids.any() else None)
+
     def samples(self) -> Samples:
         """The inverse of `from_samples`. Integers are clipped and rounded; floats are kept."""
         planes = [*self.pixels, *([] if self.alpha is None else self.alpha)]
@@ -123,6 +135,17 @@ def check_size(pixels: int, max_pixels: int, bands: int = 1) -> None:
         )
     if pixels == 0:
         raise ValueError("it holds no pixels")
+
+
+def is_nodata(samples: Samples, nodata: float) -> Samples:
+    if samples.dtype.kind != "f":
+        return samples == nodata
+    if math.isnan(nodata):
+        return np.isnan(samples)
+    with np.errstate(over="ignore"):
+        if 1e38 < abs(nodata) < math.inf:  # The least float, which every program rounds its way.
+            return math.copysign(1, nodata) * samples > 1e38
+        return samples == samples.dtype.type(nodata)
 
 
 def is_transposed(orientation: int) -> bool:

@@ -16,7 +16,7 @@ def without_labels(rows: list[Row]) -> list[Row]:
     place, first = rows[0]
     if len(rows) > 1 and first[:1] == [""] and _counts(first[1:]):  # An empty corner.
         return _without_first_column(rows[1:]) if _counts(_first_column(rows[1:])) else rows
-    if not headed and _are_labels(first, [cells for _, cells in rows[1:]], place, "line"):
+    if _are_labels(first, [cells for _, cells in rows[1:]], place, "line"):
         return rows[1:]
     column, rest = _first_column(rows), [cells[1:] for _, cells in rows]
     if (headed and _counts(column) and len(rest[0]) == len(rest)) or _are_labels(
@@ -35,17 +35,19 @@ def _is_heading(cells: list[str]) -> bool:
 
 def _are_labels(cells: list[str], rest: list[list[str]], place: str, what: str) -> bool:
     """Whether 0, 1, 2, ... numbers the rest. Where it might also be weights, that is an error."""
-    if len(cells) < 3 or not rest or not _counts(cells):
-        return False
-    square = len(rest) == len(rest[0])
     try:
+        start, *later = map(float, cells)
         values = [float(cell) for row in rest for cell in row]
     except ValueError:
         return False
-    fractions = any(value % 1 for value in values)
-    if fractions and (square or math.isclose(sum(values), 1, rel_tol=1e-3)):
+    if len(cells) < 3 or not values or start not in (0, 1):
+        return False
+    square, fractions = len(rest) == len(rest[0]), any(value % 1 for value in values)
+    if fractions and math.isclose(sum(values), 1, rel_tol=1e-3):  # A whole kernel without them.
+        return later == [start + step for step in range(1, len(cells))]
+    if _counts(cells) and fractions and square:
         return True
-    if (square or fractions) and cells[0] == "0":
+    if _counts(cells) and (square or fractions) and start == 0:
         raise ValueError(
             f"{place}: the first {what} counts from 0, as pandas's labels do; "
             "delete it, or write 0.0 for its 0 if these are weights"

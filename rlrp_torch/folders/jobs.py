@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rlrp_torch._support.atomic import PathLike
@@ -17,6 +17,7 @@ from rlrp_torch.folders.settings import FileSettings, as_paths
 
 PARTS = ("cartoon", "texture", "restored")
 _OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)\.(png|tiff?|npy)")
+_USUAL_NODATA = (-999, -9999, -32767, -32768, -99999, -3.4e38)
 _LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
 
 
@@ -56,7 +57,16 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
 
 def open_input(source: Path, settings: FileSettings) -> Pages:
     as_stored = settings.format in (None, "tif")
-    return open_pages(source, max_pixels=settings.max_pixels, as_stored=as_stored)
+    pages = open_pages(source, max_pixels=settings.max_pixels, as_stored=as_stored)
+    if (nodata := settings.nodata) is not None:
+        return changed(pages, lambda page: page.with_nodata(nodata))
+    first = pages[0]
+    if first.nodata is None and first.bits == FLOAT_BITS:
+        for value in _USUAL_NODATA:
+            held = first.holding(value)
+            if held.any() and not (first.pixels[~held] <= first.pixels[held].max() / 2).any():
+                note(f"warning: {source}: if {value:g} marks voids, pass --nodata={value:g}")
+    return pages
 
 
 def output_form(source: Path, pages: Pages, settings: FileSettings) -> tuple[str, Pages]:
@@ -74,9 +84,17 @@ def output_form(source: Path, pages: Pages, settings: FileSettings) -> tuple[str
         reach = "[0, 1]" if first.white is None else f"[0, {first.white}] and stretched"
         note(f"warning: {source}: its floats are written as 16 bits, clipped to {reach}")
         pages = changed(pages, lambda page: at_depth(page, 16))
-    elif floats or settings.format == "npy":
+    elif settings.float or settings.format == "npy":
         pages = changed(pages, lambda page: at_depth(page, FLOAT_BITS))
+    elif floats:  # Integer pages among floats keep their units.
+        pages = changed(pages, _as_floats_in_own_units)
     return suffix, pages
+
+
+def _as_floats_in_own_units(page: Picture) -> Picture:
+    if page.bits == FLOAT_BITS:
+        return page
+    return replace(page, bits=FLOAT_BITS, white=page.written_white)
 
 
 def _warn_of_losses(source: Path, page: Picture, suffix: str) -> None:

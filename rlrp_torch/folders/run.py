@@ -50,6 +50,7 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         format, float: "png", "tif" or "npy"; and whether to write 32-bit floats.
         overwrite: Do every input again, and replace its outputs.
         max_pixels: Refuse a larger file.
+        nodata: The stored value that marks a void, for files that do not say so themselves.
         mask, invert_mask: A file that is white where pixels are known, a folder of masks named
             like the inputs, or "nan". What a file marks as nodata or transparent is always hidden.
         fill: Write what the method put in nodata voids, which otherwise stay voids.

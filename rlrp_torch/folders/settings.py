@@ -1,5 +1,6 @@
 """The settings of a folder run. Each is the flag of the same name, and None leaves the choice."""
 
+import builtins
 import math
 import os
 from collections.abc import Iterable
@@ -30,6 +31,7 @@ class FileSettings:
     float: bool = False
     overwrite: bool = False
     max_pixels: int = MAX_PIXELS
+    nodata: builtins.float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "inputs", as_paths(self.inputs))  # An iterator is read once.

@@ -89,6 +89,8 @@ class Solver:
         settings |= {name: True for name in ("float", "gap", "fill") if getattr(asked, name)}
         if asked.model is not None and asked.model not in SHIPPED:
             settings["model"] = file_digest(Path(asked.model))
+        if asked.nodata is not None:
+            settings["nodata"] = str(float(asked.nodata))  # JSON has no NaN.
         if self.blur is not None:
             settings["blur"] = tensor_digest(self.blur.kernel)
         return {name: "inf" if value == math.inf else value for name, value in settings.items()}

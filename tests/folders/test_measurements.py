@@ -105,6 +105,39 @@ def test_voids_are_filled_on_request(nodata, flag):
     assert not restored.mask.any() and abs(restored - HEIGHTS)[VOID].mean() < 10
 
 
+@pytest.mark.parametrize(("dtype", "nodata"), [("int16", -9999), ("float32", -3.4e38)])
+def test_a_missing_nodata_tag_is_suspected_and_can_be_made_up_for(capsys, dtype, nodata):
+    write_raster("a.tif", np.where(VOID, nodata, HEIGHTS).astype(dtype))
+    rl.decompose_files("a.tif", "out", max_iter=1)
+    (flag,) = (word for word in capsys.readouterr().err.split() if word.startswith("--nodata"))
+    run(f"a.tif {flag}")
+    restored = physical("out/a.restored.tif")[0]
+    assert np.array_equal(restored.mask, VOID) and abs(restored - HEIGHTS).max() < 5
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("nodata", [np.nan, float(np.finfo("f4").min)])
+def test_voids_that_take_no_room_in_the_file_are_still_voids(count, nodata):
+    """LERC keeps NaN as a mask, and a sparse file leaves out tiles of nodata."""
+    voids = np.stack([VOID | (ROWS > 15), VOID][:count])
+    packing = {"compress": "lerc"} if np.isnan(nodata) else {"sparse_ok": True}
+    tiles = {"tiled": True, "blockxsize": 16, "blockysize": 16, "interleave": "band"}
+    bands = np.where(voids, nodata, HEIGHTS).astype("float32")
+    write_raster("a.tif", bands, nodata=nodata, **packing, **tiles)
+    assert np.array_equal(rl.read_image("a.tif", missing=0) == 0, voids)
+
+
+def test_each_series_keeps_its_shape_and_units(unchanged):
+    series = [np.full((2, 16, 16), 1242, "uint16"), np.full((5, 8, 9), 0.5, "float32")]
+    with tifffile.TiffWriter("a.tif") as tiff:
+        tiff.write(series[0], volumetric=True, tile=(2, 16, 16))
+        tiff.write(series[1])
+    run("a.tif")
+    for index, array in enumerate(series):
+        made = tifffile.imread("out/a.cartoon.tif", series=index)
+        np.testing.assert_allclose(made, array.astype("float32"), rtol=1e-6, strict=True)
+
+
 def test_a_model_that_takes_no_mask_gets_the_voids_filled():
     terrain()
     rl.save_model(rl.UnrolledPPS(2), "net.safetensors")

@@ -1,22 +1,27 @@
 """TIFF. tifffile gives the stored samples; what they mean is decided here."""
 
 import math
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffPage
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffPage
 
 from rlrp_torch.files.formats import pillow, tiff_header
 from rlrp_torch.files.formats.tiff_header import GDAL_NODATA, Header
 from rlrp_torch.files.formats.tiff_stack import Stack, across_pages
+from rlrp_torch.files.formats.tiff_writing import write as write
 from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import FLOAT_BITS, Picture, Samples, as_oriented, check_size
+from rlrp_torch.files.picture import (
+    Picture,
+    Samples,
+    check_size,
+    is_nodata,
+)
 
 _COLOURS: dict[int, int] = {
     PHOTOMETRIC.MINISWHITE: 1,
@@ -27,8 +32,6 @@ _COLOURS: dict[int, int] = {
     PHOTOMETRIC.SEPARATED: 4,
 }
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-_CLASSIC_TIFF_BYTES = 2**32 - 2**25
-_DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
 _LOOKUP_STEP = 16 * 257  # The mean step between a lookup table's colours is far less.
 
 
@@ -42,20 +45,6 @@ def read(path: Path, name: str, max_pixels: int, *, as_stored: bool = False) -> 
             return _read_crosswise(stack, tiff.series[0])
         makers = [make for p in stack.pages for make in _read(path, p, stack, as_stored)]
     return on_demand(len(makers), lambda index: makers[index]())
-
-
-def write(file: BinaryIO, name: str, pages: Pages) -> None:
-    size, ifds = 0, []
-    for page in pages:
-        size += page.pixels[0].numel() * (len(page.pixels) + 1) * page.bits // 8
-        ifds.append(page.header.ifd if page.header else 0)
-    big = size > _CLASSIC_TIFF_BYTES
-    with tifffile.TiffWriter(file, bigtiff=big, byteorder="<", ome=False) as tiff:
-        for page, header, samples in _stored_pages(pages):
-            options = tiff_header.tags_for(page, header, ifds)
-            _write_page(tiff, page, header, samples, options)
-            if page.voids is not None and page.written_nodata is None:
-                _write_mask(tiff, as_oriented(~page.voids.any(0).numpy(), header.orientation))
 
 
 @dataclass(frozen=True)
@@ -82,7 +71,7 @@ class _Meaning:
         colour = samples if alpha_at is None else np.delete(samples, alpha_at, axis=2)
         alpha = samples[..., :0] if alpha_at is None else samples[..., alpha_at, None]
         if nodata is not None:
-            voids = _is_nodata(colour, nodata) | (False if voids is None else voids)
+            voids = is_nodata(colour, nodata) | (False if voids is None else voids)
         header = self.header
         if self.shown_by is not None:
             nodata, voids = None, voids if voids is None else np.atleast_3d(voids.all(2))
@@ -215,17 +204,6 @@ def _nodata(page: TiffPage) -> float | None:
         return math.nan  # Old Windows programs write it as -1.#IND or 1.#QNAN.
 
 
-def _is_nodata(samples: Samples, nodata: float) -> Samples:
-    if samples.dtype.kind != "f":
-        return samples == nodata
-    if math.isnan(nodata):
-        return np.isnan(samples)
-    with np.errstate(over="ignore"):
-        if 1e38 < abs(nodata) < math.inf:  # The least float, which every program rounds its way.
-            return math.copysign(1, nodata) * samples > 1e38
-        return samples == samples.dtype.type(nodata)
-
-
 def _is_ramp(page: TiffPage) -> bool:
     """Whether the colours are a lookup table for intensities, and not an arbitrary palette."""
     if page.colormap is None or page.colormap.shape != (3, 256):
@@ -242,75 +220,3 @@ def _palette(page: TiffPage) -> Samples:
     if not (palette % 257).any() or not (palette % 256).any():
         return (palette >> 8).astype(np.uint8)
     return palette
-
-
-def _stored_pages(pages: Pages) -> Iterator[tuple[Picture, Header, Samples]]:
-    """The (H, W, C) samples of each IFD to write, with the page and header that they are from."""
-    first = pages[0]
-    header = first.header or Header()
-    if not header.source.crosswise or header.source.pages != len(pages):
-        for page in pages:
-            header = page.header or Header()
-            yield page, header, as_oriented(np.atleast_3d(page.samples()), header.orientation)
-        return
-    shape, sides = header.source.crosswise
-    array = np.empty(shape, first.samples().dtype)
-    planes = across_pages(array, sides)
-    for place, page in zip(np.ndindex(planes.shape[:-3]), pages, strict=True):
-        planes[place] = np.atleast_3d(page.samples())
-    for samples in array.reshape(-1, *[side for side in shape if side > 1][-2:], 1):
-        yield first, header, samples
-        header = replace(header, description=b"")
-
-
-def _write_page(
-    tiff: tifffile.TiffWriter,
-    page: Picture,
-    header: Header,
-    samples: Samples,
-    options: dict[str, Any],
-) -> None:
-    bands, has_alpha = samples.shape[2], page.alpha is not None
-    photometric = header.photometric
-    if photometric is None:
-        photometric = PHOTOMETRIC.RGB if len(page.pixels) == 3 else PHOTOMETRIC.MINISBLACK
-    if photometric == PHOTOMETRIC.PALETTE and (page.bits != 8 or bands > 1):
-        photometric = PHOTOMETRIC.MINISBLACK
-    if photometric == PHOTOMETRIC.PALETTE:
-        options["colormap"] = header.colormap
-    elif header.colormap is not None:  # As ImageJ keeps the lookup table of deeper images.
-        options["extratags"].append((320, "H", 768, header.colormap.ravel().tolist(), False))
-    roles = [EXTRASAMPLE.UNSPECIFIED] * bands
-    if has_alpha:
-        at = header.alpha_at or bands - 1
-        roles[at] = EXTRASAMPLE.UNASSALPHA
-        if at < bands - 1:
-            samples = np.insert(samples[..., :-1], at, samples[..., -1], axis=2)
-    if bands == 1:
-        samples = samples[..., 0]
-    else:
-        samples = np.moveaxis(samples, 2, 0) if header.planar else samples
-        options["planarconfig"] = "separate" if header.planar else "contig"
-    tiff.write(
-        np.ascontiguousarray(samples),
-        photometric=photometric,
-        extrasamples=roles[_COLOURS[photometric] :] or None,
-        iccprofile=page.profile,
-        predictor=page.bits != FLOAT_BITS,
-        metadata=None,
-        **_DEFLATE,
-        **options,
-    )
-
-
-def _write_mask(tiff: tifffile.TiffWriter, known: Samples) -> None:
-    """As one strip that is compressed here, because tifffile does not compress single bits."""
-    tiff.write(
-        iter([zlib.compress(np.packbits(known, axis=1).tobytes())]),
-        shape=known.shape,
-        dtype=bool,
-        rowsperstrip=len(known),
-        subfiletype=FILETYPE.MASK,
-        metadata=None,
-        **_DEFLATE,
-    )

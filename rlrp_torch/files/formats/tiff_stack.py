@@ -5,9 +5,10 @@ import math
 import struct
 from dataclasses import replace
 
+import imagecodecs
 import numpy as np
 import tifffile
-from tifffile import TiffPage, TiffPageSeries
+from tifffile import COMPRESSION, TiffPage, TiffPageSeries
 
 from rlrp_torch.files.formats import tiff_header
 from rlrp_torch.files.formats.npy import FEW_BANDS
@@ -43,6 +44,8 @@ class Stack:
     def planes(self, page: TiffPage) -> Samples:
         """The stored samples as (depth, H, W, C)."""
         stored = self._behind.get(page.index, page).asarray().reshape(-1, *page.shaped)
+        if page.compression == COMPRESSION.LERC and stored.dtype.kind == "f":
+            _restore_nan(page, stored[0])
         shape = (-1, page.imagelength, page.imagewidth, page.shaped[0] * page.shaped[4])
         return np.moveaxis(stored, 1, -1).reshape(shape)
 
@@ -99,7 +102,8 @@ class Stack:
             self.source = replace(self.source, crosswise=_crosswise(found[0]))
             # tifffile marks the last of any four planes as alpha, even if it is told their axis.
             self.has_alpha = "S" in found[0].axes
-        if any(each != {"shape": list(by_index[i].shape)} for i, each in described.items()):
+        first = self.pages[0]
+        if first.imagedepth > 1 or list(described.values()) != [{"shape": list(first.shape)}]:
             self.descriptions = {i: tiff_header.shaped_description(e) for i, e in described.items()}
 
     def _note_hidden_pages(self, found: list[TiffPageSeries]) -> None:
@@ -113,6 +117,18 @@ class Stack:
 
     def _count(self) -> int:
         return sum(map(self.depth, self.pages))
+
+
+def _restore_nan(page: TiffPage, stored: Samples) -> None:
+    """LERC keeps NaN as a mask, which tifffile leaves out, so that voids would read as zero."""
+    for data, index in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+        valid = imagecodecs.lerc_decode(data, masks=True)[1] if isinstance(data, bytes) else None
+        if valid is None:
+            continue
+        _, (plane, depth, top, left, _), (_, height, width, _) = page.decode(None, index)
+        block = stored[plane, depth, top : top + height, left : left + width]
+        valid = valid.reshape(-1, *valid.shape[-2:])[:, : len(block), : block.shape[1]]
+        np.copyto(block, np.nan, where=~np.moveaxis(valid, 0, 2))
 
 
 def _crosswise(series: TiffPageSeries) -> tuple[tuple[int, ...], tuple[int, int]] | None:
