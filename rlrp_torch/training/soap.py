@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from rlrp_torch.terms.spectral import factorise
+
 _COVARIANCE_MEMORY = 0.97
 _EPSILON = 1e-8
 
@@ -66,8 +68,8 @@ class SOAP(Optimizer):
             for running, new in zip(state["covariances"], _covariances(gradient), strict=True):
                 running.lerp_(new, 1 - _COVARIANCE_MEMORY)
         if step == 1:
-            spectra = map(torch.linalg.eigh, map(_conditioned, state["covariances"]))
-            state["bases"] = [spectrum.eigenvectors.flip(-1) for spectrum in spectra]
+            spectra = (factorise(torch.linalg.eigh, _conditioned(c)) for c in state["covariances"])
+            state["bases"] = [vectors.flip(-1) for _, vectors in spectra]
         elif early or step % group["refresh"] == 0:
             _refresh(state)
 
@@ -112,5 +114,6 @@ def _refresh(state: dict[str, Any]) -> None:
         order = (basis * mapped).sum(1).argsort(descending=True)
         square = state["square"].movedim(axis + 1, 1).take_along_dim(order[..., None, None], 1)
         state["square"] = square.movedim(1, axis + 1).contiguous()
-        state["bases"][axis] = torch.linalg.qr(mapped.take_along_dim(order[:, None], 2)).Q
+        ordered = mapped.take_along_dim(order[:, None], 2)
+        state["bases"][axis], _ = factorise(torch.linalg.qr, ordered)
     state["mean"] = _rotated(mean, state["bases"])

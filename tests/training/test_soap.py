@@ -63,6 +63,21 @@ def test_tiny_sparse_zero_and_missing_gradients_do_no_harm():
     assert (torch.stack(weights[:2]) == 1).all()
 
 
+def test_a_device_without_factorisations_borrows_the_cpus(monkeypatch):
+    def in_float64_only(routine):
+        def limited(matrices):
+            if matrices.dtype != torch.float64:
+                raise NotImplementedError
+            return routine(matrices)
+
+        return limited
+
+    loss = tilted_valley()
+    for name in ("eigh", "qr"):
+        monkeypatch.setattr(torch.linalg, name, in_float64_only(getattr(torch.linalg, name)))
+    assert descend(SOAP(zeros(), lr=0.05), loss, 30) < loss(zeros()[0]) / 4
+
+
 def test_bad_settings_are_refused():
     with pytest.raises(ValueError, match="betas"):
         SOAP(zeros(), betas=(0.9, 1.0))
