@@ -13,6 +13,7 @@ from torch import Tensor
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.files.images import find_images, read_image
+from rlrp_torch.files.partners import Partners, check_fit
 from rlrp_torch.operators import Operator
 from rlrp_torch.simulation.crop import centre
 from rlrp_torch.simulation.degradation import Degradation
@@ -84,11 +85,9 @@ def load_subjects(
         raise ValueError(f"there are no images for {purpose}")
     subjects = []
     for name, (clean, cartoon) in pairs.items():
-        if cartoon is not None and cartoon.shape != clean.shape:
-            raise ValueError(
-                f"{name} is {tuple(clean.shape)}, but its true cartoon is {tuple(cartoon.shape)}"
-            )
-        cartoon = None if cartoon is None else centre(cartoon, size)
+        if cartoon is not None:
+            check_fit(name, clean, "its true cartoon", cartoon)
+            cartoon = centre(cartoon, size)
         subjects.append(Subject(name, centre(clean, size), cartoon, fingerprint(clean)))
     return subjects
 
@@ -134,7 +133,8 @@ def _from_sources(
                 f"{source} is no file, folder or synthetic:COUNT, nor one of {', '.join(SAMPLES)}"
             )
     names = [file.name for file in dict.fromkeys(files)]
+    truths = Partners(cartoons, "cartoon") if files and cartoons is not None else None
     for file in dict.fromkeys(files):
         name = file.name if names.count(file.name) == 1 else file.as_posix()
-        cartoon = None if cartoons is None else read_image(Path(cartoons, file.name), grey=grey)
+        cartoon = None if truths is None else read_image(truths.of(file), grey=grey)
         yield printable(name), (read_image(file, grey=grey), cartoon)
