@@ -14,11 +14,12 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
-from rlrp_torch.operators import Operator, first_guess
+from rlrp_torch.operators import Identity, Operator, first_guess
 from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.scenes import synthetic_scene
+from rlrp_torch.training.hiding import HiddenBatch, hide
 from rlrp_torch.training.parts import Drawings, Materials
 from rlrp_torch.training.photographs import Photographs
 
@@ -46,8 +47,11 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Batches(Dataset[Batch]):
-    """An endless numbered series of batches. `TrainingData` describes the fields."""
+class Batches(Dataset[Batch | HiddenBatch]):
+    """An endless numbered series of batches. `TrainingData` describes the fields.
+
+    `roles` says what the images in a crop of `photographs` are: clean, cartoon or observed.
+    """
 
     photographs: Photographs | None
     scenes: float
@@ -62,21 +66,39 @@ class Batches(Dataset[Batch]):
     augment: Callable[[Tensor], Tensor] | None = None
     parts: tuple[Drawings, Materials] | None = None
     blends: float = 0.0
+    roles: tuple[str, ...] = ("clean",)
     _pool: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> Batch | HiddenBatch:
         with _seeded(*self.seed, 0, index) as dice:
             channels = 3 if dice.chance(self.colour) else 1
             size = self.batch_size
-            scenes = min(int(self.scenes * size + dice.uniform(0, 1)), size)
-            pairs = [self._scene(channels, dice) for _ in range(scenes)]
-            photographs = [self._photograph(channels, dice) for _ in range(scenes, size)]
-            clean = torch.stack([image for image, _ in pairs] + photographs)
-            cartoon = torch.stack([cartoon for _, cartoon in pairs] + photographs)
+            # Real observations have no operator, so they share no batch with degraded scenes.
+            if "observed" in self.roles:
+                scenes = size * dice.chance(self.scenes)
+            else:
+                scenes = min(int(self.scenes * size + dice.uniform(0, 1)), size)
+            crops = [
+                dict(zip(("clean", "cartoon"), self._scene(channels, dice), strict=True))
+                for _ in range(scenes)
+            ]
+            crops += [self._photograph(channels, dice) for _ in range(scenes, size)]
+            return self._batch(crops, dice)
+
+    def _batch(self, crops: list[dict[str, Tensor]], dice: Dice) -> Batch | HiddenBatch:
+        operator: Operator = Identity()
+        if "observed" in crops[0]:
+            observed = torch.stack([crop["observed"] for crop in crops])
+            if "clean" not in crops[0]:
+                return hide(observed, dice.generator)
+        clean = torch.stack([crop["clean"] for crop in crops])
+        if "observed" not in crops[0]:
             (degrade,) = _choose(self.degradations, 1)
-            noises = _choose(self.noises, size) if self.noises else []
+            noises = _choose(self.noises, len(crops)) if self.noises else []
             observed, operator = degrade(clean, generator=dice.generator, noises=noises)
-        return Batch(observed, operator, clean, cartoon, torch.arange(size) < scenes)
+        cartoon = torch.stack([crop.get("cartoon", crop["clean"]) for crop in crops])
+        has_parts = torch.tensor(["cartoon" in crop for crop in crops])
+        return Batch(observed, operator, clean, cartoon, has_parts)
 
     def _scene(self, channels: int, dice: Dice) -> Tensor:
         """An image stacked on its cartoon."""
@@ -96,22 +118,25 @@ class Batches(Dataset[Batch]):
         return _turned(window.float(), dice)
 
     def _new_scene(self, side: int, channels: int, dice: Dice) -> Tensor:
-        details = [self.photographs.crop(1)] if self.photographs else []
+        crops = [self.photographs.crop(1)] if self.photographs else []
+        details = [crop.flatten(0, -3)[:1] for crop in crops]  # Without their partners.
         shaded = self.shaded > 0 and dice.chance(self.shaded)
         scene = synthetic_scene(
             side, channels=channels, generator=dice.generator, photographs=details, shaded=shaded
         )
         return torch.stack([scene.image, scene.cartoon])
 
-    def _photograph(self, channels: int, dice: Dice) -> Tensor:
+    def _photograph(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
-        crop = _turned(self.photographs.crop(channels), dice)
+        crop = self.photographs.crop(channels)
+        # A real blur has a direction, and each colour of a real sensor has its own noise.
+        crop = crop if "observed" in self.roles else _turned(crop, dice)
         augmented = self.augment(crop) if self.augment else crop
         if augmented.shape != crop.shape:
             raise ValueError(
                 f"augment must keep the shape {tuple(crop.shape)}, not {tuple(augmented.shape)}"
             )
-        return augmented
+        return dict(zip(self.roles, augmented.reshape(-1, *crop.shape[-3:]), strict=True))
 
 
 @contextmanager

@@ -1,9 +1,10 @@
-"""The LightningDataModule: the user's images and synthetic scenes, degraded on the fly."""
+"""The LightningDataModule: the user's images and scenes, degraded on the fly or for real."""
 
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,12 +17,17 @@ from torch.utils.data import DataLoader
 from rlrp_torch.metrics import SSIM_WINDOW
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.training.batches import Batch, Batches, Weighted
+from rlrp_torch.training.hiding import HiddenBatch
 from rlrp_torch.training.library import Library
+from rlrp_torch.training.pairs import Pairs, matched
 from rlrp_torch.training.parts import Drawings, Materials
-from rlrp_torch.training.photographs import Photographs, listed, set_aside
+from rlrp_torch.training.photographs import Frames, Photographs, listed, set_aside
 from rlrp_torch.training.schedule import is_endless
 
 _TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
+_USUAL_NOISE = "student-t:0.03..0.2"
+_Files = dict[Path, float]
+_Cropped = Callable[[_Files, int], Photographs]
 _Library = TypeVar("_Library", bound=Library)
 
 
@@ -31,7 +37,12 @@ class TrainingData(LightningDataModule):
     An entry of `images`, `degradations` or `noises` is drawn three times as often after "3*".
 
     Args:
-        images: Folders or files of clean images, grey or colour, of any sizes.
+        images: Folders or files of clean images, grey or colour, of any sizes, or the names of
+            bundled photographs.
+        cartoons: The true cartoons of the images, under the same names. One folder, or one for
+            each entry of images.
+        observed: Real degraded versions of the images, matched in the same way. Without images,
+            noisy images to learn from alone, whose noise is independent from pixel to pixel.
         scenes: The share of scenes, whose cartoon and texture are known. By default 1
             without images, 0 with them, and 0.5 with both images and drawings.
         drawings: Folders or files of pictures without texture, perhaps transparent.
@@ -40,7 +51,7 @@ class TrainingData(LightningDataModule):
             given. The rest are generated.
         degradations: Each batch draws one, such as student-t:0.03..0.2,keep=0.4,blur=mean:4.
         noises: If given, each image draws its noise from these, whatever its batch's degradation.
-        scene_pool: Cut scenes out of this many larger ones, which is cheaper than drawing each.
+        scene_pool: Cut generated scenes out of this many larger ones, which is cheaper.
         shaded: The share of generated scenes with soft shading, as photographs have.
         crop: The side of a training crop.
         batch_size: Crops in a batch, on each device.
@@ -59,11 +70,13 @@ class TrainingData(LightningDataModule):
         self,
         images: list[str] | str | None = None,
         *,
+        cartoons: list[str] | str | None = None,
+        observed: list[str] | str | None = None,
         scenes: float | None = None,
         drawings: list[str] | str | None = None,
         materials: list[str] | str | None = None,
         blends: float = 0.5,
-        degradations: list[str] | str = "student-t:0.03..0.2",
+        degradations: list[str] | str = _USUAL_NOISE,
         noises: list[str] | str | None = None,
         scene_pool: int = 0,
         shaded: float = 0.0,
@@ -80,8 +93,9 @@ class TrainingData(LightningDataModule):
         super().__init__()
         self.images, self.validation_images = _several(images), _several(validation_images)
         self.drawings, self.materials, self.blends = _several(drawings), _several(materials), blends
+        self.cartoons, self.observed = _several(cartoons), _several(observed)
         if scenes is None:
-            scenes = 1.0 if not self.images else 0.5 if self.drawings else 0.0
+            scenes = 1.0 if not (self.images or self.observed) else 0.5 if self.drawings else 0.0
         self.scenes = scenes
         self.degradations, self.noises = _recipes(degradations), _recipes(noises)
         self.scene_pool, self.shaded = scene_pool, shaded
@@ -89,8 +103,9 @@ class TrainingData(LightningDataModule):
         self.validation_batches = validation_batches
         self.validation_crop = crop if validation_crop is None else validation_crop
         self.workers, self.seed = workers, seed
-        self.validation: list[Batch] = []
+        self.validation: list[Batch | HiddenBatch] = []
         self._check()
+        self._check_sources()
 
     def _check(self) -> None:
         sides = dict.fromkeys(("crop", "validation_crop"), SSIM_WINDOW)
@@ -107,27 +122,41 @@ class TrainingData(LightningDataModule):
         for name in ("scenes", "colour", "shaded", "blends"):
             if not 0 <= (getattr(self, name) or 0) <= 1:
                 raise ValueError(f"{name} is a share, from 0 to 1; got {getattr(self, name)}")
-        if self.scenes < 1 and not self.images:
-            raise ValueError(f"scenes is {self.scenes}, but there are no images for the rest")
-        if bool(self.drawings) != bool(self.materials):
-            raise ValueError("drawings and materials make scenes together: give both")
-        if self.drawings and not self.scenes:
-            raise ValueError("scenes is 0, so the drawings and materials would not be used")
         for _, noise in self.noises:
             if not noise.is_noise:
                 raise ValueError(f"noises takes noise alone: move {noise} to degradations")
         if not self.degradations:
             raise ValueError("degradations is empty: give at least one, such as student-t:0.1")
 
+    def _check_sources(self) -> None:
+        if self.cartoons and not self.images:
+            raise ValueError("cartoons needs the images that they are the cartoons of")
+        if bool(self.drawings) != bool(self.materials):
+            raise ValueError("drawings and materials make scenes together: give both")
+        if self.drawings and not self.scenes:
+            raise ValueError("scenes is 0, so the drawings and materials would not be used")
+        if self.scenes < 1 and not (self.images or self.observed):
+            raise ValueError(f"scenes is {self.scenes}, but there are no images for the rest")
+        if self.observed and not self.images and self.scenes:
+            raise ValueError(
+                "observed without images is scored on hidden pixels: it takes no scenes"
+            )
+        degrades = self.noises or self.degradations != _recipes(_USUAL_NOISE)
+        if self.observed and degrades and not self.scenes:
+            raise ValueError("observed images are degraded already: drop degradations and noises")
+
     def setup(self, stage: str = "fit") -> None:
         """Read and check every file, and draw the validation set."""
         if self.validation:
             return
-        files = _files(self.images)
+        roles, cropped = self._kind_of_files()
+        files = _files(self.images or self.observed)
         held_out = _files(self.validation_images) or {f: files[f] for f in set_aside(files)}
         apart = {file.resolve() for file in held_out}
         files = {file: weight for file, weight in files.items() if file.resolve() not in apart}
-        photographs = _usable(files, self.crop, "training") if self.images else None
+        photographs = None
+        if self.images or self.observed:
+            photographs = _usable(cropped(files, self.crop), "training")
         colour = self.colour
         if colour is None and photographs:
             colour = len(photographs.in_colour) / len(photographs.files)
@@ -152,21 +181,35 @@ class TrainingData(LightningDataModule):
             augment=self.augment,
             parts=parts,
             blends=self.blends,
+            roles=roles,
         )
-        self.validation = self._draw_validation(held_out, held_out_parts)
+        self.validation = self._draw_validation(cropped, held_out, held_out_parts)
+
+    def _kind_of_files(self) -> tuple[tuple[str, ...], _Cropped]:
+        """What the images of a crop are, and how the files are read."""
+        if self.observed and not self.images:
+            return ("observed",), Frames
+        sources = [source for _, source in map(_weighted, self.images)]
+        partners = {}
+        if self.cartoons:
+            partners["cartoon"] = matched(sources, self.cartoons, "cartoon")
+        if self.observed:
+            partners["observed"] = matched(sources, self.observed, "observed version")
+        paired = partial(Pairs, partners=list(partners.values()))
+        return ("clean", *partners), paired if partners else Photographs
 
     def _draw_validation(
-        self, held_out: dict[Path, float], parts: tuple[Drawings, Materials] | None
-    ) -> list[Batch]:
+        self, cropped: _Cropped, held_out: _Files, parts: tuple[Drawings, Materials] | None
+    ) -> list[Batch | HiddenBatch]:
         photographs = None
         if self.validation_images:
-            photographs = _usable(held_out, self.validation_crop, "validation")
+            photographs = _usable(cropped(held_out, self.validation_crop), "validation")
         elif self.training.photographs:
-            photographs = Photographs(held_out, self.validation_crop)
+            photographs = cropped(held_out, self.validation_crop)
             if not photographs.files:
                 rank_zero_warn("no usable image is set aside, so validation uses training images")
                 files = dict.fromkeys(self.training.photographs.files, 1.0)
-                photographs = _usable(files, self.validation_crop, "validation")
+                photographs = _usable(cropped(files, self.validation_crop), "validation")
         batches = replace(
             self.training,
             photographs=photographs,
@@ -188,7 +231,7 @@ class TrainingData(LightningDataModule):
             rank_zero_warn("the batches never end: give the Trainer max_steps or max_time")
         return _Stream(self)
 
-    def val_dataloader(self) -> DataLoader[Batch]:
+    def val_dataloader(self) -> DataLoader[Batch | HiddenBatch]:
         batches: Any = self.validation
         return DataLoader(batches, batch_size=None, generator=torch.Generator())
 
@@ -202,7 +245,7 @@ class _Stream:
     def __init__(self, data: TrainingData) -> None:
         self.data = data
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | HiddenBatch]:
         first, ranks = 0, 1
         if (trainer := self.data.trainer) is not None:
             ranks = trainer.world_size
@@ -235,13 +278,11 @@ def _recipes(entries: list[str] | str | None) -> Weighted:
     return [(weight, Degradation.parse(text)) for weight, text in map(_weighted, _several(entries))]
 
 
-def _files(sources: list[str]) -> dict[Path, float]:
+def _files(sources: list[str]) -> _Files:
     return {file: weight for weight, source in map(_weighted, sources) for file in listed(source)}
 
 
-def _divided(
-    kind: type[_Library], files: dict[Path, float], what: str
-) -> tuple[_Library, _Library]:
+def _divided(kind: type[_Library], files: _Files, what: str) -> tuple[_Library, _Library]:
     """The files to train on, and those to validate on."""
     apart = {file: files[file] for file in set_aside(files)}
     training, validation = kind({f: w for f, w in files.items() if f not in apart}), kind(apart)
@@ -252,8 +293,7 @@ def _divided(
     return training, validation if validation.files else training
 
 
-def _usable(files: dict[Path, float], side: int, purpose: str) -> Photographs:
-    photographs = Photographs(files, side)
+def _usable(photographs: Photographs, purpose: str) -> Photographs:
     if not photographs.files:
         cause = photographs.rejected[0] if photographs.rejected else "all are for validation"
         raise ValueError(f"no {purpose} image is usable ({cause})")

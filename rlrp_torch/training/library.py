@@ -7,6 +7,8 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
+from rlrp_torch.files.partners import MismatchError
+
 _MOST_NAMED = 10
 _MEMORY_BYTES = 2**30
 
@@ -30,6 +32,8 @@ class Library:
                 if not image.sum().isfinite():
                     raise ValueError("it holds NaN or infinite values")
                 weights[file] = weight * self.worth(image)
+            except MismatchError:
+                raise
             except (ValueError, OSError) as error:
                 self.rejected.append(str(error) if file.name in str(error) else f"{file}: {error}")
                 continue

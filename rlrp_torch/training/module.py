@@ -19,6 +19,7 @@ from rlrp_torch.files.models import HEADER_KEY, model_header, parse_header
 from rlrp_torch.metrics import part_psnr, snr, ssim
 from rlrp_torch.operators import Operator
 from rlrp_torch.training.batches import Batch
+from rlrp_torch.training.hiding import HiddenBatch, hidden_errors, repainted
 from rlrp_torch.training.losses import LOSSES, supervised_loss
 from rlrp_torch.training.schedule import progress, rate_share
 
@@ -113,21 +114,26 @@ class TrainingModule(LightningModule):
         return parts
 
     def setup(self, stage: str) -> None:
-        scenes = getattr(getattr(self.trainer, "datamodule", None), "scenes", 1)
-        supervised = self.restored_weight or (scenes and self.cartoon_weight + self.texture_weight)
+        data = getattr(self.trainer, "datamodule", None)
+        parts = getattr(data, "scenes", 1) or getattr(data, "cartoons", None)
+        supervised = self.restored_weight or (parts and self.cartoon_weight + self.texture_weight)
         if not (supervised or hasattr(self.method, "training_loss")):
             raise ValueError(
-                "restored_weight is 0, so scenes and the weight of a part must be above 0"
+                "restored_weight is 0, so it takes scenes or cartoons, and a part's weight above 0"
             )
 
-    def training_step(self, batch: Batch) -> Tensor:
-        loss = self._loss(batch, self(batch.observed, batch.operator))
+    def training_step(self, batch: Batch | HiddenBatch) -> Tensor:
+        loss = self._loss(batch, self._decomposed(batch))
         self._latest_loss = loss.detach()
-        self.log("train/loss", self._latest_loss, batch_size=len(batch.clean))
+        self.log("train/loss", self._latest_loss, batch_size=len(batch.observed))
         return loss
 
-    def validation_step(self, batch: Batch) -> dict[str, Decomposition]:
-        parts = self(batch.observed, batch.operator)
+    def validation_step(self, batch: Batch | HiddenBatch) -> dict[str, Decomposition]:
+        parts = self._decomposed(batch)
+        loss = self._loss(batch, parts)
+        self.log("val/loss", loss, batch_size=len(batch.observed), sync_dist=True)
+        if isinstance(batch, HiddenBatch):
+            return {"parts": self(batch.noisy, batch.operator)}  # As it will be used.
         decibels = {
             "val/snr": snr(batch.clean, parts.restored),
             "val/input_snr": snr(batch.clean, batch.shown),
@@ -135,7 +141,6 @@ class TrainingModule(LightningModule):
         # A black crop or a noiseless input has an infinite SNR.
         scores = {k: v.clamp(-_DECIBEL_LIMIT, _DECIBEL_LIMIT).mean() for k, v in decibels.items()}
         scores["val/ssim"] = ssim(batch.clean, parts.restored).mean()
-        scores["val/loss"] = self._loss(batch, parts)
         self.log_dict(scores, batch_size=len(batch.clean), sync_dist=True)
         known = batch.has_parts
         if self._logs_cartoon and known.any():
@@ -156,15 +161,24 @@ class TrainingModule(LightningModule):
         everywhere = batches is not None and all(batch.has_parts.any() for batch in batches)
         return self.trainer.world_size == 1 or everywhere
 
-    def _loss(self, batch: Batch, parts: Decomposition) -> Tensor:
-        loss = supervised_loss(
-            self.loss,
-            batch,
-            parts,
-            restored=self.restored_weight,
-            cartoon=self.cartoon_weight,
-            texture=self.texture_weight,
-        )
+    def _decomposed(self, batch: Batch | HiddenBatch) -> Decomposition:
+        observed = repainted(batch, self) if isinstance(batch, HiddenBatch) else batch.observed
+        parts: Decomposition = self(observed, batch.operator)
+        return parts
+
+    def _loss(self, batch: Batch | HiddenBatch, parts: Decomposition) -> Tensor:
+        if isinstance(batch, HiddenBatch):
+            errors = hidden_errors(batch, parts.restored)
+            loss = self.restored_weight * LOSSES[self.loss](errors).mean()
+        else:
+            loss = supervised_loss(
+                self.loss,
+                batch,
+                parts,
+                restored=self.restored_weight,
+                cartoon=self.cartoon_weight,
+                texture=self.texture_weight,
+            )
         if callable(own_loss := getattr(self.method, "training_loss", None)):
             loss = loss + own_loss(batch, parts)
         return loss
@@ -178,7 +192,11 @@ class TrainingModule(LightningModule):
         return self.make_optimizer([{"params": w, "factor": f} for f, w in groups.items()])
 
     def configure_callbacks(self) -> list[Callback]:
-        return [WeightAveraging(avg_fn=partial(_average, self.ema))] if self.ema else []
+        if not self.ema:
+            return []
+        # The average is made before the module has moved to its device.
+        device = self.trainer.strategy.root_device
+        return [WeightAveraging(device, avg_fn=partial(_average, self.ema))]
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         self._skip_unless_finite(optimizer)
@@ -214,8 +232,8 @@ class TrainingModule(LightningModule):
         parse_header(checkpoint.get(HEADER_KEY), "the checkpoint")
 
 
-def _average(decay: float, average: Tensor, current: Tensor, count: Tensor | int) -> Tensor:
+def _average(decay: float, average: Tensor, current: Tensor, count: Tensor) -> Tensor:
     """A moving average whose memory grows with the run, so that it forgets the first weights."""
     if not average.is_floating_point():
         return current
-    return torch.lerp(current, average, min(decay, float((1 + count) / (10 + count))))
+    return torch.lerp(current, average, ((1 + count) / (10 + count)).to(average).clamp(max=decay))

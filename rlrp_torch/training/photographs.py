@@ -1,4 +1,4 @@
-"""The user's clean images: found, set aside for validation, and cropped."""
+"""The user's images: found, set aside for validation, and cropped."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -7,18 +7,26 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
-from rlrp_torch.files.images import find_images, read_image
+from rlrp_torch.files.images import find_images, read_image, read_pages
+from rlrp_torch.simulation.samples import SAMPLES, sample_path
 from rlrp_torch.training.library import Library, expanded
 
 HELD_OUT_EVERY = 10
 
 
+def located(source: str) -> Path:
+    """The file or folder, or else the bundled photograph, of this name."""
+    path = Path(source).expanduser()
+    if path.exists():
+        return path
+    if source in SAMPLES:
+        return sample_path(source)
+    raise FileNotFoundError(f"{source} does not exist")
+
+
 def listed(source: str) -> list[Path]:
     """The image files of a folder and its subfolders, or the one file named."""
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise FileNotFoundError(f"{source} does not exist")
-    files = find_images(path, recursive=True)
+    files = find_images(located(source), recursive=True)
     if not files:
         raise ValueError(f"{source} holds no images")
     return files
@@ -61,3 +69,15 @@ class Photographs(Library):
         if crop.shape[-3] > channels:
             crop = v2.functional.rgb_to_grayscale(crop)
         return crop.expand(*crop.shape[:-3], channels, -1, -1)
+
+
+class Frames(Photographs):
+    """Crops of any page of each file, since a microscope's stack is many images."""
+
+    def read(self, file: Path) -> Tensor:
+        pages = [page.pixels for page in read_pages(file)]
+        return torch.stack([page for page in pages if page.shape == pages[0].shape])
+
+    def stored(self, channels: int = 1) -> Tensor:
+        pages = super().stored(channels)
+        return pages[int(torch.randint(len(pages), ()))]

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from rlrp_torch._support.atomic import PathLike, remove_leftovers
 from rlrp_torch.files.images import write_image
 from rlrp_torch.training.batches import Batch
+from rlrp_torch.training.hiding import HiddenBatch
 from rlrp_torch.training.schedule import progress
 
 SAMPLES = "samples.png"
@@ -77,7 +78,8 @@ class Progress(ProgressBar):
 class Pictures(Callback):
     """After each validation, write samples.png; TensorBoard gets it too.
 
-    Its columns are observed, restored, cartoon, texture about mid-grey, and clean.
+    Its columns are observed, restored, cartoon, texture about mid-grey, and clean (or the noisy
+    image again). A row in other units than [0, 1] is stretched to fit.
     """
 
     def __init__(self, folder: PathLike) -> None:
@@ -89,15 +91,24 @@ class Pictures(Callback):
         trainer: Trainer,
         pl_module: LightningModule,
         outputs: Any,
-        batch: Batch,
+        batch: Batch | HiddenBatch,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
         if trainer.is_global_zero and batch_idx < _SAMPLE_ROWS:
             parts = outputs["parts"]
-            row = batch.shown, parts.restored, parts.cartoon, parts.texture + 0.5, batch.clean
+            if isinstance(batch, HiddenBatch):
+                seen = truth = batch.noisy
+            else:
+                seen, truth = batch.shown, batch.clean
             index = -(batch_idx % 2)  # Scenes come first in a batch, and photographs last.
-            self._tiles += [images[index].float().cpu().expand(3, -1, -1) for images in row]
+            row = [seen, parts.restored, parts.cartoon, parts.texture, truth]
+            tiles = torch.stack([images[index].float().cpu().expand(3, -1, -1) for images in row])
+            low, high = map(float, tiles[-1].aminmax())
+            if low == high or (low >= 0 and high <= 1):
+                low, high = 0, 1
+            tiles[3] += (low + high) / 2
+            self._tiles += list((tiles - low) / (high - low))
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         tiles, self._tiles = self._tiles, []

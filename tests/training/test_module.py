@@ -1,6 +1,7 @@
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import nn
 from toy_methods import Smoother
 
@@ -71,6 +72,14 @@ def test_a_methods_own_loss_and_rate_factors():
     travelled = 0.1 * (1 + 2 / 3 + 1 / 3)
     assert method.share.item() == pytest.approx(0.5 - travelled)
     assert (bias - method.smooth.bias).item() == pytest.approx(0.1 * travelled, rel=1e-4)
+
+
+def test_the_moving_average_lives_on_the_trainers_device():
+    module = TrainingModule(Smoother(), ema=0.9)
+    module.trainer = Trainer(strategy=SingleDeviceStrategy("meta"), accelerator="cpu", logger=False)
+    (averaging,) = module.configure_callbacks()
+    averaging.setup(module.trainer, module, "fit")
+    assert all(weight.is_meta for weight in averaging._average_model.parameters())
 
 
 def test_a_finished_run_is_not_overwritten(tmp_path):
