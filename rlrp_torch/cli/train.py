@@ -1,6 +1,7 @@
 """`rlrp train`: train a method through LightningCLI, and resume a run that was cut short."""
 
 import logging
+import re
 import signal
 import sys
 import warnings
@@ -26,6 +27,7 @@ from rlrp_torch.training.config import (
     recorded,
     remember_arguments,
 )
+from rlrp_torch.training.starter import starter_flags
 
 CONFIG = "config.yaml"
 DEFAULT_STEPS = 300
@@ -110,7 +112,11 @@ class _Command(LightningCLI):
         parser.link_arguments("seed_everything", "data.seed", compute_fn=int)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.config = parser.parse_args(args)  # The base class warns whenever sys.argv is set.
+        # The base class warns whenever sys.argv is set.
+        given = parser.parse_args([word for word in args if not word.startswith("--print_config")])
+        last = Path(given.output) / LAST
+        self.begun = (StoredModel.read(last).header.get("config") or {}) if last.exists() else None
+        self.config = parser.parse_args([*starter_flags(given, self.begun), *args])
 
     def before_instantiate_classes(self) -> None:
         trainer = self.config.trainer
@@ -159,14 +165,13 @@ class _Command(LightningCLI):
 
     def _checkpoint_to_resume(self) -> Path | None:
         last, config = self.folder / LAST, self.folder / CONFIG
-        if not last.exists():
-            ours = config.exists() and config.read_bytes().startswith(b"version: 1\nseed_every")
+        if self.begun is None:
+            ours = config.exists() and re.match(rb"version: \d+\s+seed_every", config.read_bytes())
             for taken in (self.folder / MODEL, config):
                 if taken.exists() and not ours:
                     raise FileExistsError(f"{taken} exists already: choose another --output")
             return None
-        earlier = StoredModel.read(last).header.get("config") or {}
-        change = next(differences(earlier, self.record), None)
+        change = next(differences(self.begun, self.record), None)
         if change and not self.config.allow_changes:
             raise ValueError(
                 f"{self.folder} holds a run with {change}: choose another --output, "

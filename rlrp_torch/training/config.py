@@ -16,9 +16,10 @@ from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.blueprint import settings_of
 from rlrp_torch.files.text import read_yaml
 
-VERSION = 1
+VERSION = 2
 _DEFINING = ("seed_everything", "model", "data")
 _INCIDENTAL = ("data.workers",)
+_SINCE_VERSION_2 = ("data.cartoons", "data.observed", "data.drawings", "data.materials")
 _WHOLE = re.compile(r"([^=]+\.py:[\w.]+)$")
 _INLINE = re.compile(r"""([^\s"'=,{\[]+\.py:[\w.]+)""")
 
@@ -72,7 +73,9 @@ def recorded(parser: LightningArgumentParser, config: Namespace) -> dict[str, An
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
     """In words, each setting that makes `new` another run than `old`."""
-    before, after = (dict(_flat({key: run.get(key) for key in _DEFINING})) for run in (old, new))
+    before, after = (dict(flat({key: run.get(key) for key in _DEFINING})) for run in (old, new))
+    if old.get("version") == 1:
+        before = dict.fromkeys(_SINCE_VERSION_2) | before
     for key, value in before.items():
         # A key that only one side has came with another class, or with another release.
         if key not in _INCIDENTAL and not _same(key, value, after.get(key, value)):
@@ -97,9 +100,10 @@ def remember_arguments(module: object, specification: object) -> None:
         module.settings = arguments
 
 
-def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested settings under dotted keys."""
     for key, value in settings.items():
         if isinstance(value, Mapping) and value:
-            yield from _flat(value, f"{prefix}{key}.")
+            yield from flat(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

@@ -166,7 +166,7 @@ def test_configs_as_windows_saves_them(encoding, capsys):
     [
         ("crop", "corp", "corp"),
         ("trainer", "trianer", "trianer"),
-        ("# R", "version: 2\nnovelty: 1\n# R", "version 2"),
+        ("# R", "version: 3\nnovelty: 1\n# R", "version 3"),
         ("5e-2", "fast", "learning_rate"),
         ("5e-2", "", "model.learning_rate is empty"),
         ("5e-2", "-1", "learning_rate"),

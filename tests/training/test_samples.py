@@ -1,4 +1,4 @@
-"""Files of the first release must go on meaning what they meant."""
+"""Files of each release must go on meaning what they meant."""
 
 import shutil
 from pathlib import Path
@@ -28,10 +28,22 @@ def test_a_stored_network_gives_what_it_gave(name, masked, as_written):
     assert spreads == pytest.approx(as_written, abs=2e-5)
 
 
+def test_a_config_of_version_2_trains_on_each_kind_of_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("clean", "cartoons", "noisy", "drawings", "materials"):
+        for name in "ab":
+            rl.write_image(f"{folder}/{name}.png", torch.rand(3, 20, 20))
+    assert main(["train", f"--config={SAMPLES / 'training-config-v2.yaml'}", "-o", "run"]) == 0
+    assert rl.load_model("run/model.safetensors").log_c.any()
+
+
 def test_a_stored_run_resumes_and_its_checkpoint_decomposes(tmp_path, capsys):
     last = shutil.copy(SAMPLES / "checkpoint-v1.ckpt", tmp_path / "last.ckpt")
     config = SAMPLES / "training-config-v1.yaml"
-    assert main(["train", f"--config={config}", "-o", str(tmp_path), "--trainer.max_steps=6"]) == 0
+    command = ["train", f"--config={config}", "-o", str(tmp_path), "--trainer.max_steps=6"]
+    assert main([*command, "--data.drawings=brick", "--data.materials=brick"]) == 1
+    assert "data.drawings = None, not brick" in capsys.readouterr().err
+    assert main(command) == 0
     assert "resuming" in capsys.readouterr().err
     assert torch.load(last, weights_only=True)["global_step"] == 6
 
