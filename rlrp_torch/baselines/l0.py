@@ -28,7 +28,7 @@ class L0(Filter):
         closeness="as published",
         operators=("identity",),
         models_noise=False,
-        split_space={"texture": (0.2, 20.0), "growth": (0.3, 8.0)},
+        split_space={"texture": (0.2, 20.0), "growth": (0.08, 8.0)},
         published={task: {"lam": _LAM} for task in ("denoise", "denoise-synthetic")},
     )
 

@@ -38,7 +38,7 @@ class PWH(Filter):
         closeness="as published",
         operators=("identity",),
         models_noise=False,
-        split_space={"texture": (0.1, 8.0), "scale": (0.4, 2.0)},
+        split_space={"texture": (0.1, 8.0), "scale": (0.15, 2.0)},
         published={
             task: {"lam": 200.0, "sigma": 2.0, "data_range": 1.0}
             for task in ("denoise", "denoise-synthetic")
