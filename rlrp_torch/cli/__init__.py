@@ -13,7 +13,7 @@ from rlrp_torch._support.messages import describe, note
 COMMANDS = {
     "decompose": "split images into cartoon and texture, and restore them",
     "degrade": "add noise, holes or blur to images, to make test inputs",
-    "demo": "degrade a bundled image three ways, restore it and draw the result",
+    "demo": "split and restore bundled photographs, and draw the result",
     "train": "train an unrolled network",
     "compare": "score methods against each other, and write tables",
 }

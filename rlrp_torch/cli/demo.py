@@ -1,4 +1,4 @@
-"""`rlrp demo`: degrade a bundled photograph three ways, restore it, and draw the result."""
+"""`rlrp demo`: split bundled photographs, clean and degraded, and draw the result."""
 
 import itertools
 import time
@@ -6,12 +6,15 @@ from pathlib import Path
 
 from rlrp_torch.cli.options import command_parser
 
-_DESCRIPTION = """Add a tartan to a bundled photograph, degrade it three ways, restore and decompose
-it, print the scores and draw a figure. Nothing is downloaded."""
+_DESCRIPTION = """Split a bundled photograph into its cartoon and its own texture. Then degrade
+photographs three ways, restore and split them, print the scores and draw a figure. Nothing is
+downloaded."""
+# The photograph, the top and the left of its crop, and its degradation.
 _CASES = {
-    "heavy-tailed noise": "student-t:0.1",
-    "missing pixels": "student-t:0.02,keep=0.6,mask=scratches",
-    "out of focus": "student-t:0.005,blur=disk:3",
+    "a clean photograph": ("coffee", 144, 0, "none"),
+    "heavy-tailed noise": ("chelsea", 30, 90, "student-t:0.1"),
+    "missing pixels": ("chelsea", 30, 90, "student-t:0.02,keep=0.6,mask=scratches"),
+    "out of focus": ("coffee", 144, 0, "student-t:0.005,blur=disk:3"),
 }
 _SIZE = (256, 320)
 
@@ -28,10 +31,16 @@ def main(argv: list[str]) -> int:
         help="the figure, or a folder in which it takes the first free name of demo.png, "
         "demo-2.png, ... (default: this folder)",
     )
-    add("--model", metavar="FILE", help="pretrained, pretrained-quick or a model file")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--model", metavar="FILE", help="pretrained (the default), pretrained-quick or a model file"
+    )
+    add("--classical", action="store_true", help="use the classical solver, and no network")
+    add = parser.add_argument
     add("--overwrite", action="store_true", help="replace the figure if it exists")
     arguments = parser.parse_args(argv)
-    _show(_figure_path(arguments.output, arguments.overwrite), arguments.model)
+    model = None if arguments.classical else arguments.model or "pretrained"
+    _show(_figure_path(arguments.output, arguments.overwrite), model)
     return 0
 
 
@@ -50,32 +59,28 @@ def _show(path: Path, model: str | None) -> None:
     from rlrp_torch.figures import panels, save_figure
     from rlrp_torch.metrics import psnr, snr
     from rlrp_torch.simulation.degradation import Degradation
-    from rlrp_torch.simulation.samples import printed_cloth
+    from rlrp_torch.simulation.samples import sample_image
     from rlrp_torch.solvers.automatic import Automatic
     from rlrp_torch.unrolled.by_name import load_method
 
     method = Automatic(colour="coupled") if model is None else load_method(model)
-    clean = printed_cloth(*_SIZE)
     print(f"{'':24}{'SNR, dB':>16}{'PSNR, dB':>16}{'iterations':>12}{'seconds':>9}")
     rows = []
-    for name, recipe in _CASES.items():
+    for name, (photograph, top, left, recipe) in _CASES.items():
+        clean = sample_image(photograph)[:, top : top + _SIZE[0], left : left + _SIZE[1]]
         observed, operator = Degradation.parse(recipe)(clean, seed=0)
         start = time.perf_counter()
         with torch.no_grad():
             parts = method(observed, operator)
         seconds = time.perf_counter() - start
-        snrs, psnrs = (
-            [float(f(clean, x)) for x in (observed, parts.restored)] for f in (snr, psnr)
-        )
-        scores = "".join(f"{f'{a:.1f} -> {b:.1f}':>16}" for a, b in (snrs, psnrs))
-        print(f"{name:24}{scores}{int(parts.iterations):12}{seconds:9.1f}", flush=True)
-        rows.append(
-            {
-                f"input, SNR {snrs[0]:.1f} dB": observed,
-                f"restored, {snrs[1]:.1f} dB": parts.restored,
-                "cartoon": parts.cartoon,
-                "texture × 2": 0.5 + 2 * parts.texture,
+        row, scores = {"input": observed, "restored": parts.restored}, ""
+        if recipe != "none":
+            snrs, psnrs = ([float(f(clean, x)) for x in row.values()] for f in (snr, psnr))
+            scores = "".join(f"{f'{a:.1f} -> {b:.1f}':>16}" for a, b in (snrs, psnrs))
+            row = {
+                f"{title}, SNR {x:.1f} dB": row[title] for title, x in zip(row, snrs, strict=True)
             }
-        )
+        print(f"{name:24}{scores:32}{int(parts.iterations):12}{seconds:9.1f}", flush=True)
+        rows.append(row | {"cartoon": parts.cartoon, "texture × 2": 0.5 + 2 * parts.texture})
     save_figure(panels(rows, labels=list(_CASES)), path, overwrite=True)
     print(f"The figure is {path}")
