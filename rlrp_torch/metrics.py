@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import widest_float
+
 SSIM_WINDOW = 11
 
 
@@ -38,12 +40,16 @@ def ssim(clean: Tensor, estimate: Tensor, *, peak: float = 1.0) -> Tensor:
     if min(clean.shape[-2:]) < SSIM_WINDOW:
         height, width = clean.shape[-2:]
         raise ValueError(f"SSIM needs at least {SSIM_WINDOW} pixels a side, got {height} × {width}")
+    # Off the CPU, a convolution may round float32 to TF32, which the variances cannot bear.
+    dtype = clean.dtype
+    if clean.device.type != "cpu":
+        clean, estimate = (images.to(widest_float(images)) for images in (clean, estimate))
     with torch.autocast("cuda" if clean.is_cuda else "cpu", enabled=False):
         _, local = structural_similarity_index_measure(
             estimate, clean, data_range=peak, return_full_image=True
         )
     border = SSIM_WINDOW // 2
-    return local[..., border:-border, border:-border].mean((1, 2, 3))
+    return local[..., border:-border, border:-border].mean((1, 2, 3)).to(dtype)
 
 
 def _power(images: Tensor) -> Tensor:

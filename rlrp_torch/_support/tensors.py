@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch._subclasses.fake_tensor import FakeTensor
 
 Tree = TypeVar("Tree")
@@ -33,12 +34,19 @@ def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments,
 
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether autograd records what is done to any of these."""
+    if torch.autograd.forward_ad._current_level >= 0:
+        return True
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether the host may read the tensor: it is not meta, fake or being traced."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta or isinstance(tensor, FakeTensor))
+    """Whether the host may read the tensor: it is not meta, fake, traced, captured or mapped."""
+    if torch.compiler.is_compiling() or tensor.is_meta or isinstance(tensor, FakeTensor):
+        return False
+    if tensor.is_cuda and torch.cuda.is_current_stream_capturing():
+        return False
+    transforms = _functorch.get_interpreter_stack() or ()
+    return not any(each.key() == _functorch.TransformType.Vmap for each in transforms)
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
@@ -57,6 +65,12 @@ def widest_float(like: Tensor) -> torch.dtype:
 def tiny(like: Tensor) -> float:
     """The smallest normal number of the tensor's type, to keep a divisor from zero."""
     return torch.finfo(like.dtype).tiny
+
+
+def fixed_draw(draw: Callable[..., Tensor], like: Tensor) -> Tensor:
+    """One random image for a batch like this: the same on any device, whatever torch's defaults."""
+    generator = torch.Generator().manual_seed(0)
+    return draw(like.shape[1:], generator=generator, device="cpu", dtype=torch.float32).to(like)
 
 
 def image_sum(images: Tensor) -> Tensor:

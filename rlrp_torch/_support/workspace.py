@@ -31,8 +31,6 @@ class Workspace:
     def __init__(self, *, solving: bool) -> None:
         self.is_solving = solving
         self._kept: dict[Any, Any] = {}
-        if solving:
-            keep_freed_memory()
 
     @property
     def reuse(self) -> bool:

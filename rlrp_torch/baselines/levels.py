@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from rlrp_torch._support.tensors import image_sum
+from rlrp_torch._support.tensors import fixed_draw, image_sum
 from rlrp_torch.baselines.median import median_filter
 from rlrp_torch.noise.first_rule import contrast, estimate_noise
 from rlrp_torch.operators import Operator, known_pixels
@@ -28,7 +28,7 @@ class Levels:
         """A squared loss feels the noise's standard deviation, and a `robust` one its bulk."""
         noise = (estimate_noise if robust else estimate_deviation)(observed, operator)
         # One probe for all images, so that none depends on its place in the batch.
-        coins = torch.rand(observed.shape[1:], generator=torch.Generator().manual_seed(0))
+        coins = fixed_draw(torch.rand, observed)
         probe = torch.where(coins < 0.5, -1, 1).to(observed).expand_as(observed).contiguous()
         with torch.no_grad():
             gain = operator.A_adjoint(probe).square().mean((1, 2, 3), keepdim=True).sqrt()

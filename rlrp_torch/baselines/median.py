@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.order import median
 from rlrp_torch.baselines.base import About
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
 from rlrp_torch.core.result import Decomposition
@@ -51,7 +52,7 @@ def median_filter(images: Tensor, known: Tensor | None, size: int) -> Tensor:
     windows = padded.unfold(2, size, 1).unfold(3, size, 1)
     bands = (band.flatten(4) for band in windows.split(_BAND, 2))
     if known is None:
-        return torch.cat([band.median(-1).values for band in bands], 2)
+        return torch.cat([median(band) for band in bands], 2)
     # An even count has two middle values, and torch.nanmedian would always take the darker.
     medians = torch.cat([quantile(band, 0.5) for band in bands], 2)
     return first_guess(Mask(medians.isfinite()), medians.nan_to_num())

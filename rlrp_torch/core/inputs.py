@@ -5,10 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import has_values, never_compiled
+from rlrp_torch._support.tensors import has_values
+from rlrp_torch.core.overflow import require_in_graph
 from rlrp_torch.operators import Identity, Operator, known_pixels
 
 _SCALED_TYPES = (torch.uint8, torch.uint16, torch.uint32, torch.int8, torch.int16)
+_ALL_HIDDEN = "the mask (known) hides every pixel of an image; true means observed"
+_HIDE_THEM = "at observed pixels; hide them with a mask: rl.Mask(image.isfinite())"
 
 
 def as_float(image: Tensor) -> Tensor:
@@ -59,20 +62,21 @@ def as_operator(operator: Any) -> Operator:
     return operator
 
 
-@never_compiled
 def measured(observed: Tensor, operator: Operator) -> Tensor:
     """The observation with its hidden pixels set to zero, and every other one checked."""
     known = known_pixels(operator, observed)
     if known is not None:
         observed = torch.where(known, observed, 0)
+    if torch.compiler.is_compiling():
+        if known is not None:
+            observed = require_in_graph(observed, known.flatten(1).any(1).all(), _ALL_HIDDEN)
+        message = f"the image has NaN or infinite values {_HIDE_THEM}"
+        return require_in_graph(observed, observed.isfinite().all(), message)
     if not has_values(observed):
         return observed
     if known is not None and not known.flatten(1).any(1).all():
-        raise ValueError("the mask (known) hides every pixel of an image; true means observed")
+        raise ValueError(_ALL_HIDDEN)
     # A sum is a far cheaper screen than a test of each pixel.
     if not observed.detach().sum().isfinite() and (count := int((~observed.isfinite()).sum())):
-        raise ValueError(
-            f"the image has {count} NaN or infinite values at observed pixels; "
-            "hide them with a mask: rl.Mask(image.isfinite())"
-        )
+        raise ValueError(f"the image has {count} NaN or infinite values {_HIDE_THEM}")
     return observed

@@ -1,16 +1,20 @@
 """The base class of every way to decompose an image."""
 
 import inspect
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.devices import beside
+from rlrp_torch._support.workspace import keep_freed_memory
 from rlrp_torch.core.inputs import as_batch, as_operator, measured
-from rlrp_torch.core.overflow import check_result, refuse_extreme_values
+from rlrp_torch.core.overflow import checked_result, refuse_extreme_values
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
+from rlrp_torch.operators.prepared import on_device_of
 
 
 class Method(nn.Module):
@@ -22,6 +26,7 @@ class Method(nn.Module):
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     delegates_boundary = False  # True hands a free boundary to `split` as it is.
+    follows_image = False  # True lends `split` the parameters on the image's device.
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         method = super().__new__(cls)
@@ -49,13 +54,18 @@ class Method(nn.Module):
     ) -> Decomposition:
         """Decompose (H, W), (C, H, W) or (N, C, H, W) images that were seen through `operator`."""
         operator = as_operator(operator)
-        batch = measured(as_batch(observed), operator)
+        batch, method = as_batch(observed), self
+        if not torch.compiler.is_compiling():
+            keep_freed_memory()
+            operator = on_device_of(operator, batch)
+            method = beside(self, batch) if self.follows_image else self
+        batch = measured(batch, operator)
         canvas = None if self.delegates_boundary else Canvas.needed_by(operator)
         try:
             if canvas is None:
-                parts = self.split(batch, operator, **options)
+                parts = method.split(batch, operator, **options)
             else:
-                parts = self.split(*canvas.problem(batch, operator), **_on(canvas, options))
+                parts = method.split(*canvas.problem(batch, operator), **_on(canvas, options))
                 parts = parts.map(canvas.crop)
         except (ValueError, torch.linalg.LinAlgError):
             refuse_extreme_values(batch, self)
@@ -68,8 +78,7 @@ class Method(nn.Module):
             return images.to(dtype)
 
         parts = parts.map(as_given)
-        check_result(parts.restored, batch, self)
-        return parts
+        return replace(parts, restored=checked_result(parts.restored, batch, self))
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         """Decompose a finite (N, C, H, W) batch in float32 or float64."""

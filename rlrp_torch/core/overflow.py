@@ -3,16 +3,40 @@
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import has_values, never_compiled
+from rlrp_torch._support.tensors import has_values
 
 
 class NonFiniteError(ValueError):
     """A method's result holds NaN or infinity."""
 
 
-@never_compiled
-def check_result(restored: Tensor, observed: Tensor, method: torch.nn.Module) -> None:
+def require_in_graph(images: Tensor, condition: Tensor, message: str) -> Tensor:
+    """The images, if the condition holds. Unlike an `if`, this leaves a compiled graph whole."""
+    return images + _require(condition, message)
+
+
+@torch.library.custom_op("rlrp_torch::require", mutates_args=())
+def _require(condition: Tensor, message: str) -> Tensor:
+    if not condition:
+        raise NonFiniteError(message)
+    # The caller adds this zero, or the compiler would drop the check.
+    return torch.zeros_like(condition, dtype=torch.float32)
+
+
+_require.register_fake(lambda condition, _: torch.empty_like(condition, dtype=torch.float32))
+
+
+def checked_result(restored: Tensor, observed: Tensor, method: torch.nn.Module) -> Tensor:
     """`restored` is the sum of the parts, so it is finite only where both are."""
+    if not torch.compiler.is_compiling():
+        check_result(restored, observed, method)
+    elif not (method.training and restored.requires_grad):
+        message = f"the result of {type(method).__name__} holds NaN or infinity"
+        return require_in_graph(restored, restored.isfinite().all(), message)
+    return restored
+
+
+def check_result(restored: Tensor, observed: Tensor, method: torch.nn.Module) -> None:
     if not has_values(restored) or all(end.isfinite() for end in restored.detach().aminmax()):
         return
     refuse_extreme_values(observed, method)

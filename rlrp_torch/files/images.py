@@ -61,7 +61,7 @@ def read_image(
     if len(pixels) != 3:
         raise ValueError(f"{path}: it has {len(pixels)} bands, where grey or RGB is needed")
     # Summed in float64 so that white stays exactly 1.
-    luma = torch.tensordot(torch.tensor(_LUMA, dtype=torch.float64), pixels.double(), 1)
+    luma = torch.tensordot(pixels.new_tensor(_LUMA, dtype=torch.float64), pixels.double(), 1)
     return luma[None].float()
 
 

@@ -25,9 +25,9 @@ def check_adjoint(operator: Operator, image: Tensor, *, tol: float = 1e-4) -> fl
     generator = torch.Generator().manual_seed(0)
     misses, sizes = [], []
     for _ in range(_PROBES):
-        x = torch.randn(like.shape, generator=generator).to(like)
+        x = torch.randn(like.shape, generator=generator, device="cpu").to(like)
         seen = operator.A(x.clone())
-        y = torch.randn(seen.shape, generator=generator).to(seen)
+        y = torch.randn(seen.shape, generator=generator, device="cpu").to(seen)
         back = operator.A_adjoint(y.clone())
         if back.shape != x.shape:
             raise ValueError(

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from rlrp_torch._support.tensors import image_max, image_sum, tiny
+from rlrp_torch._support.tensors import fixed_draw, image_max, image_sum, tiny
 from rlrp_torch.operators.base import Identity, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import is_built_in, stages_of
@@ -51,8 +51,7 @@ def _blur_bound(blur: Blur, like: Tensor) -> Tensor:
 def _power_iteration(operator: Operator, like: Tensor) -> Tensor:
     # Every image starts alike, so that its steps do not depend on its place in the batch. The
     # start has a mean, because most operators pass constants best.
-    start = torch.rand(like.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
-    x = start.to(like).expand_as(like)
+    x = fixed_draw(torch.rand, like).expand_as(like)
     length = image_sum(x * x).sqrt()
     for _ in range(_POWER_STEPS):
         x = operator.A_adjoint(operator.A(x / length.clamp_min(tiny(x))))
@@ -81,8 +80,8 @@ def _foreign_mask(stage: Operator, observed: Tensor) -> Tensor | None:
     if is_built_in(stage):
         return None
     with torch.no_grad():
-        probe = torch.rand(observed.shape[1:], generator=torch.Generator().manual_seed(0))
-        reached = stage.A(stage.A_adjoint((1 + probe).to(observed).expand_as(observed).clone()))
+        probe = 1 + fixed_draw(torch.rand, observed)
+        reached = stage.A(stage.A_adjoint(probe.expand_as(observed).clone()))
     if reached.shape != observed.shape:
         raise ValueError(
             f"the operator gives observations of shape {tuple(reached.shape)}, "

@@ -10,6 +10,8 @@ from rlrp_torch.operators.base import Boundary
 
 # A CPU transforms larger images in strips of about this many numbers, which stay in its cache.
 _STRIP = 2**19
+# Up to this side, a CPU is quicker with the cosine transform's matrices than with its FFT.
+_MATRIX_SIDE = 128
 
 
 def frequencies(like: Tensor, boundary: Boundary) -> tuple[Tensor, Tensor]:
@@ -42,6 +44,11 @@ class FourierFilter:
         self.height, self.width = like.shape[-2:]
         self.periodic = boundary == "periodic"
         self._spectra: list[Tensor] = []
+        self.matrices: list[Tensor] = []
+        if not self.periodic and like.device.type == "cpu" and max(like.shape[-2:]) <= _MATRIX_SIDE:
+            self.matrices = [_cosines(side, like) for side in like.shape[-2:]]
+            self.gains = [gain[..., :-1, :-1].mT.contiguous() for gain in gains]
+            return
         if self.periodic:
             self.factors = [(_pair(gain, gain),) for gain in gains]
             return
@@ -56,6 +63,11 @@ class FourierFilter:
         """`out`, which may be one of the images, lets a large transform take no new memory."""
         like = images[0]
         with full_precision(like):
+            if self.matrices:
+                down, across = self.matrices
+                pairs = zip(self.gains, images, strict=True)
+                first, *others = (gain * (down @ image @ across.mT) for gain, image in pairs)
+                return down.mT @ sum(others, first) @ across
             if out is None or like.device.type != "cpu" or like.numel() < 2 * _STRIP:
                 spectra = [self._transform_rows(image) for image in images]
                 return self._invert_rows(self._filter_columns(spectra, slice(None)))
@@ -119,6 +131,13 @@ class FourierFilter:
 
 def _pair(real: Tensor, imaginary: Tensor) -> Tensor:
     return torch.stack([real, imaginary], -1)
+
+
+def _cosines(side: int, like: Tensor) -> Tensor:
+    """The orthogonal matrix of the cosine transform."""
+    index = torch.arange(side, dtype=torch.float64, device=like.device)
+    waves = torch.outer(index, (index + 0.5) * (torch.pi / side)).cos()
+    return (waves * ((1 + index.sign()) / side).sqrt()[:, None]).to(like.dtype)
 
 
 def _even_then_odd(side: int, device: torch.device) -> Tensor:

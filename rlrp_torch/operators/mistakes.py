@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.order import median
 from rlrp_torch._support.warning import warn_caller
 
 # In a smaller kernel, the border is too near the centre to tell anything from.
@@ -49,11 +50,11 @@ def _pedestal_share(planes: Tensor) -> Tensor:
     if min(planes.shape[1:]) < _SMALLEST_SIDE:
         return planes.new_zeros(1)
     border = torch.cat([planes[:, 0], planes[:, -1], planes[:, :, 0], planes[:, :, -1]], 1)
-    floor = border.median(1, keepdim=True).values
-    scatter = (border - floor).abs().median(1, keepdim=True).values
+    floor = median(border)[:, None]
+    scatter = median((border - floor).abs())[:, None]
     above = planes.flatten(1) - floor
     # The tails of a real blur go on falling, so most of it lies well above its border.
-    flat = above.median(1, keepdim=True).values.abs() <= 0.1 * floor.abs()
+    flat = median(above)[:, None].abs() <= 0.1 * floor.abs()
     peaked = above.amax(1, keepdim=True) > 10 * scatter + 0.1 * floor.abs()
     weight = floor.abs() * above.shape[1]
     return flat * peaked * weight / (weight + above.sum(1, keepdim=True).abs())

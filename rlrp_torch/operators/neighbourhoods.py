@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.order import medians_of
+
 
 def _neighbours(x: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     side = x.shape[dim]
@@ -29,5 +31,5 @@ def local_median(images: Tensor) -> Tensor:
 def median_of_known(images: Tensor, known: Tensor) -> Tensor:
     """At each known pixel, the median of the known ones among its 3 × 3; elsewhere zero."""
     rows = _neighbours(torch.where(known, images, torch.nan), -2)
-    window = torch.stack([pixel for row in rows for pixel in _neighbours(row, -1)], -1)
-    return torch.where(known, window.nanmedian(-1).values, 0)
+    window = [pixel for row in rows for pixel in _neighbours(row, -1)]
+    return torch.where(known, medians_of(window)[0], 0)

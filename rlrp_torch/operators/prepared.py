@@ -1,10 +1,11 @@
 """Operators made ready for one call: on the image's device, and quick to apply many times."""
 
-import copy
+from operator import is_
 
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.devices import beside
 from rlrp_torch._support.tensors import has_values
 from rlrp_torch.operators.base import BuiltIn, Operator
 from rlrp_torch.operators.blur import Blur
@@ -14,21 +15,10 @@ from rlrp_torch.operators.mask import Mask
 
 def on_device_of(operator: Operator, images: Tensor) -> Operator:
     """The operator with its masks and kernels beside the images. The caller's is left as it is."""
-    stages = stages_of(operator)
-    if all(_tensor_to_move(stage, images) is None for stage in stages):
-        return operator
-    if isinstance(operator, Compose):
-        return Compose(*(on_device_of(stage, images) for stage in stages))
-    name, moved = _tensor_to_move(operator, images), copy.copy(operator)
-    assert name is not None
-    # Shadows the buffer or parameter, so that gradients still reach the original.
-    moved.__dict__[name] = getattr(operator, name).to(images.device)
-    return moved
-
-
-def _tensor_to_move(stage: Operator, images: Tensor) -> str | None:
-    name = "known" if isinstance(stage, Mask) else "kernel" if isinstance(stage, Blur) else None
-    return name if name and getattr(stage, name).device != images.device else None
+    if type(operator) is Compose:
+        stages = [on_device_of(stage, images) for stage in operator.stages]
+        return operator if all(map(is_, stages, operator.stages)) else Compose(*stages)
+    return beside(operator, images) if isinstance(operator, Mask | Blur) else operator
 
 
 def repeatable(operator: Operator, like: Tensor) -> Operator:

@@ -213,7 +213,8 @@ class PPS(Solver):
         colour: "separate" channels, as in the paper, or "coupled".
         clip: (low, high), to treat pixels at these values as censored.
         boundary: "reflect" or "periodic".
-        svd: "auto", or "full" for `torch.linalg.svd` at every iteration.
+        svd: "auto"; "full" for `torch.linalg.svd` at every iteration; or "matmul" for matrix
+            products alone, which never wait for the host.
         start: "auto" or "paper".
         stop, tol, max_iter: "rms", "change" or "gap"; see `Stopping`.
         history: record the objective, the change and the gap at every iteration, which is slow.

@@ -67,7 +67,7 @@ def iterate(
     cartoon, texture = (part.detach().clone() if watched else part for part in parts)
     rows = _Rows(position, cartoon, texture, contrast, torch.zeros_like(position), position >= 0)
     del parts, cartoon, texture
-    waiting = rows.active
+    waiting, waiting_count = rows.active, count
     finished: list[tuple[_Rows, StateT]] = []
     records: list[Tensor] = []
     work = Workspace(solving=True)
@@ -97,11 +97,11 @@ def iterate(
                 callback(iteration, _result(_merge(so_far, so_far)).map(torch.clone))
             if not (checked and has_values(like)):
                 continue
-            if not active.any():
+            if not (left := int(active.sum())):
                 break
-            if (done := waiting & ~active).any():
-                finished.append(_select_pair(rows, state, done.nonzero()[:, 0]))
-                waiting = active
+            if left < waiting_count:
+                finished.append(_select_pair(rows, state, (waiting & ~active).nonzero()[:, 0]))
+                waiting, waiting_count = active, left
                 if separable:
                     rest = active.nonzero()[:, 0]
                     (rows, state), given = (
@@ -127,10 +127,10 @@ def _select_pair(rows: _Rows, state: StateT, index: Tensor) -> tuple[_Rows, Stat
 
 def _follow(rows: _Rows, state: StateT, stopping: Stopping, work: Workspace) -> Tensor:
     """Move the active images' kept parts up to the state, and return how far they moved."""
-    changes = []
+    changes, moves = [], rows.active.to(rows.cartoon.dtype).reshape(-1, 1, 1, 1)
     for kept, new in ((rows.cartoon, state.cartoon), (rows.texture, state.texture)):
         changes.append(stopping.change(kept, new, rows.contrast, work.buffer("change", new)))
-        kept.lerp_(new, rows.active.to(kept.dtype).reshape(-1, 1, 1, 1))
+        kept.lerp_(new, moves)
     return torch.maximum(*changes)
 
 

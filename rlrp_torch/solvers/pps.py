@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
-from rlrp_torch._support.tensors import never_compiled
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.operators import (
@@ -192,7 +191,6 @@ def _predict_multiplier(
     return work.subtract_scaled(relaxed, (2 - gamma) * d, residual, into=residual), relaxed
 
 
-@never_compiled
 def _solve_for_cartoon(rhs: Tensor, problem: Problem, steps: PPSSteps, work: Workspace) -> Tensor:
     ratio = steps.field_penalty / steps.image_penalty
     solve = work.keep(

@@ -15,7 +15,16 @@ from rlrp_torch.core.result import Weights
 from rlrp_torch.noise import first_rule
 from rlrp_torch.operators import Boundary, Operator, check_boundary, gradient, known_pixels
 from rlrp_torch.operators.prepared import repeatable
-from rlrp_torch.terms import Huber, Loss, NoTexture, TexturePrior, TotalVariation, names
+from rlrp_torch.terms import (
+    Huber,
+    Loss,
+    LowRank,
+    NoTexture,
+    PatchLowRank,
+    TexturePrior,
+    TotalVariation,
+    names,
+)
 
 
 def _term(home: str) -> Any:
@@ -53,8 +62,8 @@ class Terms:
         boundary: str = "reflect",
         svd: Any = "auto",
     ) -> "Terms":
-        """The terms for these options. An object in place of a name is used as it is."""
-        check_choice("svd", svd, ("auto", "full"))
+        """The terms for these options. An object in place of a name keeps its own settings."""
+        check_choice("svd", svd, ("auto", "full", "matmul"))
         if not isinstance(colour, TotalVariation):
             check_choice("colour", colour, ("separate", "coupled"))
             colour = TotalVariation(coupled=colour == "coupled")
@@ -64,6 +73,8 @@ class Terms:
         if not isinstance(prior, TexturePrior):
             check_choice("prior", prior, _PRIORS)
             prior = _PRIORS[prior](coupled=colour.coupled, svd=svd)
+        elif svd == "matmul" and isinstance(prior, LowRank | PatchLowRank):
+            prior = replace(prior, svd=svd)
         return Terms(colour, cast(TexturePrior, prior), loss, check_boundary(boundary))
 
     @property

@@ -5,7 +5,9 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
+from rlrp_torch._support.tensors import is_tracked, tiny
 from rlrp_torch._support.workspace import FRESH, Workspace
 
 
@@ -83,6 +85,10 @@ class Huber(Loss):
     def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
         out = work.over(point)
         slope = torch.mul(point, 1 / (1 + step), out=out)
+        if is_tracked(slope, c):
+            # The backward pass of a minimum or a maximum is several times slower than this one's.
+            c = c.clamp(tiny(c) ** 0.5, tiny(c) ** -0.5)
+            return c * hardtanh(slope / c)
         # Several times quicker than clamp with tensor bounds.
         return torch.minimum(torch.maximum(slope, -c, out=out), c, out=out)
 

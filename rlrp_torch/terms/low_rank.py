@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rlrp_torch._support.tensors import image_max, image_sum
 from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch.terms.newton_schulz import matmul_svt
 from rlrp_torch.terms.spectral import singular_values, svt
 from rlrp_torch.terms.subspace import SMALL_SIDE, tracked_svt
 
@@ -55,12 +56,16 @@ class LowRank(TexturePrior):
     Args:
         coupled: put the channels in one matrix, so that they share singular vectors.
         unbiased: shrink by the garrote, which spares large singular values. It is not convex.
-        svd: "full" calls `torch.linalg.svd` every time, and "auto" picks the quickest route.
+        svd: "full" calls `torch.linalg.svd` every time, "matmul" uses matrix products alone, and
+            "auto" picks the quickest route.
+        exact_side: with "auto", a classical solve follows the leading singular vectors of
+            matrices with longer sides than this, in place of an exact SVT.
     """
 
     coupled: bool = False
     unbiased: bool = False
-    svd: Literal["auto", "full"] = "auto"
+    svd: Literal["auto", "full", "matmul"] = "auto"
+    exact_side: int = SMALL_SIDE
 
     @property
     def convex(self) -> bool:
@@ -89,8 +94,12 @@ class LowRank(TexturePrior):
     ) -> tuple[Tensor, Any]:
         matrices = self.to_matrices(point)
         # Following a subspace pays only over many iterations, and cannot be differentiated.
-        if self.svd == "auto" and work.is_solving and min(matrices.shape[-2:]) > SMALL_SIDE:
+        choosing = self.svd == "auto" and work.is_solving
+        if choosing and min(matrices.shape[-2:]) > self.exact_side:
             shrunk, memory = tracked_svt(matrices, threshold, memory, work, unbiased=self.unbiased)
+        elif self.svd == "matmul" or (choosing and matrices.device.type != "cpu"):
+            # A GPU would wait for each factorisation, and may do small ones one by one.
+            shrunk = matmul_svt(matrices, threshold, unbiased=self.unbiased)
         else:
             route: Literal["svd"] | None = "svd" if self.svd == "full" else None
             shrunk = svt(matrices, threshold, unbiased=self.unbiased, route=route)

@@ -12,6 +12,7 @@ from torch.nn.functional import fold
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.low_rank import TexturePrior
+from rlrp_torch.terms.newton_schulz import matmul_filter
 from rlrp_torch.terms.spectral import Spectrum, gram_spectrum, spectral_filter
 from rlrp_torch.terms.subspace import SMALL_SIDE
 
@@ -40,14 +41,15 @@ class PatchLowRank(TexturePrior):
         coupled: a patch holds all channels, so that they share their structure.
         unbiased: shrink by the garrote, which spares large singular values.
         svd: with "auto", a classical solve of a large image finds new eigenvectors only every
-            third iteration, since they cost more than all the rest. "full" always does.
+            third iteration, since they cost more than all the rest. "full" always does, and
+            "matmul" needs none.
     """
 
     patch: int | None = None
     window: int = 32
     coupled: bool = False
     unbiased: bool = True
-    svd: Literal["auto", "full"] = "auto"
+    svd: Literal["auto", "full", "matmul"] = "auto"
 
     def __post_init__(self) -> None:
         if self.window < 2 or self.window % 2:
@@ -64,7 +66,6 @@ class PatchLowRank(TexturePrior):
         covers = 4 * self._patch_side(texture.shape[1]) ** 2
         return values.reshape(len(texture), -1).sum(1).reshape(-1, 1, 1, 1) / covers
 
-    @never_compiled
     def prox(
         self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
     ) -> tuple[Tensor, Any]:
@@ -72,13 +73,11 @@ class PatchLowRank(TexturePrior):
             patches = self._patches(point)
             grams = _window_grams(patches)
             threshold = threshold.expand(len(point), 1, 1, 1)[..., None, None]
-            spectrum, memory = _spectrum(grams.detach(), memory)
-            filters = spectral_filter(
-                spectrum,
-                threshold.expand(*grams.shape[:-2], 1, 1),
-                unbiased=self.unbiased,
-                gram=grams,
-            )
+            threshold = threshold.expand(*grams.shape[:-2], 1, 1)
+            if self.svd == "matmul":
+                filters = matmul_filter(grams, threshold, unbiased=self.unbiased)
+            else:
+                filters, memory = _filters(grams, threshold, memory, self.unbiased)
             reuse = self.svd == "auto" and work.is_solving and min(point.shape[-2:]) > SMALL_SIDE
             memory = memory if reuse else None
             # Shrinking is linear once the filters are known, so a cell applies the mean of the
@@ -115,6 +114,14 @@ class PatchLowRank(TexturePrior):
         size = (rows * cell + side - 1, columns * cell + side - 1)
         total = fold(cells.mT, size, reach, stride=cell).reshape(count, channels, *size)
         return total.narrow(2, side - 1, height).narrow(3, side - 1, width) / side**2
+
+
+@never_compiled
+def _filters(
+    grams: Tensor, threshold: Tensor, known: _Basis | None, unbiased: bool
+) -> tuple[Tensor, _Basis]:
+    spectrum, basis = _spectrum(grams.detach(), known)
+    return spectral_filter(spectrum, threshold, unbiased=unbiased, gram=grams), basis
 
 
 def _spectrum(grams: Tensor, known: _Basis | None) -> tuple[Spectrum, _Basis]:

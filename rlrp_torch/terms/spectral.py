@@ -12,15 +12,23 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.derivatives import first_order_only
 from rlrp_torch._support.tensors import (
     full_precision,
+    has_values,
     is_tracked,
     never_compiled,
     tiny,
     widest_float,
 )
+from rlrp_torch._support.warning import warn_caller
 
 Route = Literal["svd", "gram", "quick gram"]
+
+# cuSOLVER fails on about twice as many matrices.
+_LARGEST_BATCH = 16384
+# Up to this ‖X‖_F / t, a Gram matrix in float32 errs by no more than about 2e-6 ‖X‖_F.
+_FEW_THRESHOLDS = 30
 
 
 class Spectrum(NamedTuple):
@@ -32,10 +40,20 @@ class Spectrum(NamedTuple):
 
 def factorise(routine: Callable[..., Any], matrices: Tensor, **options: Any) -> list[Tensor]:
     """Run a `torch.linalg` routine, and again on the CPU in float64 if the device cannot."""
+    batch, on_cpu = matrices.shape[:-2], matrices.device.type == "cpu"
+    if not on_cpu and batch.numel() > _LARGEST_BATCH:
+        pieces = matrices.flatten(0, -3).split(_LARGEST_BATCH)
+        each = zip(*(factorise(routine, piece, **options) for piece in pieces), strict=True)
+        return [torch.cat(factors).unflatten(0, batch) for factors in each]
     try:
         found = routine(matrices, **options)
     except (torch.linalg.LinAlgError, NotImplementedError):
         # Apple GPUs lack some routines, and LAPACK or cuSOLVER now and then fail to converge.
+        if not on_cpu:
+            warn_caller(
+                f"a factorisation failed on {matrices.device} and runs on the CPU, which is slow; "
+                'a solver with svd="matmul" needs none'
+            )
         found = routine(matrices.cpu().double(), **options)
     factors = [found] if isinstance(found, Tensor) else found
     return [factor.to(matrices.dtype).to(matrices.device) for factor in factors]
@@ -71,6 +89,16 @@ def safe_route(like: Tensor) -> Route:
     return "svd" if like.dtype == widest_float(like) else "gram"
 
 
+def _quickest_route(tall: Tensor, threshold: Tensor) -> Route:
+    """The safe route, unless a look at the matrices, which is free on a CPU, allows a quicker."""
+    route = safe_route(tall)
+    if route == "gram" and tall.device.type == "cpu" and has_values(tall):
+        norms = torch.linalg.vector_norm(tall.detach(), dim=(-2, -1), keepdim=True)
+        if ((norms < _FEW_THRESHOLDS * threshold) & (threshold > tiny(tall) ** 0.4)).all():
+            return "quick gram"
+    return route
+
+
 def gains(values: Tensor, threshold: Tensor, *, unbiased: bool) -> Tensor:
     """The share of each singular value that is kept."""
     ratio = threshold / torch.maximum(values, threshold.clamp_min(tiny(values)))
@@ -79,6 +107,8 @@ def gains(values: Tensor, threshold: Tensor, *, unbiased: bool) -> Tensor:
 
 class _SpectralFilter(torch.autograd.Function):
     """V diag(h) Vᵀ as a function of the Gram matrix, by the Daleckii-Krein formula."""
+
+    generate_vmap_rule = True
 
     @staticmethod
     def forward(
@@ -89,35 +119,43 @@ class _SpectralFilter(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[1:4])
+        ctx.save_for_backward(*inputs[1:4], output)
         ctx.unbiased = inputs[4]
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
-        wide = widest_float(incoming)
-        threshold, values, vectors = (saved.to(wide) for saved in ctx.saved_tensors)
-        with full_precision(incoming):
-            rotated = vectors.mT @ incoming.to(wide) @ vectors
-            above = values > threshold
-            kept = gains(values, threshold, unbiased=ctx.unbiased)
-            divisor = torch.where(above, values, 1)
-            ratio = threshold / divisor
-            left, right = values[..., :, None], values[..., None, :]
-
-            # Divided differences (hᵢ - hⱼ) / (sᵢ² - sⱼ²), in closed form where both are kept.
-            if ctx.unbiased:
-                both_kept = (ratio[..., :, None] / right).square()
-            else:
-                both_kept = ratio[..., :, None] / (right * (left + right))
-            one_kept = (kept[..., :, None] - kept[..., None, :]) / ((left - right) * (left + right))
-            count = above[..., :, None].int() + above[..., None, :].int()
-            differences = torch.where(count == 2, both_kept, torch.where(count == 1, one_kept, 0))
+        threshold, values, vectors, output = ctx.saved_tensors
+        with torch.no_grad(), full_precision(incoming):
+            rotated = vectors.mT @ incoming @ vectors
+            differences, rates = _derivatives(values, threshold, unbiased=ctx.unbiased)
             for_gram = vectors @ (differences * rotated) @ vectors.mT
-
-            rate = torch.where(above, -(2 * ratio if ctx.unbiased else 1) / divisor, 0)
-            for_threshold = (rate * rotated.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True)
+            for_threshold = (rates * rotated.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True)
+        for_gram, for_threshold = (
+            first_order_only(gradient, [incoming, output], 'pass svd="matmul"')
+            for gradient in (for_gram, for_threshold)
+        )
         return for_gram if ctx.needs_input_grad[0] else None, for_threshold, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        raise NotImplementedError('forward-mode derivatives of the SVT need svd="matmul"')
+
+
+def _derivatives(values: Tensor, threshold: Tensor, *, unbiased: bool) -> tuple[Tensor, Tensor]:
+    """The divided differences (hᵢ - hⱼ) / (sᵢ² - sⱼ²), and each ∂h/∂t."""
+
+    def sums(each: Tensor) -> Tensor:
+        return each[..., :, None] + each[..., None, :]
+
+    least, excess = tiny(values), values - threshold
+    raised = torch.maximum(values, threshold.clamp_min(least))
+    ratio = threshold / raised
+    # The share of the way from sᵢ to sⱼ that lies above t, also where they are equal.
+    above = sums(excess.clamp_min(0)) / sums(excess.abs()).clamp_min(least)
+    differences = above / sums(values).clamp_min(least) * ratio[..., :, None] / raised[..., None, :]
+    if unbiased:
+        differences = differences * sums(ratio)
+    return differences, torch.where(excess > 0, -(2 * ratio if unbiased else 1) / raised, 0)
 
 
 def spectral_filter(
@@ -146,12 +184,16 @@ def svt(
     threshold = threshold.expand(*matrices.shape[:-2], 1, 1)
     wide = matrices.shape[-2] < matrices.shape[-1]
     tall = matrices.mT if wide else matrices
+    route = route or _quickest_route(tall, threshold)
     with full_precision(matrices):
         gram = None
         if is_tracked(tall):
-            exact = tall.to(widest_float(tall))
+            exact = tall if route == "quick gram" else tall.to(widest_float(tall))
             gram = exact.mT @ exact
-        spectrum = spectrum_of(tall, route or safe_route(tall))
+        if gram is None or route == "svd":
+            spectrum = spectrum_of(tall, route)
+        else:
+            spectrum = gram_spectrum(gram.detach())
         keep = spectral_filter(spectrum, threshold, unbiased=unbiased, gram=gram).to(tall.dtype)
         return keep @ matrices if wide else matrices @ keep
 

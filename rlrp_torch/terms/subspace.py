@@ -2,7 +2,8 @@
 
 Each call takes one step of subspace iteration from the vectors of the call before. Every few
 calls the host reads the ranks and gives each matrix a new width, or a dense route if its rank is
-high. That choice is made for each matrix alone, so a result never depends on the rest of a batch.
+high. On a CPU that choice is made for each matrix alone, so a result never depends on the rest of a
+batch. Elsewhere each choice costs waits for the host, so all take the most demanding one.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 
 from rlrp_torch._support.tensors import full_precision, has_values, never_compiled, tiny
 from rlrp_torch._support.workspace import Workspace
+from rlrp_torch.terms.newton_schulz import orthonormal
 from rlrp_torch.terms.spectral import (
     Route,
     Spectrum,
@@ -33,6 +35,7 @@ _SPARE = 6
 _RANDOM_COLUMNS = 2
 # A Gram matrix in the input's own precision errs by about eps · (σ_max / threshold)².
 _QUICK_GRAM_RATIO = 100
+_PRIME = 2**31 - 1
 
 Plan = int | Route
 
@@ -47,6 +50,8 @@ class Subspace:
 
     def select(self, index: Tensor) -> "Subspace":
         each = self.vectors.shape[1]
+        if len(set(self.plans)) == 1:
+            return Subspace(self.vectors[index], self.plans[: each * len(index)], self.age)
         plans = [self.plans[image * each : (image + 1) * each] for image in index.tolist()]
         return Subspace(self.vectors[index], sum(plans, ()), self.age)
 
@@ -102,8 +107,12 @@ def _factors(
         values, vectors = (part.to(tall.dtype) for part in spectrum_of(tall, plan))
         spectrum = Spectrum(values, vectors)
         return tall, spectral_filter(spectrum, threshold, unbiased=unbiased), spectrum
-    # Householder's QR returns an orthonormal basis even for a zero or rank-deficient input.
-    basis = factorise(torch.linalg.qr, tall @ known[..., :plan])[0]
+    spanning = tall @ known[..., :plan]
+    if tall.device.type == "cpu":
+        # Householder's QR returns an orthonormal basis even for a zero or rank-deficient input.
+        basis = factorise(torch.linalg.qr, spanning)[0]
+    else:
+        basis = orthonormal(spanning)  # A GPU's QR takes the matrices one by one.
     projected = basis.mT @ tall
     values, rotation = (part.to(tall.dtype) for part in spectrum_of(projected.mT, safe_route(tall)))
     rows = rotation.mT @ projected
@@ -123,7 +132,7 @@ def _review(
     ratios = values / threshold.clamp_min(tiny(values))
     last = ratios.gather(-1, (ranks[:, None] - 1).clamp_min(0))[:, 0]
     facts = torch.stack([ranks.to(values.dtype), ratios[:, 0], last], -1).tolist()
-    quick_gram = values.device.type == "cpu"  # elsewhere, matmul may round to TF32
+    on_cpu = values.device.type == "cpu"
 
     def next_plan(plan: Plan, rank: float, top: float, last: float) -> Plan:
         needed = 1.1 * rank + _SPARE
@@ -133,15 +142,19 @@ def _review(
         for width in _WIDTHS:
             if needed <= width <= side // 2:
                 return width
-        return "quick gram" if quick_gram and top < _QUICK_GRAM_RATIO else safe_route(values)
+        # Off the CPU, matmul may round to TF32.
+        return "quick gram" if on_cpu and top < _QUICK_GRAM_RATIO else safe_route(values)
+
+    def width_of(plan: Plan) -> int:
+        return plan if isinstance(plan, int) else side
 
     chosen = tuple(next_plan(plan, *fact) for plan, fact in zip(plans, facts, strict=True))
-    widths = [
-        [plan if isinstance(plan, int) else side for plan in both] for both in (plans, chosen)
-    ]
+    if not on_cpu:
+        chosen = (max(chosen, key=width_of),) * len(chosen)
     widest = max((plan for plan in chosen if isinstance(plan, int)), default=1)
-    trusted = torch.tensor(widths, device=values.device).amin(0) - _RANDOM_COLUMNS
-    keep = torch.arange(widest, device=values.device) < trusted[:, None, None]
+    widths = [min(map(width_of, both)) for both in zip(plans, chosen, strict=True)]
+    trusted = torch.tensor(widths, device="cpu")[:, None, None] if on_cpu else widths[0]
+    keep = torch.arange(widest, device=values.device) < trusted - _RANDOM_COLUMNS
     fresh = _random_columns(side, widest, age, vectors)
     return chosen, torch.where(keep, _to_width(vectors, widest), fresh)
 
@@ -153,6 +166,13 @@ def _to_width(columns: Tensor, width: int) -> Tensor:
 
 def _random_columns(side: int, width: int, seed: int, like: Tensor) -> Tensor:
     """Drawn one after another, so that a column does not depend on how many there are."""
+    if like.device.type != "cpu":
+        # A hash of the position, since a draw would have to be uploaded.
+        index = torch.arange(width * side, device=like.device).view(width, side).mT
+        hashed = (index + 7919 * seed + 1) * 48271 % _PRIME
+        for _ in range(2):
+            hashed = (hashed * hashed + index) % _PRIME
+        return (hashed.to(like.dtype) / _PRIME - 0.5) / side**0.5
     generator = torch.Generator().manual_seed(seed)
     columns = torch.rand(width, side, generator=generator, device="cpu", dtype=torch.float32).mT
     return ((columns - 0.5) / side**0.5).to(like)

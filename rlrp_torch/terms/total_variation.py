@@ -20,11 +20,7 @@ class TotalVariation:
 
     def length(self, field: Tensor, work: Workspace = FRESH) -> Tensor:
         """|y| at each pixel, as (N, C or 1, H, W)."""
-        across, down = field.unbind(1)
-        out = work.buffer("length", across)
-        squares = torch.addcmul(torch.mul(across, across, out=out), down, down, out=out)
-        if self.coupled:
-            squares = squares.sum(1, keepdim=True)
+        squares = self._squares(field, work)
         if is_tracked(squares):
             # The root has no derivative at zero, and flat regions are zero.
             squares = squares.clamp_min(tiny(squares))
@@ -44,7 +40,17 @@ class TotalVariation:
 
     def share_inside(self, field: Tensor, radius: Tensor, work: Workspace) -> Tensor:
         """min(radius / |y|, 1), shaped to multiply the field."""
+        if is_tracked(field, radius):
+            # The same, with a backward pass that is several times quicker.
+            ratio = self._squares(field, work) / radius.square().clamp_min(tiny(field))
+            return torch.threshold(ratio, 1.0, 1.0).rsqrt().unsqueeze(1)
         length = self.length(field, work)
         out = work.over(length)
         length = torch.maximum(length, radius.clamp_min(tiny(field)), out=out)
         return torch.div(radius, length, out=out).unsqueeze(1)
+
+    def _squares(self, field: Tensor, work: Workspace) -> Tensor:
+        across, down = field.unbind(1)
+        out = work.buffer("length", across)
+        squares = torch.addcmul(torch.mul(across, across, out=out), down, down, out=out)
+        return squares.sum(1, keepdim=True) if self.coupled else squares

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.checks import Weight, check_count
+from rlrp_torch._support.derivatives import first_order_only
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch._support.workspace import Workspace
@@ -57,26 +58,29 @@ class _ThroughFixedPoint(torch.autograd.Function):
         ctx: Any, step: Any, terms: int, solution: list[Tensor], *stepped: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.step, ctx.terms = step, terms
-        ctx.save_for_backward(*solution)
+        ctx.save_for_backward(*solution, *stepped)
         return tuple(variable.clone() for variable in solution)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        solution, stepped = saved[: len(incoming)], saved[len(incoming) :]
         with torch.enable_grad():
-            before = [variable.detach().requires_grad_() for variable in ctx.saved_tensors]
+            before = [variable.detach().requires_grad_() for variable in solution]
             after = ctx.step(before)
-        total, term = [part.clone() for part in incoming], incoming
+        total, term = [part.detach().clone() for part in incoming], incoming
         for _ in range(ctx.terms):
             term = torch.autograd.grad(
                 after, before, term, retain_graph=True, materialize_grads=True
             )
             for whole, part in zip(total, term, strict=True):
                 whole += part
-        return None, None, None, *total
+        sources, advice = [*stepped, *incoming], 'unroll the solver, with svd="matmul"'
+        return None, None, None, *(first_order_only(part, sources, advice) for part in total)
 
 
 class _Options(LearningOptions, total=False):
+    svd: str
     stop: str
     tol: float
     backward_iter: int
@@ -85,6 +89,8 @@ class _Options(LearningOptions, total=False):
 
 class Implicit(Learnable):
     """A layer run to convergence, with learnable weights. `ImplicitPPS` lists the options."""
+
+    follows_image = True
 
     def __init__(
         self,
@@ -102,13 +108,14 @@ class Implicit(Learnable):
         colour: str = "separate",
         clip: tuple[float, float] | None = None,
         boundary: str = "reflect",
+        svd: str = "auto",
         stop: str = "rms",
         tol: float = 1e-4,
         backward_iter: int = 100,
         max_iter: int = 1000,
     ) -> None:
         super().__init__(
-            Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary),
+            Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd),
             1,
             tau=tau,
             mu=mu,
@@ -179,7 +186,7 @@ class ImplicitPPS(Implicit):
 
     Keyword Args:
         tau, mu, c, learn, relative, mu_size, predictor: as for `UnrolledPPS`.
-        loss, prior, colour, clip, boundary, stop, tol, max_iter: as for `PPS`; convex terms only.
+        loss, prior, colour, clip, boundary, svd, stop, tol, max_iter: as for `PPS`; convex only.
         backward_iter: the iterations of the backward pass. A tight `tol` deserves more.
     """
 

@@ -50,6 +50,7 @@ class Unrolled(Learnable):
     """A fixed number of iterations of a layer. `UnrolledPPS` lists the options."""
 
     step_offsets: Tensor
+    follows_image = True
 
     def __init__(
         self,
@@ -161,7 +162,8 @@ class UnrolledPPS(Unrolled):
             as (N, 3) or, for each pixel, (N, 3, H, W). The factor on μ is averaged.
         checkpoint: recompute activations in the backward pass, so that memory grows as √layers.
         loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss leaves
-            the first half of the layers to Huber's. The SVT is always exact.
+            the first half of the layers to Huber's. The SVT follows no subspace. With
+            `svd="matmul"` the network compiles to one graph, and has second derivatives.
     """
 
     @shows_options_of(Unrolled)

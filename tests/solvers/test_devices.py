@@ -12,6 +12,7 @@ SHORT = {"tol": 0, "max_iter": 5}
 CASES = {
     "PPS": (lambda: rl.PPS(0.03, 0.5, 0.05, **SHORT), "identity"),
     "PDHG": (lambda: rl.PDHG(0.03, 0.5, 0.05, **SHORT), "mask after blur"),
+    "ADMM": (lambda: rl.ADMM(0.03, 0.5, 0.05, **SHORT), "mask after blur"),
     "patches": (lambda: rl.PDHG(0.03, 0.5, 0.1, prior="patches", **SHORT), "mask"),
     "UnrolledPPS": (lambda: rl.UnrolledPPS(2), "identity"),
     "UnrolledPDHG": (lambda: rl.UnrolledPDHG(2), "blur"),

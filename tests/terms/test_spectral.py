@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.terms import svt
+from rlrp_torch.terms.newton_schulz import matmul_filter, matmul_svt
 from rlrp_torch.terms.subspace import tracked_svt
 
 
@@ -100,3 +101,45 @@ def test_a_routine_that_never_converges_is_replaced_by_another(monkeypatch, rout
     matrix = torch.randn(7, 5)
     torch.testing.assert_close(svt(matrix, 1.0, route=route), by_numpy(matrix, 1.0).float())
     assert calls
+
+
+@pytest.mark.parametrize("unbiased", [False, True])
+@pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float32, 3e-5), (torch.float64, 3e-9)])
+@pytest.mark.parametrize("shape", [(24, 24), (40, 24), (24, 31)])
+def test_products_alone_keep_their_stated_accuracy(shape, dtype, accuracy, unbiased):
+    near = np.geomspace(1e-10, 0.5, 11)
+    spectra = [[0], [0.5], [3] * 24, [1] * 24, np.geomspace(1e-9, 1e3, 24)]
+    spectra += [[top, 1, *(1 + near * top).tolist(), *(1 - near)] for top in (2, 1e2, 1e4, 1e8)]
+    spectra += [[top, *np.linspace(0, 3, 23)] for top in (1, 1e3, 3e4, 1e5, 1e9)]
+    matrices = torch.stack([with_values(values, *shape) for values in spectra]).to(dtype)
+    found = matmul_svt(matrices, torch.ones((), dtype=dtype), unbiased=unbiased)
+    error = torch.linalg.matrix_norm(found - by_numpy(matrices, 1.0, unbiased), 2)
+    assert (error <= accuracy * torch.linalg.matrix_norm(matrices)).all()
+    assert not found[:2].any()
+
+
+@pytest.mark.parametrize("unbiased", [False, True])
+@pytest.mark.parametrize("top", [0, 0.5, 5, 100, 1e4])
+def test_products_of_a_gram_matrix_give_the_svt(top, unbiased):
+    matrix = with_values(top * np.geomspace(1e-4, 1, 12), 30, 12).float()
+    found = matrix @ matmul_filter(matrix.T @ matrix, torch.ones(()), unbiased=unbiased)
+    error = torch.linalg.matrix_norm(found - by_numpy(matrix, 1.0, unbiased), 2)
+    assert error <= (2e-4 if top < 50 else 1e-2) * matrix.norm()
+
+
+@pytest.mark.parametrize("values", [(3, 2, 0.7, 0.2), (2, 2, 0.5, 0.5)])
+@pytest.mark.parametrize("unbiased", [False, True])
+def test_products_alone_have_first_and_second_derivatives(values, unbiased):
+    inputs = with_values(values, 5, 4), torch.ones((), dtype=torch.float64)
+    inputs = tuple(each.requires_grad_() for each in inputs)
+    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
+        assert check(lambda x, t: matmul_svt(x, t, unbiased=unbiased), inputs, fast_mode=True)
+
+
+def test_products_alone_have_an_accurate_gradient_in_float32():
+    matrices, probe = torch.randn(4, 32, 32, requires_grad=True), torch.randn(4, 32, 32)
+    ours, exact = (
+        torch.autograd.grad(shrink(matrices, torch.tensor(6.0)), matrices, probe)[0]
+        for shrink in (matmul_svt, svt)
+    )
+    assert (ours - exact).norm() < 1e-3 * exact.norm()
