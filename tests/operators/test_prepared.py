@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import rlrp_torch as rl
-from rlrp_torch.operators import LaplaceSolver, fourier
+from rlrp_torch.operators import fourier
 from rlrp_torch.operators.prepared import repeatable
 
 
@@ -23,10 +23,14 @@ def test_the_form_for_a_solve_is_the_same_operator(size, rank, boundary):
 
 @pytest.mark.parametrize("boundary", ["reflect", "periodic"])
 @pytest.mark.parametrize("shape", [(2, 1, 23, 30), (1, 3, 8, 41), (40, 1, 2, 3)])
-def test_a_transform_in_strips_equals_the_whole_one(monkeypatch, boundary, shape):
+def test_matrices_the_fft_and_its_strips_filter_alike(monkeypatch, boundary, shape):
+    images = torch.rand(2, *shape)
+    grid = fourier.laplacian_gain(images[0], boundary)
+    gains = [1 / (1 + torch.rand(shape[0], 1, 1, 1) * grid), grid.cos()]
+    expected = fourier.FourierFilter(images[0], boundary, gains)(*images)
+    monkeypatch.setattr(fourier, "_MATRIX_SIDE", 0)
     monkeypatch.setattr(fourier, "_STRIP", 50)
-    image = torch.rand(shape)
-    solve = LaplaceSolver(image, boundary, laplacian=torch.rand(len(image), 1, 1, 1))
-    expected = solve(image)
-    assert solve(image, out=image) is image
-    torch.testing.assert_close(image, expected)
+    by_fft, out = fourier.FourierFilter(images[0], boundary, gains), images[0]
+    torch.testing.assert_close(by_fft(*images), expected)
+    assert by_fft(*images, out=out) is out
+    torch.testing.assert_close(out, expected)
