@@ -1,12 +1,13 @@
-"""Decompose many files. One thread reads ahead and one writes behind while a batch is solved."""
+"""Decompose many files. One thread reads ahead and one writes behind while batches are solved."""
 
 import errno
 import sys
 import threading
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Literal
 
@@ -16,13 +17,14 @@ from tqdm import tqdm
 from rlrp_torch._support.atomic import remove_leftovers
 from rlrp_torch._support.messages import describe, note, note_failure
 from rlrp_torch._support.signatures import takes_fields_of
+from rlrp_torch._support.threads import worker_count, workers
 from rlrp_torch.folders.jobs import PARTS, Job, find_jobs
 from rlrp_torch.folders.masks import Masks
 from rlrp_torch.folders.outcome import Outcome
 from rlrp_torch.folders.ranks import rank_and_count
 from rlrp_torch.folders.report import Report
 from rlrp_torch.folders.settings import DecomposeSettings
-from rlrp_torch.folders.solver import Solver
+from rlrp_torch.folders.solver import Solved, Solver
 from rlrp_torch.folders.task import REPORT, Task, prepare
 from rlrp_torch.solvers import ConvergenceWarning
 
@@ -89,25 +91,44 @@ class _Run:
         self.lock = threading.Lock()
 
     def work_through(self, jobs: list[Job]) -> list[Outcome]:
-        batches = self._batches(jobs)
         writing: Future[None] | None = None
         # Leaving this block waits for the writer, so Ctrl-C loses nothing that was solved.
         with ThreadPoolExecutor(3) as pool:
             try:
                 pool.submit(self._keep_clock_running)
-                reading: Future[Batch] = pool.submit(next, batches, [])
-                while batch := reading.result():
-                    reading = pool.submit(next, batches, [])
-                    complete = self._solve(batch)
-                    if writing is not None:
-                        writing.result()
-                    writing = pool.submit(self._write, complete)
-                    del complete  # Their memory is free as soon as they are written.
+                with closing(self._solve_all(self._batches(jobs), pool)) as solved:
+                    for complete in solved:
+                        if writing is not None:
+                            writing.result()
+                        writing = pool.submit(self._write, complete)
+                        del complete  # Their memory is free as soon as they are written.
                 if writing is not None:
                     writing.result()
             finally:
                 self.stopped.set()
         return [self.outcomes[job] for job in jobs]
+
+    def _solve_all(
+        self, batches: Iterator[Batch], reader: ThreadPoolExecutor
+    ) -> Generator[list[Task], None, None]:
+        """The tasks that each batch completes. Small batches are solved side by side."""
+        count = worker_count(self.solver.device)
+        started: deque[tuple[Batch, Future[list[Solved]]]] = deque()
+        with workers(count) as pool:
+            reading: Future[Batch] = reader.submit(next, batches, [])
+            while batch := reading.result():
+                reading = reader.submit(next, batches, [])
+                small = count > 1 and self.solver.is_small(batch[0][0].pages[batch[0][1]].pixels)
+                if small and (started or reading.result()):
+                    started.append((batch, pool.submit(self._split, batch, lambda share: None)))
+                    if len(started) > count:
+                        yield self._solve(*started.popleft())
+                    continue
+                while started:
+                    yield self._solve(*started.popleft())
+                yield self._solve(batch)
+            while started:
+                yield self._solve(*started.popleft())
 
     def _keep_clock_running(self) -> None:
         while not self.stopped.wait(1):
@@ -143,8 +164,8 @@ class _Run:
             self._fail(job, error)
         return None, []
 
-    def _solve(self, batch: Batch) -> list[Task]:
-        """Solve a batch, and return the tasks that it completes."""
+    def _solve(self, batch: Batch, started: Future[list[Solved]] | None = None) -> list[Task]:
+        """Solve a batch, unless a worker has, and return the tasks that it completes."""
         work, shown = sum(1 / len(task.pages) for task, _ in batch), 0.0
 
         def progress(share: float) -> None:
@@ -152,20 +173,29 @@ class _Run:
             shown += share
             self._advance(share * work)
 
-        self._solve_or_split([(task, index) for task, index in batch if not task.failed], progress)
+        wanted = [(task, index) for task, index in batch if not task.failed]
+        self._solve_or_split(wanted, progress, started if len(wanted) == len(batch) else None)
         progress(1 - shown)
         tasks = dict.fromkeys(task for task, _ in batch)
         return [task for task in tasks if len(task.solved) == len(task.pages)]
 
-    def _solve_or_split(self, batch: Batch, progress: Callable[[float], None]) -> None:
+    def _split(self, batch: Batch, progress: Callable[[float], None]) -> list[Solved]:
+        images = [task.observed(index) for task, index in batch]
+        masks = [mask for task, index in batch if (mask := task.masks[index]) is not None]
+        return self.solver.solve(images, masks, progress)
+
+    def _solve_or_split(
+        self,
+        batch: Batch,
+        progress: Callable[[float], None],
+        started: Future[list[Solved]] | None = None,
+    ) -> None:
         """When several files fail together, each is tried alone."""
         tasks = list(dict.fromkeys(task for task, _ in batch))
         if not tasks:
             return
-        images = [task.observed(index) for task, index in batch]
-        masks = [mask for task, index in batch if (mask := task.masks[index]) is not None]
         try:
-            solved = self.solver.solve(images, masks, progress)
+            solved = self._split(batch, progress) if started is None else started.result()
         except (ValueError, MemoryError, RuntimeError) as error:
             if len(tasks) == 1:
                 tasks[0].failed = True

@@ -35,6 +35,8 @@ _LARGEST_WHOLE_FOR_MODEL = 2**21
 # Values in a batch. A processor slows down beyond its cache, and a GPU needs much to be busy.
 _CPU_BATCH = 2**18
 _GPU_BATCH = 2**22
+# Values in a page, up to which there is memory for several solves at once.
+_SMALL, _SMALL_FOR_MODEL = 2**22, 2**20
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,9 @@ class Solver:
     @property
     def has_tolerance(self) -> bool:
         return isinstance(self.method, Automatic) and self.method.stopping.tol > 0
+
+    def is_small(self, page: Tensor) -> bool:
+        return page.numel() <= (_SMALL_FOR_MODEL if self.asked.model else _SMALL)
 
     def settings(self) -> dict[str, Any]:
         """What the outputs depend on, for the report. Files count by their content."""

@@ -1,9 +1,11 @@
 import inspect
+import threading
 
 import pytest
 import torch
 
 import rlrp_torch as rl
+from rlrp_torch.folders.solver import Solver
 
 
 def test_each_input_has_an_outcome_that_leads_to_its_files(tmp_path):
@@ -28,3 +30,26 @@ def test_the_options_are_real_keywords_and_are_checked(tmp_path):
         rl.decompose_files(tmp_path, tmp_path, taw=1)
     with pytest.raises(ValueError, match="format must be"):
         rl.decompose_files(tmp_path, tmp_path, format="gif")
+
+
+def test_files_are_solved_side_by_side_on_a_thread_each(tmp_path, monkeypatch):
+    for side in (8, 9, 10, 11):  # One batch each.
+        rl.write_image(tmp_path / f"{side}.png", torch.rand(1, side, side))
+    solve, both_running, threads = Solver.solve, threading.Barrier(2, timeout=30), []
+
+    def watched(*arguments):
+        both_running.wait()
+        threads.append(torch.get_num_threads())
+        return solve(*arguments)
+
+    monkeypatch.setattr(Solver, "solve", watched)
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        outcomes = rl.decompose_files([tmp_path], tmp_path / "out", device="cpu", format="npy")
+        assert (threads, torch.get_num_threads()) == ([1] * 4, 2)
+    finally:
+        torch.set_num_threads(before)
+    for outcome in outcomes:
+        expected = rl.decompose(rl.read_image(outcome.source)).restored
+        torch.testing.assert_close(rl.read_image(outcome.outputs["restored"]), expected)
