@@ -47,7 +47,7 @@ def mural(material: str, reduction: int) -> Tensor:
 
 _FACE, _CAT = partial(crop, "astronaut", 10, 100), partial(crop, "chelsea", 30, 110)
 _CUP, _MAN = partial(crop, "coffee", 144, 20), partial(crop, "camera", 60, 130)
-# For each picture: its photo.png, and what it shows, in the names of its example.
+# For each picture: its photo.png, and what it shows, by its example's variables or files.
 PICTURES: dict[str, tuple[Callable[[], Tensor], str]] = {
     "bricks": (partial(mural, "brick", 2), "photo parts.cartoon parts.texture"),
     "halftone": (_MAN, "printed parts.cartoon parts.texture"),
@@ -55,6 +55,7 @@ PICTURES: dict[str, tuple[Callable[[], Tensor], str]] = {
     "scratches": (_CAT, "scratched parts.restored photo"),
     "blur": (_MAN, "blurred parts.restored photo"),
     "texture": (_CUP, "less.cartoon usual.cartoon more.cartoon"),
+    "self-supervised": (_MAN, "shots/man.png out/man.restored.png photos/man.png"),
 }
 
 
@@ -63,6 +64,8 @@ def draw_example(name: str) -> Image.Image:
     (section,) = (text for text in sections if f"(images/{name}.jpg)" in text)
     photograph, titles = PICTURES[name]
     rl.write_image("photo.png", photograph())
+    for stem, other in {"cat": _CAT, "cup": _CUP, "face": _FACE, "man": _MAN}.items():
+        rl.write_image(f"photos/{stem}.png", other().mean(0))
     torch.manual_seed(0)
     names: dict[str, Any] = {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", opening + section, re.DOTALL):
@@ -73,7 +76,7 @@ def draw_example(name: str) -> Image.Image:
                 _run(line)
     row = {}
     for title in titles.split():
-        image = eval(title, names).detach()
+        image = rl.read_image(title) if title.endswith(".png") else eval(title, names).detach()
         row |= {f"{title} × 2": 0.5 + 2 * image} if title.endswith(".texture") else {title: image}
     save_figure(panels([row]), "figure.png")
     return Image.open("figure.png")
