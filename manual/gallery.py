@@ -74,7 +74,7 @@ def draw_example(name: str) -> Image.Image:
         else:
             for line in code.splitlines():
                 _run(line)
-    row = {}
+    row: dict[str, Tensor] = {}
     for title in titles.split():
         image = rl.read_image(title) if title.endswith(".png") else eval(title, names).detach()
         row |= {f"{title} × 2": 0.5 + 2 * image} if title.endswith(".texture") else {title: image}
