@@ -62,13 +62,16 @@ def triples(data: Path | None, *, tuning: bool = False) -> dict[str, Pair]:
     }
 
 
-def camera_shots(data: Path | None, *, tuning: bool = False) -> dict[str, Pair]:
+def camera_shots(
+    data: Path | None, *, tuning: bool = False, whole: bool = False
+) -> dict[str, Pair]:
     """(mean of many shots, one shot) from real cameras: 20 of 512 × 512, or 10 crops for tuning."""
     if data is None:
         names = ("coffee", "chelsea") if tuning else ("astronaut", "camera")
         clean = {name: datasets.load(None, name, colour=True) for name in names}
         return {name: (image, datasets.noisy(image, 0.02)) for name, image in clean.items()}
-    folder, side = ("tuning/camera", TUNING_SIZE) if tuning else ("test_real/camera", None)
+    folder = "tuning/camera" if tuning else "test_real/camera"
+    side = TUNING_SIZE if tuning and not whole else None
     return {
         Path(name).stem: (
             datasets.load(data, name.replace("_real.", "_mean."), side, colour=True),

@@ -1,5 +1,6 @@
 from . import baselines as baselines
 from .comparison import compare as compare
+from .core.estimation import estimate_noise as estimate_noise
 from .core.method import Method as Method
 from .core.result import Decomposition as Decomposition
 from .core.tiles import Tiled as Tiled
@@ -12,6 +13,7 @@ from .folders.run import decompose_files as decompose_files
 from .metrics import psnr as psnr
 from .metrics import snr as snr
 from .metrics import ssim as ssim
+from .noise.estimate import Noise as Noise
 from .noise.kinds import add_noise as add_noise
 from .operators import Blur as Blur
 from .operators import Compose as Compose

@@ -5,6 +5,8 @@ import math
 import torch
 
 import rlrp_torch as rl
+from rlrp_torch.operators.neighbourhoods import gaussian_mean
+from rlrp_torch.simulation.samples import sample_image
 
 
 def scene(side=32):
@@ -12,6 +14,19 @@ def scene(side=32):
     rows, columns = torch.meshgrid(*2 * [torch.arange(side)], indexing="ij")
     cartoon = 0.3 + 0.4 * (torch.hypot(rows - side / 2, columns - side / 2) < side / 3)
     return cartoon, 0.08 * torch.cos(2 * math.pi * columns / 4.3)
+
+
+def drawing_on_grass():
+    """A colour image of 96 × 96, and its cartoon: a disc, a ring and a few dots."""
+    rows, columns = torch.arange(96.0)[:, None], torch.arange(96.0)
+    ring = (torch.hypot(rows - 58, columns - 60) - 24).abs() < 3
+    dots = torch.hypot(rows - 84, columns % 19 - 9) < 4.5
+    cartoon = torch.tensor([0.7, 0.6, 0.4]).view(3, 1, 1).expand(3, 96, 96)
+    disc = torch.hypot(rows - 28, columns - 30) < 19
+    for shape, paint in ((disc, [0.3, 0.35, 0.7]), (ring | dots, [0.2, 0.2, 0.15])):
+        cartoon = torch.where(shape, torch.tensor(paint).view(3, 1, 1), cartoon)
+    grass = sample_image("grass")[:, :96, :96]
+    return cartoon + 0.3 * (grass - gaussian_mean(grass[None], 3)[0]), cartoon
 
 
 def noisy(side=16, scale=0.05, seed=0):

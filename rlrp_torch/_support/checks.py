@@ -1,7 +1,7 @@
 """Checks of arguments, with errors that name them."""
 
 import math
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -20,6 +20,12 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
 def check_count(name: str, value: Any, *, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+
+
+def check_scale(scale: Any) -> float:
+    if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 < float(scale) < math.inf:
+        raise ValueError(f"scale must be a positive and finite number, not {scale!r}")
+    return float(scale)
 
 
 def check_weight(name: str, value: Weight, *, zero: bool = False, infinite: bool = False) -> None:

@@ -31,18 +31,21 @@ def beside(module: Module, images: Tensor) -> Module:
 
     The module itself stays where it is, and gradients reach it.
     """
+    first = next(chain(module.parameters(), module.buffers()), images)
+    if first.device == images.device:
+        return module
     groups: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
     for tensor in chain(module.parameters(), module.buffers()):
         if tensor.device != images.device:
             groups.setdefault((tensor.device, tensor.dtype), []).append(tensor)
-    moved = {}
+    moved: dict[int, Tensor] = {}
     for group in groups.values():
         flat = torch.cat([tensor.flatten() for tensor in group])
         if flat.dtype == torch.float64:
             flat = flat.to(widest_float(images))
         pieces = flat.to(images.device).split([tensor.numel() for tensor in group])
         moved |= {id(t): piece.view(t.shape) for t, piece in zip(group, pieces, strict=True)}
-    return _holding(module, moved) if moved else module
+    return _holding(module, moved)
 
 
 def _holding(module: Any, moved: dict[int, Tensor]) -> Any:

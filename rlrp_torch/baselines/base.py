@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import check_choice
 from rlrp_torch.core.inputs import as_operator
-from rlrp_torch.core.method import Method
+from rlrp_torch.core.noise_aware import NoiseAware
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Blur, Identity, Mask, Operator, UnsupportedOperatorError
 from rlrp_torch.operators.compose import stages_of
@@ -45,7 +45,7 @@ class About:
     published: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
 
-class Baseline(Method):
+class Baseline(NoiseAware):
     """A method to compare with. It refuses an operator that its `about` does not list."""
 
     about: ClassVar[About]
@@ -54,6 +54,10 @@ class Baseline(Method):
     def available(cls) -> bool:
         """Whether everything that it needs is installed."""
         return True
+
+    def typical_noise(self, observed: Tensor, operator: Operator) -> Tensor:
+        """The one level (N, 1, 1, 1) that a model of white noise takes."""
+        return self.noise_in(observed, operator).overall
 
     def forward(
         self, observed: Tensor, operator: Operator | None = None, **options: Any

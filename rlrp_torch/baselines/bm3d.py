@@ -15,7 +15,6 @@ from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
 from rlrp_torch.baselines.levels import estimate_deviation, span
 from rlrp_torch.baselines.median import median_filter
 from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.first_rule import estimate_noise
 from rlrp_torch.operators import Operator
 
 _SOURCE = "Dabov, Foi, Katkovnik and Egiazarian, IEEE Trans. Image Process. 16(8), 2007"
@@ -67,7 +66,7 @@ class BM3D(Denoiser):
         return all_cartoon(unit * self._denoise(observed / unit, level))
 
     def _estimate(self, observed: Tensor, operator: Operator) -> Tensor:
-        return estimate_deviation(observed, operator)
+        return estimate_deviation(observed, operator, self.typical_noise(observed, operator))
 
     def _denoise(self, images: Tensor, noise: Tensor) -> Tensor:
         return _filter(images, self.smoothing * noise)
@@ -98,7 +97,7 @@ class RobustBM3D(BM3D):
         self.threshold = threshold
 
     def _estimate(self, observed: Tensor, operator: Operator) -> Tensor:
-        return estimate_noise(observed, operator)
+        return self.typical_noise(observed, operator)
 
     def _denoise(self, images: Tensor, noise: Tensor) -> Tensor:
         limit = self.threshold * (1.15 * noise).clamp_min(_LEAST_LIMIT)

@@ -66,7 +66,10 @@ class CLRP(Baseline):
         if self.tau and self.mu:
             return self._solver(self.tau, self.mu).split(observed, operator)
         with torch.no_grad(), full_precision(observed):
-            levels, shape = Levels.of(observed, operator), operator.A_adjoint(observed).shape
+            levels, shape = (
+                Levels.of(observed, operator, self.typical_noise(observed, operator)),
+                operator.A_adjoint(observed).shape,
+            )
         # On a clean image the floors decide, and the lower one of μ invites more texture.
         tau = 0.9 * self.smoothing * levels.weight(floor=0.04)
         mu = 0.75 * self.smoothing / self.texture * levels.weight(floor=0.02)

@@ -9,7 +9,7 @@ from torch import Tensor
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import Baseline, check_positive
 from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.first_rule import contrast
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.classical import PPS
 

@@ -13,7 +13,7 @@ from rlrp_torch.baselines.joint_prior import JointPrior
 from rlrp_torch.baselines.levels import estimate_deviation
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.files.models import load_model
-from rlrp_torch.noise.first_rule import contrast
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, first_guess, solve_normal
 
 WEIGHTS = Path(__file__).parent / "weights" / "gat.safetensors"
@@ -70,7 +70,8 @@ class GAT(Baseline):
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         with full_precision(observed):
-            noise = given_or(self.noise, estimate_deviation(observed.detach(), operator))
+            typical = self.typical_noise(observed.detach(), operator)
+            noise = given_or(self.noise, estimate_deviation(observed.detach(), operator, typical))
             relative = self.smoothing * noise / (_HALFWAY_NOISE * contrast(observed, operator))
             shift = relative.square().clamp_min(_LEAST_SHIFT)
             cartoon = first_guess(operator, observed)

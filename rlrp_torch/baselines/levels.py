@@ -8,7 +8,8 @@ from torch.nn.functional import avg_pool2d, pad
 
 from rlrp_torch._support.tensors import fixed_draw, image_sum
 from rlrp_torch.baselines.median import median_filter
-from rlrp_torch.noise.first_rule import contrast, estimate_noise
+from rlrp_torch.noise.estimate import noise_of
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, known_pixels
 
 # The contrast of a typical photograph that spans [0, 1].
@@ -24,9 +25,17 @@ class Levels:
     gain: Tensor
 
     @classmethod
-    def of(cls, observed: Tensor, operator: Operator, *, robust: bool = False) -> "Levels":
+    def of(
+        cls,
+        observed: Tensor,
+        operator: Operator,
+        noise: Tensor | None = None,
+        *,
+        robust: bool = False,
+    ) -> "Levels":
         """A squared loss feels the noise's standard deviation, and a `robust` one its bulk."""
-        noise = (estimate_noise if robust else estimate_deviation)(observed, operator)
+        noise = noise_of(observed, operator).overall if noise is None else noise
+        noise = noise if robust else estimate_deviation(observed, operator, noise)
         # One probe for all images, so that none depends on its place in the batch.
         coins = fixed_draw(torch.rand, observed)
         probe = torch.where(coins < 0.5, -1, 1).to(observed).expand_as(observed).contiguous()
@@ -44,13 +53,14 @@ def span(observed: Tensor, operator: Operator) -> Tensor:
     return contrast(observed, operator) / _USUAL_CONTRAST
 
 
-def estimate_deviation(observed: Tensor, operator: Operator) -> Tensor:
-    """The noise's standard deviation (N, 1, 1, 1), with the outliers that `estimate_noise` omits.
+def estimate_deviation(observed: Tensor, operator: Operator, noise: Tensor | None = None) -> Tensor:
+    """The standard deviation (N, 1, 1, 1), with the outliers that the typical `noise` omits.
 
     An outlier is far from its neighbours' median, and further than they are from theirs: that
     tells it from texture.
     """
-    noise, known = estimate_noise(observed, operator), known_pixels(operator, observed)
+    noise = noise_of(observed, operator).overall if noise is None else noise
+    known = known_pixels(operator, observed)
     counted = torch.ones_like(observed) if known is None else known.to(observed.dtype)
     # Holes leave a small window too few neighbours.
     medians = median_filter(observed, known, 3 if known is None else 5)

@@ -103,7 +103,10 @@ class LWC(Baseline):
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         with torch.no_grad(), full_precision(observed):
-            guess, levels = first_guess(operator, observed), Levels.of(observed, operator)
+            guess, levels = (
+                first_guess(operator, observed),
+                Levels.of(observed, operator, self.typical_noise(observed, operator)),
+            )
             unit = given_or(self.data_range, span(observed, operator))
             lam = given_or(self.lam, 0.55 * self.smoothing * levels.weight(floor=0.03) / unit)
             factor = 0.8 * self.smoothing / self.texture * LowRank().noise_norm(guess.shape)

@@ -108,7 +108,10 @@ class NYZ(Baseline):
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         with torch.no_grad(), full_precision(observed):
-            guess, levels = first_guess(operator, observed), Levels.of(observed, operator)
+            guess, levels = (
+                first_guess(operator, observed),
+                Levels.of(observed, operator, self.typical_noise(observed, operator)),
+            )
             pixels = math.prod(guess.shape[-2:])
             level, floored = levels.weight(), levels.weight(floor=0.08)
             tau = given_or(self.tau, 0.9 * self.smoothing * floored)

@@ -13,7 +13,7 @@ from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or,
 from rlrp_torch.baselines.levels import estimate_deviation, span
 from rlrp_torch.baselines.sheared_blocks import COVER, SHEARS, ShearedBlocks
 from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.first_rule import contrast
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import (
     LaplaceSolver,
     Operator,
@@ -108,7 +108,10 @@ class OMY(Baseline):
         with torch.no_grad(), full_precision(observed):
             guess, known = first_guess(operator, observed), known_pixels(operator, observed)
             counted = torch.ones_like(observed) if known is None else known.to(observed.dtype)
-            noise = estimate_deviation(observed, operator) * counted.sum(_PLANE, True).sqrt()
+            noise = (
+                estimate_deviation(observed, operator, self.typical_noise(observed, operator))
+                * counted.sum(_PLANE, True).sqrt()
+            )
             given = _Given(
                 observed,
                 operator,

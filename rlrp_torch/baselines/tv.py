@@ -45,7 +45,12 @@ class TV(Denoiser):
         PPS(1.0, math.inf, 1.0, **options)  # A bad option is refused now, not at the first image.
 
     def restore(self, observed: Tensor, operator: Operator) -> Decomposition:
-        tau = self.tau or 0.9 * self.smoothing * Levels.of(observed, operator).weight()
+        tau = (
+            self.tau
+            or 0.9
+            * self.smoothing
+            * Levels.of(observed, operator, self.typical_noise(observed, operator)).weight()
+        )
         return PPS(tau, math.inf, loss="squared", **self.options).split(observed, operator)
 
 
@@ -72,7 +77,7 @@ class HuberTV(TV):
         self.c, self.threshold = c, threshold
 
     def restore(self, observed: Tensor, operator: Operator) -> Decomposition:
-        levels = Levels.of(observed, operator, robust=True)
+        levels = Levels.of(observed, operator, self.typical_noise(observed, operator), robust=True)
         # A c as low as τ would take the fine detail of a clean image for outliers.
         c = self.c or self.threshold * levels.weight(floor=0.03) / levels.gain
         # The loss pulls with at most c, so τ must follow a small c down.

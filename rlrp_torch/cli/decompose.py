@@ -84,6 +84,12 @@ def _parser() -> argparse.ArgumentParser:
         "pretrained-quick, for the same in half the time; or a model or checkpoint from rlrp train",
     )
     add(
+        "--scale",
+        type=float,
+        metavar="FACTOR",
+        help="let patterns this many times coarser count as texture, as in a finer scan",
+    )
+    add(
         "--trust",
         action="append",
         default=[],
@@ -93,6 +99,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("the classical solver").add_argument
     add("--texture", type=float, metavar="AMOUNT", help="above 1, more goes to the texture")
+    add("--edges", action="store_true", default=None, help="keep the cartoon's outlines sharp")
     add("--loss", choices=list(LOSSES), help="default: huber")
     add(
         "--prior",
@@ -100,7 +107,12 @@ def _parser() -> argparse.ArgumentParser:
         help="where the texture has low rank (default: global); patches restores better, "
         "but splits worse and is far slower",
     )
-    add("--colour", "--color", choices=["separate", "coupled"], help="default: separate")
+    add(
+        "--colour",
+        "--color",
+        choices=["separate", "coupled"],
+        help="default: separate, but coupled with --edges",
+    )
     add("--tau", type=float, help="the weight of the cartoon's total variation (default: chosen)")
     add("--mu", type=float, help="the weight of the texture's nuclear norm (default: chosen)")
     add("--c", type=float, help="the residual at which the loss turns robust (default: chosen)")

@@ -1,21 +1,21 @@
 """This library's methods, under the names that a comparison knows them by."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 import rlrp_torch
-from rlrp_torch.noise.first_rule import levels
+from rlrp_torch.core.result import Weights
+from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
-from rlrp_torch.solvers import ADMM, PDHG, PPS, Decomposition, Method
+from rlrp_torch.solvers import ADMM, PDHG, PPS
 from rlrp_torch.solvers.automatic import Automatic
-from rlrp_torch.solvers.weight_rules import choose_weights
 
 
-class ScaledAutomatic(Method):
+class ScaledAutomatic(Automatic):
     """`decompose`, with the factors on its weights that the baselines have too.
 
     `smoothing` multiplies τ and μ, `texture` divides μ, and `threshold` multiplies c. Other options
@@ -30,20 +30,19 @@ class ScaledAutomatic(Method):
         threshold: float = 1.0,
         **options: Any,
     ) -> None:
-        super().__init__()
-        self.smoothing, self.texture, self.threshold = smoothing, texture, threshold
-        self.options, self.terms = options, Automatic(**options).terms
+        super().__init__(texture=texture, **options)
+        self.smoothing, self.threshold = smoothing, threshold
 
-    def split(self, observed: Tensor, operator: Operator) -> Decomposition:
-        noise, contrast = levels(observed, operator, self.options.get("noise"), None)
-        chosen = choose_weights(observed, operator, self.terms, noise, contrast)
-        weights: dict[str, Any] = {
-            "tau": chosen.tau * self.smoothing,
-            "mu": chosen.mu * self.smoothing / self.texture,
-            "c": chosen.c * self.threshold,
-        }
-        method = Automatic(**weights | self.options)
-        return method.split(observed, operator, noise=noise, contrast=contrast)
+    def chosen_weights(
+        self, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor
+    ) -> Weights:
+        chosen = super().chosen_weights(observed, operator, noise, contrast)
+        return replace(
+            chosen,
+            tau=chosen.tau * self.smoothing,
+            mu=chosen.mu * self.smoothing,
+            c=chosen.c * self.threshold,
+        )
 
 
 @dataclass(frozen=True)

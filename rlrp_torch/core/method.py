@@ -12,6 +12,7 @@ from rlrp_torch._support.workspace import keep_freed_memory
 from rlrp_torch.core.inputs import as_batch, as_operator, measured
 from rlrp_torch.core.overflow import checked_result, refuse_extreme_values
 from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
 from rlrp_torch.operators.prepared import on_device_of
@@ -90,6 +91,10 @@ def _on(canvas: Canvas, options: dict[str, Any]) -> dict[str, Any]:
     options = dict(options)
     if isinstance(earlier := options.get("warm_start"), Decomposition):
         options["warm_start"] = earlier.map(canvas.extend)
+    if isinstance(noise := options.get("noise"), Noise):
+        options["noise"] = noise.reframed(canvas.extend)
+    elif isinstance(noise, Tensor) and noise.dim() > 1 and noise.shape[-2:] != (1, 1):
+        options["noise"] = canvas.extend(noise)
     if (callback := options.get("callback")) is not None:
         options["callback"] = lambda iteration, parts: callback(iteration, parts.map(canvas.crop))
     return options

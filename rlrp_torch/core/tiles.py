@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -11,8 +12,10 @@ from torch import Tensor, nn
 
 from rlrp_torch._support.tensors import has_values
 from rlrp_torch.core.method import Method
+from rlrp_torch.core.noise_aware import NoiseAware
 from rlrp_torch.core.result import Decomposition, Weights
-from rlrp_torch.noise.first_rule import contrast, estimate_noise
+from rlrp_torch.noise.estimate import Noise, noise_of
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Blur, Compose, Mask, Operator, first_guess, known_pixels
 from rlrp_torch.operators.compose import is_built_in, stages_of
 
@@ -56,14 +59,15 @@ class Tiled(Method):
         if max(observed.shape[-2:]) <= self.size:
             return self.method(observed, operator, **options)
         overlap = self._overlap_for(operator)
-        for name, estimate in (("noise", estimate_noise), ("contrast", contrast)):
-            if can_be_told(self.method, name) and options.get(name) is None:
-                options[name] = estimate(observed, operator)
+        options |= self._of_whole(observed, operator, options)
+        noise = options.get("noise")
         down, across = (_spans(n, self.size, overlap, observed) for n in observed.shape[-2:])
         cut = _Cutter(observed, operator)
         cartoon, texture = torch.zeros_like(observed), torch.zeros_like(observed)
         iterations, converged, weights = [], [], []
         for (rows, row_share), (columns, column_share) in product(down, across):
+            if isinstance(noise, Noise):
+                options["noise"] = noise.reframed(itemgetter((..., rows, columns)))
             parts = self.method(*cut(rows, columns), **options)
             share = row_share[:, None] * column_share
             cartoon[..., rows, columns] += share * parts.cartoon
@@ -79,8 +83,26 @@ class Tiled(Method):
             iterations=torch.stack(iterations).amax(0),
             converged=torch.stack(converged).all(0),
             weights=None if weights[0] is None else _mean_weights(weights),
-            noise=parts.noise,
+            noise=noise.overall.flatten() if isinstance(noise, Noise) else parts.noise,
         )
+
+    def _of_whole(
+        self, observed: Tensor, operator: Operator, options: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The whole image's noise and contrast, for a method that takes them."""
+        method, found = self.method, dict[str, Any]()
+        asked = {name for name in ("noise", "contrast") if can_be_told(method, name)}
+        if isinstance(method, NoiseAware) and "noise" in inspect.signature(method.split).parameters:
+            found["noise"] = noise = method.noise_in(observed, operator, options.get("noise"))
+            if "contrast" in asked:
+                stated = options.get("contrast")
+                found["contrast"] = method.contrast_in(observed, operator, noise, stated)
+            return found
+        if "noise" in asked and options.get("noise") is None:
+            found["noise"] = noise_of(observed, operator).overall
+        if "contrast" in asked and options.get("contrast") is None:
+            found["contrast"] = contrast(observed, operator)
+        return found
 
     def _overlap_for(self, operator: Operator) -> int:
         if not is_built_in(operator):

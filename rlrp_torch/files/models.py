@@ -17,11 +17,13 @@ from rlrp_torch._support.imports import import_object
 from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.blueprint import Trust, build, describe
 
-VERSION = 1
+VERSION = 2
 HEADER_KEY = "rlrp_torch"
 CHECKPOINT_PREFIX = "method."
 # Scalars such as log τ cost nothing to keep exactly.
-_SMALLEST_HALVED = 256
+_SMALLEST_HALVED, _SMALLEST_QUANTISED = 256, 8192
+# A tensor that is stored in bytes has its steps beside it, under its name with this ending.
+_STEPS = ":steps"
 
 
 def save_model(
@@ -105,14 +107,24 @@ class StoredModel:
         with Path(path).open("rb") as file:
             zipped = file.read(4) == b"PK\x03\x04"
         text, weights = _read_checkpoint(path) if zipped else _read_safetensors(path)
+        for name in [name for name in weights if f"{name}{_STEPS}" in weights]:
+            weights[name] = weights[name].float() * weights.pop(f"{name}{_STEPS}")
         return cls(parse_header(text, path), weights)
 
-    def write(self, path: PathLike, *, half: bool = False, overwrite: bool = False) -> None:
-        """Write a model file, whole or not at all."""
+    def write(
+        self,
+        path: PathLike,
+        *,
+        half: bool = False,
+        quantised: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a model file, whole or not at all. `quantised` keeps large tensors as int8."""
+        weights = _quantised(self.weights) if quantised else self.weights
         # Cloning parts tied weights, which safetensors refuses.
         weights = {
             name: (_halved(weight) if half else weight).detach().cpu().contiguous().clone()
-            for name, weight in self.weights.items()
+            for name, weight in weights.items()
         }
         content = safetensors.torch.save(weights, {HEADER_KEY: json.dumps(self.header)})
         with atomic_path(path, overwrite=overwrite) as temporary:
@@ -136,6 +148,17 @@ def _halved(weight: Tensor) -> Tensor:
     if not weight.is_floating_point() or weight.numel() < _SMALLEST_HALVED:
         return weight
     return weight.half() if weight.abs().max() < torch.finfo(torch.float16).max else weight
+
+
+def _quantised(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    stored = dict(weights)
+    for name, weight in weights.items():
+        large = weight.dim() > 1 and weight.numel() >= _SMALLEST_QUANTISED
+        if large and weight.is_floating_point():
+            largest = weight.abs().amax(tuple(range(1, weight.dim())), keepdim=True)
+            steps = _halved(largest.float().clamp_min(1e-4) / 126)
+            stored |= {name: (weight / steps).round().to(torch.int8), f"{name}{_STEPS}": steps}
+    return stored
 
 
 def _read_safetensors(path: PathLike) -> tuple[object, dict[str, Tensor]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
-from rlrp_torch._support.checks import check_choice, check_count
+from rlrp_torch._support.checks import check_choice, check_count, check_scale
 from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
@@ -47,6 +47,7 @@ class SolverOptions:
     """Passed to `Automatic`, and refused with a model."""
 
     texture: float | None = None
+    edges: bool | None = None
     loss: str | None = None
     prior: str | None = None
     colour: str | None = None
@@ -63,6 +64,7 @@ class CallOptions:
     """Passed in the call of any method, classical or learned."""
 
     noise: float | None = None
+    scale: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +92,8 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
             check_count("tile", self.tile, least=0)
         if self.noise is not None and not 0 <= self.noise < math.inf:
             raise ValueError(f"--noise must be finite and not negative, not {self.noise}")
+        if self.scale is not None:
+            check_scale(self.scale)
 
     def given(self, group: type) -> dict[str, Any]:
         """Those of `SolverOptions` or `CallOptions` that were set."""

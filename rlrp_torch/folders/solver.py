@@ -71,8 +71,9 @@ class Solver:
             kernel = blur_kernel(asked.blur).to(self.device)
             warn_of_kernel(kernel, f"the kernel {asked.blur}")
             self.blur = Blur(kernel, boundary=asked.boundary or "reflect")
-        if asked.noise is not None and not can_be_told(self.method, "noise"):
-            raise ValueError(f"--model {asked.model} cannot be told the noise; omit --noise")
+        for name in asked.given(CallOptions):
+            if not can_be_told(self.method, name):
+                raise ValueError(f"--model {asked.model} cannot be told the {name}; omit --{name}")
 
     @property
     def has_tolerance(self) -> bool:

@@ -49,8 +49,8 @@ class Canvas:
         blurring, later = [self._widened(stage) for stage in stages[:end]], stages[end:]
         if not all(isinstance(stage, Mask | Identity) for stage in later):
             return observed, Compose(*blurring, _Frame(self), *later)
-        for stage in filter(_is_free, stages):
-            stage.kernel_for(observed)  # It must fit the frame, as with any other boundary.
+        for blur in filter(_is_free, stages):
+            blur.kernel_for(observed)  # It must fit the frame, as with any other boundary.
         known = torch.ones(observed.shape[-2:], dtype=torch.bool, device=observed.device)
         for stage in later:
             known = known & stage.known_for(observed) if isinstance(stage, Mask) else known

@@ -9,12 +9,12 @@ from torch import Tensor
 from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.tensors import image_max, tiny
 from rlrp_torch._support.workspace import FRESH, Workspace
-from rlrp_torch.operators import gradient, gradient_adjoint
+from rlrp_torch.operators import Operator, gradient, gradient_adjoint, is_built_in
 from rlrp_torch.operators.fourier import FourierFilter, laplacian_gain
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median
 from rlrp_torch.operators.power import PowerBound, power_bound
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
-from rlrp_torch.solvers.problem import Problem
+from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.step_rules import expected_smoothing, quick_admm_steps
 
 # Keeps the joint step regular under a kernel that sums to zero.
@@ -164,6 +164,11 @@ class ADMMLayer(Layer[ADMMState, ADMMSteps]):
 
     def multipliers(self, state: ADMMState, problem: Problem) -> tuple[Tensor, Tensor]:
         return state.field_multiplier, state.data_multiplier
+
+
+def suits_admm(operator: Operator, terms: Terms) -> bool:
+    """Whether ADMM gets to the optimum sooner than PDHG: for convex terms, masks and blurs."""
+    return terms.convex and is_built_in(operator)
 
 
 def _extrapolate(

@@ -1,5 +1,6 @@
 """`decompose`: the classical solvers, with every choice made from the image."""
 
+import copy
 import inspect
 from dataclasses import replace
 from typing import Any
@@ -7,31 +8,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import Weight, check_weight
+from rlrp_torch._support.checks import Weight, check_scale, check_weight, per_image
 from rlrp_torch._support.signatures import shows_options_of
-from rlrp_torch._support.tensors import full_precision, image_max, image_sum, never_compiled
+from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked
-from rlrp_torch.core.method import Method
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise import first_rule as noise_level
-from rlrp_torch.operators import Identity, Operator, known_pixels
-from rlrp_torch.solvers.classical import PDHG, PPS
+from rlrp_torch.core.noise_aware import NoiseAware, first_noise
+from rlrp_torch.core.result import Decomposition, Weights
+from rlrp_torch.core.scale import enlarged_cartoon, reduced_copy
+from rlrp_torch.core.units import Units
+from rlrp_torch.noise.estimate import Noise, noise_of
+from rlrp_torch.noise.statistics import signal_size
+from rlrp_torch.operators import Identity, Operator, is_built_in
+from rlrp_torch.solvers.admm import suits_admm
+from rlrp_torch.solvers.censoring import censored
+from rlrp_torch.solvers.classical import ADMM, PDHG, PPS, check_warm_start
+from rlrp_torch.solvers.constants import FITTED
 from rlrp_torch.solvers.loop import Callback
+from rlrp_torch.solvers.outlines import outline_factor
+from rlrp_torch.solvers.pilot import Pilot, PilotedWeights, quickest_form
 from rlrp_torch.solvers.problem import Terms, check_weights
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.solvers.weight_rules import choose_weights
 from rlrp_torch.terms import Loss, TexturePrior
 
 _TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}
+# By default a solve stops once it moves the parts by far less than the noise leaves in doubt.
+_SLACK_PER_NOISE, _MOST_SLACK = 24, 4
 # An unbiased prior's iterations are dear. By this many the restored image has stopped improving,
 # while the two parts go on trading detail.
 _UNBIASED_ITERATIONS = 25
-# Clipping shows as at least this share of the pixels at the darkest or brightest value.
-_PILE = 0.002
+# The iterations of each round before the last, which need only show where the outlines are.
+_OUTLINE_ROUNDS = (20, 15, 15)
+# From this scale on a reduced copy is split, and the solve at full size, which then only restores,
+# has a tolerance this many times as wide.
+_REDUCING_SCALE, _RESTORING_TOLERANCE = 2, 6
 
 
-class Automatic(Method):
-    """The method behind `decompose`, which lists the options."""
+class Automatic(NoiseAware):
+    """`decompose` as a module, for tensors. That function explains the options."""
+
+    constants = FITTED
+    edges, scale, default_tol = False, 1.0, False  # For pickles of the first release.
 
     def __init__(
         self,
@@ -40,10 +57,12 @@ class Automatic(Method):
         mu: Weight | None = None,
         c: Weight | None = None,
         texture: float = 1.0,
-        noise: Weight | None = None,
+        edges: bool = False,
+        scale: float | None = None,
+        noise: Weight | Noise | None = None,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
-        colour: str = "separate",
+        colour: str | None = None,
         clipped: bool | None = None,
         boundary: str = "reflect",
         svd: str = "auto",
@@ -55,8 +74,12 @@ class Automatic(Method):
         super().__init__()
         check_weights(tau, mu, c)
         check_weight("texture", texture)
-        if noise is not None:
+        if not isinstance(edges, bool):
+            raise TypeError(f"edges must be True or False, not {edges!r}")
+        if noise is not None and not isinstance(noise, Noise):
             check_weight("noise", noise, zero=True)
+        if colour is None:
+            colour = "coupled" if edges else "separate"
         self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
         if self.terms.prior.unbiased and tol is None:
             tol, max_iter = 0, _UNBIASED_ITERATIONS if max_iter is None else max_iter
@@ -65,9 +88,25 @@ class Automatic(Method):
             _TOLERANCES.get(stop, 0) if tol is None else tol,
             500 if max_iter is None else max_iter,
         )
+        self.default_tol = tol is None
         self.tau, self.mu, self.c, self.texture, self.noise = tau, mu, c, texture, noise
+        self.edges, self.history = edges, history
+        self.scale = 1.0 if scale is None else check_scale(scale)
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
-        self.history = history
+
+    def noise_in(
+        self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
+    ) -> Noise:
+        stated = self.noise if stated is None else stated
+        # Where the solve starts and what it censors depend on the noise, and given weights must
+        # go on giving the result that they gave.
+        if self._given == 3 and (self.clipped or not self.terms.convex):
+            return first_noise(observed, operator, stated)
+        return super().noise_in(observed, operator, stated)
+
+    @property
+    def _given(self) -> int:
+        return sum(weight is not None for weight in (self.tau, self.mu, self.c))
 
     @never_compiled
     def split(
@@ -75,66 +114,157 @@ class Automatic(Method):
         observed: Tensor,
         operator: Operator,
         *,
-        noise: Weight | None = None,
+        noise: Weight | Noise | None = None,
         contrast: Weight | None = None,
+        scale: float | None = None,
         warm_start: Decomposition | None = None,
         callback: Callback | None = None,
     ) -> Decomposition:
-        """Tiles of one image are all given its `noise` and `contrast`."""
+        """Tiles of one image are all given its `noise`, and the `contrast` of its channels."""
+        scale = check_scale(self.scale if scale is None else scale)
         with torch.no_grad(), full_precision(observed):
-            noise = self.noise if noise is None else noise
-            level, spread = noise_level.levels(observed, operator, noise, contrast)
-            tau, mu, c = self.tau, self.mu, self.c
-            if tau is None or mu is None or c is None:
-                chosen = choose_weights(observed, operator, self.terms, level, spread)
-                tau = chosen.tau if tau is None else tau
-                mu = chosen.mu if mu is None else mu
-                c = chosen.c if c is None else c
-            if warm_start is None and (self.terms.prior.unbiased or not self.terms.loss.convex):
-                convex = Automatic(boundary=self.terms.boundary, tol=2e-3)
-                warm_start = convex.split(observed, operator, noise=level, contrast=spread)
-            clip = None
-            if self.clipped:
-                observed, clip = _censored(observed, operator, level)
-        solver = (PPS if isinstance(operator, Identity) else PDHG)(
-            tau,
-            mu / self.texture,
-            c,
+            noise = self.noise_in(observed, operator, noise)
+            contrast = self.contrast_in(observed, operator, noise, contrast)
+            level = noise.overall.flatten()
+            # A given weight is in the caller's units, and any other operator may mix the channels.
+            if contrast.shape[1] == 1 or self._given or not is_built_in(operator):
+                given = observed, operator, noise, contrast.mean(1, keepdim=True), scale
+                return replace(self._solve(*given, warm_start, callback), noise=level)
+            units = Units.of(observed, operator, noise, contrast)
+            parts = self._solve(
+                units.observed(observed, operator),
+                operator,
+                noise.map(lambda level: level / units.gain),
+                (contrast / units.gain).mean(1, keepdim=True),
+                scale,
+                warm_start and units.common(check_warm_start(warm_start, observed)),
+                callback and (lambda iteration, parts: callback(iteration, units.own(parts))),
+            )
+            return replace(units.own(parts), noise=level)
+
+    def _solve(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        noise: Noise,
+        contrast: Tensor,
+        scale: float,
+        start: Decomposition | None,
+        callback: Callback | None,
+    ) -> Decomposition:
+        """Channels share one unit here."""
+        if scale >= _REDUCING_SCALE and not self._given:
+            return self._solve_reduced(observed, operator, noise, contrast, scale, start, callback)
+        weights = self._weights(observed, operator, noise, contrast, scale)
+        if start is None and (self.terms.prior.unbiased or not self.terms.loss.convex):
+            convex = Automatic(boundary=self.terms.boundary, tol=2e-3)
+            start = convex._solve(observed, operator, noise, contrast, scale, None, None)
+        clip, begin = None, start or weights.pilot
+        if self.clipped:
+            observed, clip = censored(observed, operator, noise.by_channel)
+        unit: Tensor | None = None
+        slack: Tensor | float = 1.0
+        if self._given < 3:
+            unit = signal_size(observed, operator, noise.tails)
+            if self.default_tol and self.terms.convex:
+                slack = (_SLACK_PER_NOISE * noise.overall / unit).clamp(1, _MOST_SLACK)
+        factor: Weight = self.constants.first_tau if self.edges else 1
+        tau, earlier = weights.tau, 0
+        for iterations in _OUTLINE_ROUNDS if self.edges else ():
+            brief = Stopping("rms", 0, min(iterations, self.stopping.max_iter))
+            solver = self._solver(operator, replace(weights, tau=factor * tau), clip, brief)
+            start = begin = solver.split(observed, operator, warm_start=begin, unit=unit)
+            factor = outline_factor(start, noise.overall, contrast, scale, self.constants)
+            tau = per_image("tau", tau, start.cartoon, pixels=True)
+            earlier += brief.max_iter
+        solver = self._solver(operator, replace(weights, tau=factor * tau), clip, self.stopping)
+        parts = solver.split(
+            observed, operator, warm_start=begin, callback=callback, unit=unit, slack=slack
+        )
+        return replace(parts, iterations=parts.iterations + earlier)
+
+    def _solve_reduced(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        noise: Noise,
+        contrast: Tensor,
+        scale: float,
+        start: Decomposition | None,
+        callback: Callback | None,
+    ) -> Decomposition:
+        """Restore at full size, which needs fewer iterations than a split, and split a copy."""
+        restoring, splitting = copy.copy(self), copy.copy(self)
+        restoring.edges = False
+        if self.default_tol:
+            restoring.stopping = replace(
+                self.stopping, tol=_RESTORING_TOLERANCE * self.stopping.tol
+            )
+        whole = restoring._solve(observed, operator, noise, contrast, 1, start, callback)
+        splitting.clipped, splitting.history = False, False
+        if self.terms.prior.unbiased or not self.terms.convex:
+            splitting = Automatic(
+                texture=self.texture, edges=self.edges, boundary=self.terms.boundary
+            )
+        small = reduced_copy(whole.restored, scale), Identity()
+        parts = splitting._solve(*small, noise_of(*small, 0), contrast, 1, None, None)
+        cartoon = enlarged_cartoon(parts.cartoon, whole.cartoon)
+        return replace(
+            whole,
+            cartoon=cartoon,
+            texture=whole.restored - cartoon,
+            iterations=whole.iterations + parts.iterations,
+            converged=whole.converged & parts.converged,
+            state=None,
+            certify=parts.certify,
+        )
+
+    def chosen_weights(
+        self, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor
+    ) -> Weights:
+        """One τ, μ and c for each image. A subclass may choose others."""
+        return choose_weights(observed, operator, self.terms, noise, contrast, self.constants)
+
+    def _weights(
+        self, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor, scale: float
+    ) -> PilotedWeights:
+        """The given weights, and for the others chosen ones that follow the noise's level."""
+        weights: dict[str, Any] = {"tau": self.tau, "mu": self.mu, "c": self.c}
+        pilot: Pilot | None = None
+        if self._given < 3:
+            chosen = self.chosen_weights(observed, operator, noise, contrast)
+            pilot = chosen.pilot if isinstance(chosen, PilotedWeights) else None
+            for_c = noise.variation
+            for_tau = for_c if is_built_in(operator) else torch.ones_like(contrast)
+            if self.terms.variation.coupled:
+                for_tau = for_tau.mean(1, keepdim=True)
+            automatic = {"tau": chosen.tau * for_tau, "mu": chosen.mu, "c": chosen.c * for_c}
+            weights = {k: automatic[k] if given is None else given for k, given in weights.items()}
+        # Enlarging an image s times multiplies both priors by s, and the automatic μ by √s, which
+        # the ratio must undo. Neither weight falls for it, or noise would come through.
+        tau, mu = weights["tau"] * max(scale, 1) ** 0.5, weights["mu"] / min(scale, 1) ** 0.5
+        return PilotedWeights(tau, mu / self.texture, weights["c"], pilot)
+
+    def _solver(
+        self, operator: Operator, weights: Weights, clip: Any, stopping: Stopping
+    ) -> PPS | PDHG | ADMM:
+        # Given weights keep the solver, and so the iterates, that they always had.
+        chosen = self._given < 3
+        for_operator = ADMM if chosen and suits_admm(operator, self.terms) else PDHG
+        return (PPS if isinstance(operator, Identity) else for_operator)(
+            weights.tau,
+            weights.mu,
+            weights.c,
             loss=self.terms.loss,
-            prior=self.terms.prior,
+            prior=quickest_form(self.terms.prior) if chosen else self.terms.prior,
             colour=self.terms.variation,
             clip=clip,
             boundary=self.terms.boundary,
-            stop=self.stopping.rule,
-            tol=self.stopping.tol,
-            max_iter=self.stopping.max_iter,
-            history=self.history,
+            stop=stopping.rule,
+            tol=stopping.tol,
+            max_iter=stopping.max_iter,
+            history=self.history and stopping is self.stopping,
         )
-        parts = solver.split(observed, operator, warm_start=warm_start, callback=callback)
-        return replace(parts, noise=level.flatten())
-
-
-def _censored(
-    observed: Tensor, operator: Operator, noise: Tensor
-) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-    """Find the piles that clipping left, and return the observation and bounds that censor them.
-
-    A clipped pixel stood somewhat beyond the bound, so it is moved out by half the noise level.
-    """
-    known = known_pixels(operator, observed)
-    known = torch.ones_like(observed, dtype=torch.bool) if known is None else known
-    high, low = (
-        sign * image_max(torch.where(known, sign * observed, -torch.inf)) for sign in (1, -1)
-    )
-    bounds = []
-    for sign, end in ((-1, low), (1, high)):
-        piled = known & (observed == end)
-        enough = image_sum(piled) >= (_PILE * image_sum(known)).clamp_min(2)
-        enough &= high > low
-        bound = end + sign * noise / 2
-        observed = torch.where(piled & enough, bound, observed)
-        bounds.append(torch.where(enough, bound, sign * torch.inf))
-    return observed, (bounds[0], bounds[1])
 
 
 @shows_options_of(Automatic)
@@ -163,8 +293,11 @@ def decompose(
 
     Keyword Args:
         texture: above 1 more goes to the texture, and below 1 less. It divides μ.
+        edges: lower τ along the cartoon's outlines and solve again, which keeps them sharp and out
+            of the texture. The channels are then coupled, and the gap is that of the last round.
+        scale: how many times coarser than usual a pattern may be and still count as texture.
         tau, mu, c: weights to use in place of the automatic ones.
-        noise: the noise level, in place of the estimate.
+        noise: the noise level in place of the estimate, or a result of `estimate_noise`.
         loss, prior, colour: the terms, as for `PPS`. `prior="patches", loss="cauchy"` restores
             best, and the default, which is the paper's model, is the quickest.
         clipped: treat pixels piled at the darkest and brightest value as censored. By default

@@ -14,13 +14,14 @@ from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.core.inputs import as_batch
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.first_rule import contrast
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.solvers.admm import ADMMLayer
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.loop import Callback, iterate
 from rlrp_torch.solvers.pdhg import PDHGLayer
+from rlrp_torch.solvers.pilot import Pilot
 from rlrp_torch.solvers.pps import PPSLayer
 from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.start import starting_guess
@@ -47,6 +48,7 @@ def solve(
     history: bool = False,
     callback: Callback | None = None,
     warn: bool = True,
+    slack: Tensor | float = 1.0,
 ) -> Decomposition:
     """Loop a layer on a problem from a state, which is overwritten."""
 
@@ -65,7 +67,7 @@ def solve(
         state,
         _Given(problem, steps or layer.steps(problem, state.cartoon)),
         stopping,
-        contrast=problem.contrast,
+        contrast=slack * problem.contrast,
         separable=is_built_in(problem.operator),
         objective=objective if history else None,
         gap=gap if certified else None,
@@ -87,19 +89,25 @@ def _certify(layer: Layer[Any, Any], problem: Problem, state: Any) -> Tensor:
         return relative_gap(problem, state.cartoon, state.texture, *duals)
 
 
+def check_warm_start(earlier: Decomposition, like: Tensor) -> Decomposition:
+    """An earlier result, with its images as a batch of the same shape and type as `like`."""
+    if not isinstance(earlier, Decomposition):
+        raise TypeError(f"warm_start must be an earlier result, not {type(earlier).__name__}")
+    earlier = earlier.map(lambda part: as_batch(part).to(like))
+    if earlier.cartoon.shape != like.shape:
+        raise ValueError(
+            f"warm_start has images of shape {tuple(earlier.cartoon.shape)}, "
+            f"but these are {tuple(like.shape)}"
+        )
+    return earlier
+
+
 def warm_state(
     layer: Layer[Any, Any], problem: Problem, guess: Tensor, earlier: Decomposition
 ) -> Any:
     """Continue from an earlier result: from its multipliers too, if the same layer made it."""
-    if not isinstance(earlier, Decomposition):
-        raise TypeError(f"warm_start must be an earlier result, not {type(earlier).__name__}")
-    cartoon, texture = (as_batch(part).to(guess) for part in (earlier.cartoon, earlier.texture))
-    if cartoon.shape != guess.shape:
-        raise ValueError(
-            f"warm_start has images of shape {tuple(cartoon.shape)}, "
-            f"but these are {tuple(guess.shape)}"
-        )
-    state = layer.resume(problem, cartoon, texture)
+    earlier = check_warm_start(earlier, guess)
+    state = layer.resume(problem, earlier.cartoon, earlier.texture)
     if type(earlier.state) is not type(state):
         return state
     for field in fields(state):
@@ -171,17 +179,22 @@ class Solver(Method):
         observed: Tensor,
         operator: Operator,
         *,
-        warm_start: Decomposition | None = None,
+        warm_start: Decomposition | Pilot | None = None,
         callback: Callback | None = None,
+        unit: Tensor | None = None,
+        slack: Tensor | float = 1.0,
     ) -> Decomposition:
+        """Steps go by `unit`, by default the contrast, and the "rms" rule by `slack` times that."""
         with torch.no_grad(), full_precision(observed):
-            unit = contrast(observed, operator)
+            unit = contrast(observed, operator) if unit is None else unit
             guess = starting_guess(observed, operator, self.terms.loss, unit)
             weights = self.tau, self.mu, self.c
             problem = Problem.of(
                 observed, operator, self.terms, weights, like=guess, clip=self.clip, contrast=unit
             )
-            if warm_start is not None:
+            if isinstance(warm_start, Pilot):
+                state = warm_start.continued(self.layer.start(problem, guess), problem)
+            elif warm_start is not None:
                 state = warm_state(self.layer, problem, guess, warm_start)
             else:
                 state = self.layer.start(problem, guess, paper=self.start == "paper")
@@ -191,7 +204,13 @@ class Solver(Method):
                     ).state
             del guess
             return solve(
-                self.layer, problem, state, self.stopping, history=self.history, callback=callback
+                self.layer,
+                problem,
+                state,
+                self.stopping,
+                history=self.history,
+                callback=callback,
+                slack=slack,
             )
 
 

@@ -12,7 +12,7 @@ from rlrp_torch._support.checks import Weight, check_choice, check_weight, per_i
 from rlrp_torch._support.tensors import image_sum
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.core.result import Weights
-from rlrp_torch.noise import first_rule
+from rlrp_torch.noise import statistics
 from rlrp_torch.operators import Boundary, Operator, check_boundary, gradient, known_pixels
 from rlrp_torch.operators.prepared import repeatable
 from rlrp_torch.terms import (
@@ -119,7 +119,7 @@ class Problem:
         )
         censored = None
         if clip is not None:
-            low, high = (per_image("clip", end, observed) for end in clip)
+            low, high = (per_image("clip", end, observed, pixels=True) for end in clip)
             censored = (observed >= high).to(observed.dtype) - (observed <= low).to(observed.dtype)
             known = known_pixels(operator, observed)
             censored = censored if known is None else censored * known
@@ -130,7 +130,7 @@ class Problem:
         """The unit (N, 1, 1, 1) of steps and tolerances. Finding it takes a sort, so pass it in."""
         if self.known_contrast is not None:
             return self.known_contrast
-        return first_rule.contrast(self.observed, self.operator)
+        return statistics.contrast(self.observed, self.operator)
 
     def with_huber(self) -> "Problem":
         """The problem that starts one with a redescending loss."""

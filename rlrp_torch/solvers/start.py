@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rlrp_torch.noise.first_rule import contrast, middle
+from rlrp_torch.noise.statistics import contrast, middle
 from rlrp_torch.operators import Operator, first_guess, known_pixels
 from rlrp_torch.operators.neighbourhoods import local_median
 from rlrp_torch.terms import Loss, Squared

@@ -55,6 +55,17 @@ class Subspace:
         plans = [self.plans[image * each : (image + 1) * each] for image in index.tolist()]
         return Subspace(self.vectors[index], sum(plans, ()), self.age)
 
+    def handed_over(self, kept: Tensor) -> "Subspace":
+        """For a new solve, in which the images that are not `kept` start as if from nothing."""
+        if self.vectors.device.type != "cpu":
+            return Subspace(self.vectors, self.plans)
+        each, side, width = self.vectors.shape[1:]
+        width = max(width, _FIRST_WIDTH)
+        first = _random_columns(side, width, 0, self.vectors)
+        flags = kept.flatten().repeat_interleave(each).tolist()
+        plans = (own if flag else _FIRST_WIDTH for own, flag in zip(self.plans, flags, strict=True))
+        return Subspace(torch.where(kept, _to_width(self.vectors, width), first), tuple(plans))
+
 
 @never_compiled
 def tracked_svt(

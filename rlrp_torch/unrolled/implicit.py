@@ -20,6 +20,7 @@ from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import solve
 from rlrp_torch.solvers.layer import Layer
@@ -142,7 +143,7 @@ class Implicit(Learnable):
         observed: Tensor,
         operator: Operator,
         *,
-        noise: Weight | None = None,
+        noise: Weight | Noise | None = None,
         contrast: Weight | None = None,
     ) -> Decomposition:
         problem, guess, level = self.first_problem(observed, operator, noise, contrast)

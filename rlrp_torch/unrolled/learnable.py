@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from rlrp_torch._support.checks import Weight, check_choice, check_weight
 from rlrp_torch._support.tensors import full_precision
-from rlrp_torch.core.method import Method
+from rlrp_torch.core.noise_aware import NoiseAware
 from rlrp_torch.core.result import Weights
-from rlrp_torch.noise.first_rule import levels
-from rlrp_torch.operators import Operator
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.solvers.layer import bounded_exp
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.start import starting_guess
@@ -20,7 +20,7 @@ _RELATIVE_DEFAULTS = {"tau": 0.42, "mu": 0.53, "c": 0.77}
 _NOISE_FLOOR = 0.02
 
 
-class Learnable(Method):
+class Learnable(NoiseAware):
     """A method whose weights are starting values times learned factors, `sets` of them.
 
     The factors are stored as logarithms, which start at zero. `UnrolledPPS` lists the options.
@@ -75,7 +75,11 @@ class Learnable(Method):
         }
 
     def first_problem(
-        self, observed: Tensor, operator: Operator, noise: Weight | None, contrast: Weight | None
+        self,
+        observed: Tensor,
+        operator: Operator,
+        noise: Weight | Noise | None,
+        contrast: Weight | None,
     ) -> tuple[Problem, Tensor, Tensor | None]:
         """The problem before the learned factors, a guess at the image, and the noise level."""
         weights: dict[str, Weight] = dict(self.initial)
@@ -84,9 +88,17 @@ class Learnable(Method):
             guess = starting_guess(observed, operator, self.terms.loss)
             noise_norm = self.terms.prior.noise_norm
             if self.relative:
-                level, spread = levels(observed, operator, noise, contrast)
-                unit = torch.hypot(level, _NOISE_FLOOR * spread)
-                weights |= {name: self.initial[name] * unit for name in self.relative}
+                noise = self.noise_in(observed, operator, noise)
+                floor = _NOISE_FLOOR * self.contrast_in(observed, operator, noise, contrast)
+                local, level = torch.hypot(noise.level * noise.grain, floor), noise.overall
+                overall = local.mean((1, 2, 3), keepdim=True)
+                for_tau = local.mean(1, keepdim=True) if self.terms.variation.coupled else local
+                units = {
+                    "tau": for_tau if is_built_in(operator) else overall,
+                    "mu": overall,
+                    "c": local,
+                }
+                weights |= {name: self.initial[name] * units[name] for name in self.relative}
             if "mu" in self.relative:
                 weights["mu"] = weights["mu"] * noise_norm(guess.shape)
             elif self.mu_size is not None:
@@ -107,6 +119,8 @@ class Learnable(Method):
         """The first problem's weights times the factors of one set."""
         logs = (self.log_tau, self.log_mu, self.log_c)
         tau, mu, c = (bounded_exp(log[index].to(first.tau)) for log in logs)
+        # DDP refuses a parameter that gets no gradient, as c's would under the squared loss.
+        mu = mu + 0 * (tau + c)
         return Weights(first.tau * tau, first.mu * mu, first.c * c)
 
     @staticmethod

@@ -13,6 +13,7 @@ from rlrp_torch._support.checks import Weight, check_choice, check_count
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.admm import ADMMLayer
 from rlrp_torch.solvers.classical import TermOptions
@@ -107,7 +108,7 @@ class Unrolled(Learnable):
         observed: Tensor,
         operator: Operator,
         *,
-        noise: Weight | None = None,
+        noise: Weight | Noise | None = None,
         contrast: Weight | None = None,
     ) -> Decomposition:
         problem, guess, level = self.first_problem(observed, operator, noise, contrast)

@@ -3,10 +3,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rlrp_torch.core.estimation import estimate_noise
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.tiles import Tiled
-from rlrp_torch.noise.first_rule import estimate_noise
 from rlrp_torch.noise.kinds import add_noise
 from rlrp_torch.operators import Blur, Compose, Mask
 from rlrp_torch.simulation.samples import sample_image
@@ -41,7 +41,8 @@ def test_tiles_agree_with_the_whole_for_a_local_method(height, width, size):
     assert max(shape[-2:]) <= size
     if len(method.calls) > 1:
         assert sum(shares) == pytest.approx(1)
-        assert all(torch.equal(n, estimate_noise(image, operator)) for _, n in method.calls)
+        level = estimate_noise(image, operator).overall
+        assert all(torch.equal(told, level) for _, told in method.calls)
     whole = method(image, operator)
     torch.testing.assert_close(tiled.cartoon, whole.cartoon)
     torch.testing.assert_close(tiled.texture, whole.texture)

@@ -10,7 +10,7 @@ from torch import nn
 from toy_methods import Forgetful, Smoother
 
 from rlrp_torch.files.blueprint import build, describe
-from rlrp_torch.files.models import StoredModel, load_model, save_model
+from rlrp_torch.files.models import StoredModel, load_model, model_header, save_model
 
 
 @pytest.fixture
@@ -99,8 +99,8 @@ def test_a_checkpoint_is_not_unpickled(path):
 
 
 def test_newer_foreign_and_damaged_files_are_refused(path):
-    StoredModel({"version": 2}, {}).write(path)
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    StoredModel({"version": 3}, {}).write(path)
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         load_model(path)
     for write in (safetensors.torch.save_file, torch.save):
         write({"weight": torch.ones(99)}, path)
@@ -110,3 +110,13 @@ def test_newer_foreign_and_damaged_files_are_refused(path):
             path.write_bytes(path.read_bytes()[:length])
             with pytest.raises(ValueError, match="damaged"):
                 load_model(path)
+
+
+def test_quantised_storage_is_off_by_half_a_step_in_each_row(path):
+    rows = torch.randn(96, 128) * torch.logspace(-3, 3, 96)[:, None]
+    header = model_header(Smoother(), None)
+    StoredModel(header, {"large": rows, "small": rows[:4]}).write(path, quantised=True)
+    found = StoredModel.read(path).weights
+    assert path.stat().st_size < rows.numel() + 4000
+    assert set(found) == {"large", "small"} and torch.equal(found["small"], rows[:4])
+    assert ((found["large"] - rows).abs() <= rows.abs().amax(1, keepdim=True) / 250).all()

@@ -1,4 +1,4 @@
-"""`decompose`, and the noise estimate behind it."""
+"""`decompose`."""
 
 import io
 
@@ -10,21 +10,8 @@ from PIL import Image
 
 import rlrp_torch as rl
 from rlrp_torch.metrics import part_psnr
-from rlrp_torch.noise.first_rule import estimate_noise
 
 pytestmark = pytest.mark.filterwarnings("error::rlrp_torch.ConvergenceWarning")
-
-
-@pytest.mark.parametrize("sigma", [0.02, 0.1])
-@pytest.mark.parametrize("harm", ["none", "mask", "clip", "outliers"])
-def test_the_noise_level_is_found(sigma, harm):
-    image = (scene(128)[0] + sigma * torch.randn(128, 128))[None, None]
-    mask = rl.Mask(torch.rand(128, 128) < 0.5) if harm == "mask" else None
-    if harm == "clip":
-        image = image.clamp(max=0.65)
-    if harm == "outliers":
-        image = torch.where(torch.rand(128, 128) < 0.01, 50.0, image)
-    assert estimate_noise(seen_through(mask, image), mask).item() == pytest.approx(sigma, rel=0.3)
 
 
 @pytest.mark.parametrize("kind", OPERATORS)
@@ -119,3 +106,13 @@ def test_a_result_shows_its_three_parts_in_a_notebook():
     shown = np.asarray(Image.open(io.BytesIO(parts._repr_png_())))[..., 0] / 255
     expected = torch.cat([parts.cartoon, parts.texture + 0.5, parts.restored], 1)
     np.testing.assert_allclose(shown, expected, atol=0.003)
+
+
+def test_continuing_the_pilot_reaches_the_optimum_of_a_cold_start():
+    seen = noisy(48, 0.1)
+    piloted = rl.decompose(seen, tol=2e-5, max_iter=2000)
+    tau, mu, c = piloted.weights.tau, piloted.weights.mu, piloted.weights.c
+    cold = rl.PPS(tau, mu, c, svd="full", tol=2e-5, max_iter=2000)(seen)
+    assert piloted.gap < 1e-2
+    assert (piloted.restored - cold.restored).std() < 2e-3
+    assert rl.decompose(seen, tol=1e-3).iterations < rl.PPS(tau, mu, c, tol=1e-3)(seen).iterations

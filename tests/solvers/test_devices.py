@@ -51,7 +51,7 @@ class Reads(TorchDispatchMode):
 def test_the_loop_reads_its_flags_only_every_few_iterations(solver):
     image, reading = noisy(), []
     with Reads() as reads:
-        solver(0.03, 0.5, 0.05, tol=1e-12, max_iter=40)(
+        solver(0.03, 0.5, 0.05, svd="matmul", tol=1e-12, max_iter=40)(
             image, callback=lambda *_: reading.append(reads.count)
         )
     assert 5 <= len(set(reading)) <= 11

@@ -44,17 +44,15 @@ def test_a_batch_waits_at_most_three_times_an_iteration(counts, case):
     assert found["uploads"] <= 1  # μ
 
 
-@pytest.mark.parametrize(("case", "most"), [("PDHG 5", 2), ("decompose", 4), ("unrolled", 2)])
+@pytest.mark.parametrize(
+    ("case", "most"), [("PDHG 5", 2), ("decompose", 4), ("unrolled", 2), ("pretrained", 8)]
+)
 def test_operators_and_parameters_move_once_a_call(counts, case, most):
     assert 1 <= counts[case]["uploads"] <= most
 
 
 def test_no_median_is_one_that_deterministic_mode_refuses(counts):
-    assert not any(
-        found["median"] + found["nanmedian"]
-        for name, found in counts.items()
-        if name != "pretrained"
-    )
+    assert not any(found["median"] + found["nanmedian"] for found in counts.values())
 
 
 def test_a_batch_too_large_for_cusolver_is_factorised_in_pieces(counts):

@@ -17,6 +17,8 @@ SAMPLES = Path(__file__).parents[1] / "samples"
     [
         ("model-v1.safetensors", False, [0.140957, 0.017042, 0.074396]),
         ("checkpoint-v1.ckpt", True, [0.144223, 0.000326, 0.093866]),
+        ("model-v2.safetensors", False, [0.125491, 0.03021, 0.053899]),
+        ("checkpoint-v2.ckpt", True, [0.144302, 0.000386, 0.09303]),
     ],
 )
 def test_a_stored_network_gives_what_it_gave(name, masked, as_written):

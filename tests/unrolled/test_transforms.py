@@ -1,5 +1,7 @@
 """Networks under second derivatives, `torch.func` and the compiler."""
 
+import shutil
+
 import pytest
 import torch
 from examples import assert_same, noisy, operator_of, seen_through, striped
@@ -64,3 +66,25 @@ def test_vmap_and_jvp():
     )
     with pytest.raises(NotImplementedError, match='svd="matmul"'):
         torch.func.jvp(lambda x: rl.UnrolledPPS(2)(x).restored, (image,), (step,))
+
+
+@pytest.mark.parametrize(
+    ("backend", "options"),
+    [("aot_eager", {}), ("inductor", WEIGHTS)],
+    ids=["with the noise estimate", "inductor"],
+)
+def test_a_network_compiles_as_one_graph(backend, options):
+    if backend == "inductor" and not shutil.which("c++"):
+        pytest.skip("Inductor needs a C++ compiler")
+    torch.compiler.reset()
+    model, found = rl.UnrolledPPS(1, **options, svd="matmul"), []
+    for call in (model, torch.compile(model, fullgraph=True, backend=backend)):
+        loss = call(noisy()).restored.square().sum()
+        found.append((loss, torch.autograd.grad(loss, [model.log_tau, model.log_mu])))
+    torch.testing.assert_close(*found, rtol=2e-3, atol=1e-5)
+
+
+def test_every_parameter_gets_a_gradient_as_ddp_demands():
+    model = rl.UnrolledPDHG(2, loss="squared")
+    model(noisy()).restored.sum().backward()
+    assert all(parameter.grad is not None for parameter in model.parameters())
