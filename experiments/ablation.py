@@ -1,7 +1,7 @@
 """What each part of the shipped network gives: equal short runs, each without one part.
 
-Every run takes experiments/configs/pretrained.yaml for the same number of steps, and so sees the
-same batches. All are scored on held-out training images and on new synthetic scenes.
+Every run takes experiments/configs/general-solver.yaml for the same number of steps, and so sees
+the same batches. All are scored on held-out training images and on new synthetic scenes.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from rlrp_torch.metrics import part_psnr
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.scenes import synthetic_scene
 
-CONFIG = Path(__file__).parent / "configs" / "pretrained.yaml"
+CONFIG = Path(__file__).parent / "configs" / "general-solver.yaml"
 _WINDOWS = "--model.method.init_args.windows"
 _FIXED_WEIGHTS = '{"*.influence.*": 0, "*.summary.*": 0}'
 VARIANTS = {

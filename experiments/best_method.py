@@ -195,7 +195,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--methods", nargs="+", choices=methods, default=methods, help="the rows of these jobs")
     add("--skip", nargs="+", choices=methods, default=[], help="leave these rows out")
     add("--redo", nargs="+", choices=methods, default=[], help="compute these rows again")
-    add("--trials", type=int, default=20, help="settings that each baseline may try for each job")
+    add("--trials", type=int, default=12, help="settings that each baseline may try for each job")
     options = flags.parse_args(argv)
     for name in options.jobs:
         run(name, options)

@@ -84,7 +84,6 @@ def restoration(options: argparse.Namespace) -> Table:
         for name, images in groups.items()
     }
     columns = {name: column(result, "snr") for name, result in results.items()}
-    columns["CPU seconds, Barbara"] = column(results["Barbara"], "cpu_seconds")
     return table("SNR in dB under Student-t noise", results["Suite"], columns)
 
 

@@ -19,7 +19,7 @@ A rival's cell is its time over ours, with its iterations in brackets.
 
 - The optimum is our objective after {REFERENCE_ITERATIONS} iterations. "Gap" is the proved \
 bound on how far that is from the true one, for the worst image.
-- Ours is the median of three whole calls with the default steps: PPS for denoising, else PDHG.
+- Ours is the median of three whole calls with the default steps: PPS for denoising, else ADMM.
 - "Plain" is the paper's algorithm with a full SVD, β = 20 c or σ = η = 0.33, in one pass.
 - PyProximal and DeepInverse run their Chambolle-Pock iteration from our start, in one pass. The \
 ratio of its two steps is searched on each case itself, outside the clock; η is the primal step \
@@ -31,7 +31,7 @@ count, and a rival's down.
 _SCALE = f"""## Large images
 
 One call of {SCALE_ITERATIONS} iterations on a grey image, set-up included, with μ growing as the \
-root of the side: PPS denoises, and PDHG has a mask. Memory is the peak of a new process above \
+root of the side: PPS denoises, and ADMM has a mask. Memory is the peak of a new process above \
 its level after the imports and a tiny solve, and includes the image.
 """
 _OTHER = """## Training steps and the shipped network

@@ -1,5 +1,5 @@
 # The plain network, on the general solver's data and for as many steps. It goes after that config:
-# rlrp train -c experiments/configs/pretrained.yaml -c experiments/configs/cnn.yaml -o runs/cnn
+# rlrp train -c experiments/configs/general-solver.yaml -c experiments/configs/cnn.yaml -o runs/cnn
 version: 1
 model:
   method:

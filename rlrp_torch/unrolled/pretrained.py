@@ -15,12 +15,12 @@ def pretrained(*, quick: bool = False) -> Specialists:
     call returns a new copy, frozen and in eval mode; `.requires_grad_()` makes it trainable.
 
     Args:
-        quick: Run the denoising solver once, not both ways up. That halves its time, for a
-            slightly worse split.
+        quick: Leave out the self-ensemble. That halves the time, for a slightly worse split.
     """
-    denoising = _shipped("denoising")
-    denoising.both_ways = not quick
-    return Specialists(denoising, _shipped("deblurring")).requires_grad_(False).eval()
+    solvers = {name: _shipped(name) for name in ("denoising", "deblurring", "mild", "grain")}
+    for name, solver in solvers.items():
+        solver.both_ways = not quick and name != "deblurring"
+    return Specialists(**solvers).requires_grad_(False).eval()
 
 
 def _shipped(name: str) -> LearnedSolver:

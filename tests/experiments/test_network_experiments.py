@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import rlrp_torch as rl
-from experiments import ablation, datasets, grow_network, restoration
+from experiments import ablation, datasets, flatten_photographs, grow_network, restoration
 from rlrp_torch.unrolled.network import LearnedSolver
 
 SMALL = {"windows": [8, 4], "widths": [4], "depths": [1], "hidden": 4}
@@ -38,3 +38,16 @@ def test_a_grown_network_ignores_its_new_input_and_repeats_stages():
     torch.testing.assert_close(same(image, blur).cartoon, trained(image, blur).cartoon)
     deeper = grow_network.grown(trained, [0, 1, 0], **SMALL | {"windows": [8, 4, 8]})
     assert torch.equal(deeper.proxes[2].unet.last.weight, trained.proxes[0].unet.last.weight)
+
+
+def test_flattening_passes_over_held_out_photographs(tmp_path):
+    for folder in ("train/grey", "train/colour", "free/photographs"):
+        for index in range(10):
+            rl.write_image(tmp_path / f"{folder}/{index}.png", torch.rand(1, 12, 12))
+    rl.save_model(rl.PPS(1.0, 0.1, 1.0, tol=0, max_iter=30), tmp_path / "model.safetensors")
+    flatten_photographs.main(
+        [f"{tmp_path}/model.safetensors", f"{tmp_path}/flat", f"--data={tmp_path}"]
+    )
+    written = sorted((tmp_path / "flat/train/grey").iterdir())
+    assert [file.stem for file in written] == list("012345678")
+    assert rl.read_image(written[0]).std() < 0.1

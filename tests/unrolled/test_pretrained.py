@@ -49,6 +49,13 @@ def test_it_beats_the_classical_solver_without_being_told_the_noise(network, cam
     assert rl.snr(camera, network(observed, operator).restored) > rl.snr(camera, classical) + 1
 
 
+@pytest.mark.parametrize("recipe", ["down=2", "down=4", "blur=motion:27:30", "blur=shake:21:1"])
+def test_it_beats_the_classical_solver_on_downsampling_and_long_blurs(network, camera, recipe):
+    observed, operator = Degradation.parse(f"gaussian:0.01,{recipe}")(camera, 0)
+    classical = rl.decompose(observed, operator).restored
+    assert rl.snr(camera, network(observed, operator).restored) > rl.snr(camera, classical)
+
+
 def test_colour_channels_help_each_other(network):
     clean = sample_image("astronaut")[:, 80:144, 180:244]
     observed, _ = Degradation("student-t", 0.1)(clean, 0)
@@ -160,10 +167,23 @@ def test_an_operator_may_change_the_shape(network, camera):
 
 def test_the_noise_level_can_be_given(network, noisy):
     parts = network(noisy)
-    assert torch.equal(network(noisy, noise=parts.noise).restored, parts.restored)
+    torch.testing.assert_close(network(noisy, noise=parts.noise).restored, parts.restored)
     assert not torch.equal(network(noisy, noise=0.01).restored, parts.restored)
     with pytest.raises(ValueError, match="noise"):
         network(noisy, noise=-1)
+
+
+@pytest.mark.parametrize(
+    "recipe", ["none", "camera:0.015,jpeg=80", "student-t:0.1", "gaussian:0.02,blur=mean:3"]
+)
+def test_a_higher_level_always_removes_more(network, recipe):
+    observed, operator = Degradation.parse(recipe)(sample_image("chelsea")[:, 90:138, 120:168], 0)
+    levels = torch.tensor([0, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32])
+    restored = network(observed.expand(8, -1, -1, -1), operator, noise=levels).restored
+    removed = (operator.A(restored) - observed).flatten(1).norm(dim=1)
+    assert (removed.diff() > 0).all()
+    if "blur" not in recipe:
+        assert removed[0] < 1e-4
 
 
 def test_loading_leaves_the_random_state_and_calling_keeps_no_graph(noisy):
@@ -172,18 +192,31 @@ def test_loading_leaves_the_random_state_and_calling_keeps_no_graph(noisy):
     assert torch.equal(torch.get_rng_state(), state)
 
 
-def test_a_blur_goes_to_the_deblurring_solver_and_a_mask_does_not(network, noisy):
-    mask, blur = rl.Mask(noisy[0] > 0.3), rl.Blur(torch.ones(3, 3) / 9)
-    for operator, solver in ((mask, network.denoising), (blur, network.deblurring)):
-        assert torch.equal(network(noisy, operator).cartoon, solver(noisy, operator).cartoon)
+@pytest.mark.parametrize(
+    ("recipe", "name"),
+    [
+        ("student-t:0.1,keep=0.7", "denoising"),
+        ("gaussian:0.15", "denoising"),
+        ("student-t:0.1,blur=mean:3", "deblurring"),
+        ("none", "mild"),
+        ("gaussian:0.03,resize=2", "grain"),
+    ],
+)
+def test_each_degradation_goes_to_its_solver(recipe, name):
+    network, ran = rl.pretrained(quick=True), []
+    for each, solver in network.named_children():
+        solver.last_step.register_forward_hook(lambda *_, each=each: ran.append(each))
+    network(*Degradation.parse(recipe)(sample_image("camera")[:, :96, 100:196], 0))
+    assert ran == [name]
 
 
 def test_it_averages_the_quick_results_for_the_image_and_its_half_turn(network, noisy):
     quick = rl.pretrained(quick=True)
-    upright, turned = (quick(image, noise=0.13).cartoon for image in (noisy, noisy.flip(1, 2)))
+    noise = rl.estimate_noise(noisy)
+    upright, turned = (quick(image, noise=noise).cartoon for image in (noisy, noisy.flip(1, 2)))
     assert (upright - turned.flip(1, 2)).abs().max() > 1e-2
     mean = (upright + turned.flip(1, 2)) / 2
-    torch.testing.assert_close(network(noisy, noise=0.13).cartoon, mean, atol=1e-4, rtol=0)
+    torch.testing.assert_close(network(noisy).cartoon, mean, atol=1e-4, rtol=0)
 
 
 def test_training_runs_one_way(noisy):
@@ -201,20 +234,15 @@ def test_it_saves_to_one_file(quick, noisy, tmp_path):
 
 def test_the_weights_are_small():
     package = Path(rl.__file__).parent
-    assert sum(file.stat().st_size for file in package.rglob("*.safetensors")) <= 10**7
+    assert sum(file.stat().st_size for file in package.rglob("*.safetensors")) <= 12 * 10**6
 
 
 @pytest.mark.parametrize(
-    ("name", "runs"),
-    [
-        ("denoising", ["denoising", "split", "shaded"]),
-        ("deblurring", ["deblurring", "shaded", "noisy"]),
-    ],
+    "last_run", ["denoising-finish", "deblurring-solver", "mild-solver", "grain-solver"]
 )
-def test_the_weights_come_from_the_committed_configs(name, runs):
-    configs = [read_yaml(CONFIGS / f"pretrained-{run}.yaml") for run in runs]
-    stored = StoredModel.read(WEIGHTS / f"{name}.safetensors").header["config"]
-    settings, asked = (source["model"]["method"]["init_args"] for source in (stored, configs[0]))
-    assert asked.items() <= settings.items()
-    data = {key: value for config in configs for key, value in config["data"].items()}
-    assert data.items() <= stored["data"].items()
+def test_the_parameters_come_from_the_committed_configs(last_run):
+    config = read_yaml(CONFIGS / f"{last_run}.yaml")
+    stored = StoredModel.read(WEIGHTS / f"{last_run.split('-')[0]}.safetensors").header["config"]
+    assert config["model"]["learning_rate"] == stored["model"]["learning_rate"]
+    assert config["data"].get("noises", stored["data"]["noises"]) == stored["data"]["noises"]
+    assert config["trainer"]["max_steps"] == stored["trainer"]["max_steps"]

@@ -3,55 +3,67 @@
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import Weight, check_weight, per_image
-from rlrp_torch._support.tensors import has_values
-from rlrp_torch.core.method import Method
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.first_rule import estimate_noise
-from rlrp_torch.operators import Mask, Operator, known_pixels
+from rlrp_torch._support.checks import Weight
+from rlrp_torch.noise import first_rule
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.statistics import hide_unknown
+from rlrp_torch.noise.tails import Ring
+from rlrp_torch.operators import Mask, Operator, is_built_in, known_pixels
+from rlrp_torch.unrolled.network.base import Network
+from rlrp_torch.unrolled.network.channels import by_plane, either, is_colour
 from rlrp_torch.unrolled.network.observation import Observation
 
 _CORNER = 34
 
 
-class BlindNetwork(Method):
+class BlindNetwork(Network):
     """A subclass writes `estimate`, which sees every image in the same units."""
-
-    stages = 1
 
     def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
         """The restored image and its cartoon."""
         raise NotImplementedError
 
-    def split(
-        self, observed: Tensor, operator: Operator, *, noise: Weight | None = None
-    ) -> Decomposition:
-        """`noise` replaces the first estimate of the noise level, which the network may revise."""
-        if noise is not None:
-            check_weight("noise", noise, zero=True)
-            level = per_image("noise", noise, observed)
-        else:
-            level = (_rough_noise if self.training else estimate_noise)(observed, operator)
+    def noise_in(
+        self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
+    ) -> Noise:
+        if stated is None and self.training and self.noise_rule == 1:
+            return Noise.white(_rough_noise(observed, operator))
+        return super().noise_in(observed, operator, stated)
 
-        def parts(colour: bool) -> Tensor:
-            seen = Observation(observed, operator, level, colour=colour)
+    def parts(self, observed: Tensor, operator: Operator, noise: Noise, *, once: bool) -> Tensor:
+        def run(observed: Tensor, operator: Operator, noise: Noise, *, colour: bool) -> Tensor:
+            fills = _fills(observed, operator, noise) if self.noise_rule > 1 else None
+            seen = Observation(observed, operator, noise, colour=colour, once=once, fills=fills)
             return torch.stack(seen.parts(*self.estimate(seen)))
 
-        # Grey stored as RGB has one noise in all channels, which as colour would pass for detail.
-        grey = (observed == observed[:, :1]).all((1, 2, 3), keepdim=True)
+        def grey() -> Tensor:
+            if self.noise_rule == 1 or observed.shape[1] == 1 or not is_built_in(operator):
+                return run(observed, operator, noise, colour=False)
+            planes = observed.flatten(0, 1)[:, None]
+            both = run(planes, by_plane(operator, observed), noise.by_plane(), colour=False)
+            return both.view(2, *observed.shape[:2], *both.shape[-2:])
+
         if observed.shape[1] != 3:
-            both = parts(colour=False)
-        elif not (has_values(grey) and grey.any()):
-            both = parts(colour=True)
-        elif grey.all():
-            both = parts(colour=False)
+            return grey()
+        # Grey stored as RGB has one noise in all channels, which as colour would pass for detail.
+        if self.noise_rule == 1:
+            colour = (observed != observed[:, :1]).any((1, 2, 3), keepdim=True)
         else:
-            both = torch.where(grey, parts(colour=False), parts(colour=True))
-        return Decomposition.of(*both, iterations=self.stages, noise=level.flatten())
+            colour = is_colour(observed, operator, noise)
+        return either(colour, lambda: run(observed, operator, noise, colour=True), grey)
+
+
+def _fills(observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
+    """The pixels of a noisy image that lie in a flat border or mat."""
+    seen = hide_unknown(observed.detach(), operator)
+    flat = Ring.of(seen).level_with(seen) & (noise.by_channel > 0)
+    return flat & ~(flat | seen.isnan()).all((1, 2, 3), keepdim=True)
 
 
 def _rough_noise(observed: Tensor, operator: Operator) -> Tensor:
-    """The noise level of one corner, for training: cheap, and too rough to come to rely on."""
+    """The noise level of one corner, on which networks of version 1 were trained."""
     corner = (..., slice(_CORNER), slice(_CORNER))
     known = known_pixels(operator, observed)
-    return estimate_noise(observed[corner], None if known is None else Mask(known[corner]))
+    return first_rule.estimate_noise(
+        observed[corner], None if known is None else Mask(known[corner])
+    )

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from rlrp_torch.operators import solve_normal
 from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.unrolled.network.layers import Perceptron
-from rlrp_torch.unrolled.network.observation import Observation
+from rlrp_torch.unrolled.network.observation import FACTS, Observation
 
 CONTEXT = 8
 """The length of the learned summary of an image's noise."""
@@ -37,20 +37,21 @@ class DataStep(nn.Module):
 
     The weights w start as those of the Student-t loss. A perceptron corrects them, and moves the
     targets b̃ off the measurements, which lets a clipped pixel pull beyond its bound. It is steered
-    by statistics of the whole residual, so it adapts to the noise's kind without being told.
+    by statistics of the whole residual, and if `informed` by the estimated kind of noise too.
     """
 
-    def __init__(self, hidden: int, iterations: int) -> None:
+    def __init__(self, hidden: int, iterations: int, informed: bool = False) -> None:
         super().__init__()
         self.iterations = iterations
-        self.summary = Perceptron(14, 48, 4 + CONTEXT)
+        self.summary = Perceptron(14, 48, 4 + CONTEXT, context=FACTS if informed else 0)
         self.influence = Perceptron(8, hidden, 3, context=CONTEXT)
 
     def forward(self, seen: Observation, image: Tensor, doubt: Tensor, noise: Tensor) -> Evidence:
         """`doubt` is the last prox's map of where its `image` may be wrong."""
-        relative = (seen.residual(image) / noise).clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        local = noise * seen.variation
+        relative = (seen.residual(image) / local).clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         features, statistics = _describe(relative, seen)
-        summary = self.summary([*statistics, 0.5 * noise.log() + 0.5])
+        summary = self.summary([*statistics, 0.5 * noise.log() + 0.5], seen.facts())
         context = 4 * summary[4:].flatten(1).T
         if doubt.shape != relative.shape:
             doubt = seen.operator.A(doubt) / seen.gain
@@ -58,7 +59,7 @@ class DataStep(nn.Module):
 
         log_weight = (2 * (log_weight + summary[0]) + 1.5 - seen.sharpness / 2).clamp(-20, 8)
         weights = seen.known * log_weight.exp() / (1 + relative.square() / 3)
-        pull = noise * (relative * (1 + stretch + summary[1]) + seen.extreme * beyond)
+        pull = local * (relative * (1 + stretch + summary[1]) + seen.extreme * beyond)
         trust = weights / (1 + weights)
         if seen.pixelwise:
             step = trust * pull

@@ -1,10 +1,14 @@
 """Small learned layers. Like the operators, they follow their input's device and type."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv_transpose2d
+
+# A CPU runs a perceptron on so many entries at a time, so that the hidden layer stays in its cache.
+_CACHED_ENTRIES = 2**15
 
 
 def _weights(*shape: int, fan_in: int, gain: float) -> nn.Parameter:
@@ -41,7 +45,7 @@ class Enlargement(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """One hidden layer, applied to each entry of (N, ...) feature maps. It starts near zero."""
+    """One hidden layer, applied to each entry of (N, C, ...) feature maps. It starts near zero."""
 
     def __init__(self, inputs: int, hidden: int, outputs: int, *, context: int = 0) -> None:
         super().__init__()
@@ -55,16 +59,23 @@ class Perceptron(nn.Module):
         """(outputs, N, ...) from maps that broadcast together, and a context (N, size)."""
         like, shape = features[0], torch.broadcast_shapes(*(each.shape for each in features))
         # Autocast would convert after stacking, and so move twice the bytes.
-        stacked = torch.stack(
-            [each.to(_working_type(like)).expand(shape).contiguous() for each in features]
-        )
-        bias = self.first_bias.to(like)[:, None]
+        maps = [each.to(_working_type(like)).expand(shape) for each in features]
+        bias = self.first_bias.to(like)
         if self.steering is not None and context is not None:
-            bias = bias + self.steering.to(context) @ context.T
-        hidden = (self.first.to(stacked) @ stacked.flatten(1)).unflatten(1, (shape[0], -1))
-        hidden = (hidden + bias.to(hidden)[..., None]).relu_()
-        outputs = (self.second.to(hidden) @ hidden.flatten(1)).to(like)
-        return (outputs + self.second_bias.to(like)[:, None]).unflatten(1, shape)
+            bias = bias + context @ self.steering.to(context).T
+        first, second = (w.to(maps[0]).expand(shape[0], -1, -1) for w in (self.first, self.second))
+        bias, second_bias = bias.to(maps[0])[..., None], self.second_bias.to(like)[:, None]
+
+        def apply(maps: Sequence[Tensor]) -> Tensor:
+            hidden = torch.baddbmm(bias, first, torch.stack(list(maps), 1).flatten(2)).relu_()
+            outputs = (second @ hidden).to(like).add_(second_bias)
+            return outputs.transpose(0, 1).unflatten(-1, maps[0].shape[1:])
+
+        pieces = shape.numel() // _CACHED_ENTRIES
+        if pieces < 2 or like.device.type != "cpu" or torch.compiler.is_compiling():
+            return apply(maps)
+        strips = zip(*(each.chunk(pieces, 2) for each in maps), strict=True)
+        return torch.cat([apply(strip) for strip in strips], 3)
 
 
 def _working_type(like: Tensor) -> torch.dtype:

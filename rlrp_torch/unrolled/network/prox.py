@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from rlrp_torch.unrolled.network.data_step import CONTEXT, Evidence
 from rlrp_torch.unrolled.network.filters import Planes
 from rlrp_torch.unrolled.network.observation import Observation
-from rlrp_torch.unrolled.network.shrinkage import SpectralShrinkage
+from rlrp_torch.unrolled.network.shrinkage import SpectralShrinkage, noise_power
 from rlrp_torch.unrolled.network.unet import UNet
 
 
@@ -25,14 +25,23 @@ class Estimate(NamedTuple):
 class LearnedProx(nn.Module):
     """Spectral shrinkage proposes a restored image and a texture, and a U-Net corrects both."""
 
+    informed = False
+
     def __init__(
-        self, window: int, widths: Sequence[int], depths: Sequence[int], hidden: int, deblurs: bool
+        self,
+        window: int,
+        widths: Sequence[int],
+        depths: Sequence[int],
+        hidden: int,
+        deblurs: bool,
+        informed: bool = False,
     ) -> None:
         super().__init__()
+        self.informed = informed
         self.shrinkage = (
             SpectralShrinkage(window, hidden, CONTEXT, deblurs=deblurs) if window else None
         )
-        self.unet = UNet(2 + 4 * 3, 1 + 2 * 3, widths, depths)
+        self.unet = UNet(2 + 4 * 3, 1 + 2 * 3, widths, depths, CONTEXT if informed else 0)
 
     def forward(
         self,
@@ -48,15 +57,22 @@ class LearnedProx(nn.Module):
             for image in (evidence.image, estimate.restored, estimate.cartoon)
         )
         noise, context = planes.for_each(evidence.image_noise), planes.for_each(evidence.context)
-        first_noise = planes.for_each(evidence.first_noise)
+        variation = planes.shared_map(seen.variation)
+        noise, first_noise = noise * variation, planes.for_each(evidence.first_noise) * variation
         if self.shrinkage is None:
             texture = restored - cartoon
         else:
             response = None
             if self.shrinkage.deblurs:
                 response = planes.for_each(seen.response(self.shrinkage.side))
+            power = None
+            if self.informed:
+                grain, shared = seen.kind.grain.mean(1, keepdim=True), seen.kind.shared
+                power = planes.for_each(
+                    noise_power(grain, shared, planes.channels, self.shrinkage.side)
+                )
             restored, texture = self.shrinkage(
-                data, restored, cartoon, first_noise, context, response
+                data, restored, cartoon, first_noise, context, response, power
             )
 
         # The offset keeps holes visible when there is no noise.
@@ -64,7 +80,8 @@ class LearnedProx(nn.Module):
         # Luma comes first, so a grey image uses the first channels of the same weights.
         images = torch.stack([data - restored, restored, texture, cartoon], 2).flatten(1, 2)
         inputs = torch.cat([noise.expand_as(trust), trust, images], 1)
-        changes, memory = self.unet(inputs, 1 + 2 * planes.channels, estimate.memory)
+        steering = context if self.informed else None
+        changes, memory = self.unet(inputs, 1 + 2 * planes.channels, estimate.memory, steering)
         restored = restored + changes[:, 1::2]
         proposal = restored - texture
         cartoon = ((cartoon + proposal) / 2 if estimate.memory else proposal) + changes[:, 2::2]

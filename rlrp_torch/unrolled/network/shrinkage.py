@@ -8,7 +8,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import adaptive_avg_pool2d, pad
 
 from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.unrolled.network.filters import padded
@@ -18,6 +18,25 @@ from rlrp_torch.unrolled.network.layers import Perceptron
 _FLOOR = 0.02
 _LEAST_RESPONSE = 1e-3
 _WINDOW_DIMS = (2, 3)
+# Grain of width g is about white noise under a Gaussian of this σ for each pixel of g beyond 1.
+_GRAIN_SIGMA = 0.7
+# The estimate is rough, so no frequency or plane is taken to be free of noise.
+_LEAST_POWER = 0.1
+
+
+def noise_power(grain: Tensor, shared: Tensor, planes: int, side: int) -> Tensor:
+    """The noise's power beside white noise's, as (N, planes, side, side / 2 + 1)."""
+    down = torch.fft.fftfreq(side, device=grain.device, dtype=grain.dtype).square()
+    width = (2 * math.pi * _GRAIN_SIGMA * (grain - 1)).square()
+    power = (-width * (down[:, None] + down[: side // 2 + 1])).exp()
+    power = power / power.mean((2, 3), keepdim=True)
+    if planes > 1:
+        power = power * torch.cat([1 + 2 * shared, 1 - shared, 1 - shared], 1)
+    return _LEAST_POWER + (1 - _LEAST_POWER) * power
+
+
+def _power(spectra: Tensor) -> Tensor:
+    return (spectra * spectra.conj()).real.contiguous()
 
 
 class Windows:
@@ -44,7 +63,11 @@ class Windows:
         return torch.fft.rfft2(tiles * self.taper)
 
     def images(self, spectra: Tensor) -> Tensor:
-        tiles = torch.fft.irfft2(spectra, s=(self.side, self.side)) * self.taper
+        # Learned gains leave the first and last columns not quite Hermitian. A CPU drops what is
+        # imaginary there, but what CUDA does with it is undefined.
+        rows = torch.fft.ifft(spectra, dim=-2)
+        torch.view_as_real(rows)[..., :: self.hop, 1].zero_()
+        tiles = torch.fft.irfft(rows, self.side) * self.taper
         left, right = tiles.chunk(2, -1)
         tiles = pad(left, (0, 0, 0, 0, 0, 1)) + pad(right, (0, 0, 0, 0, 1, 0))
         top, bottom = tiles.transpose(3, 4).flatten(4).chunk(2, 3)
@@ -72,21 +95,28 @@ class SpectralShrinkage(nn.Module):
         noise: Tensor,
         context: Tensor,
         response: Tensor | None = None,
+        noise_spectrum: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The denoised `data`, and its texture. `response` is `Observation.response` by plane."""
+        """The denoised `data`, and its texture.
+
+        `response` is `Observation.response` by plane, and `noise_spectrum` is `noise_power`.
+        """
         windows = Windows(data, self.side)
         of_data, of_restored = windows.spectra(data), windows.spectra(restored)
         with torch.no_grad():  # Gradients through the logarithms are slow and erratic.
+            noise = adaptive_avg_pool2d(noise, (of_data.shape[2], of_data.shape[3]))
             unit = noise[..., None, None].square() * windows.taper.square().sum((2, 3), True)
+            if noise_spectrum is not None:
+                unit = unit * noise_spectrum[:, :, None, None]
             power, restored_power, texture_power = (
-                (spectra.real.square() + spectra.imag.square()) / unit + _FLOOR
+                _power(spectra).div_(unit).add_(_FLOOR)
                 for spectra in (of_data, of_restored, windows.spectra(restored - cartoon))
             )
             nearby = local_mean(power + power.roll(1, -2) + power.roll(-1, -2), (-1,)) / 3
             nearby = nearby.lerp(power, 0.15)
             lasting = local_mean(power, _WINDOW_DIMS).lerp(power, 0.15)
             levels = [
-                0.4 * p.log() for p in (nearby, lasting, restored_power, texture_power, power)
+                p.log().mul_(0.4) for p in (nearby, lasting, restored_power, texture_power, power)
             ]
             levels += [local_mean(levels[0], _WINDOW_DIMS), levels[2][:, :1]]
             levels += [levels[0].mean((-2, -1), keepdim=True), *self._places(data)]

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch.unrolled.network.blind import BlindNetwork
-from rlrp_torch.unrolled.network.data_step import DataStep
+from rlrp_torch.unrolled.network.data_step import DataStep, Evidence
 from rlrp_torch.unrolled.network.filters import Planes, background
 from rlrp_torch.unrolled.network.observation import Observation, faintness
 from rlrp_torch.unrolled.network.prox import Estimate, LearnedProx
+from rlrp_torch.unrolled.network.smoothing import EdgeAwareSmoothing
 
 
 class LearnedSolver(BlindNetwork):
@@ -28,8 +29,10 @@ class LearnedSolver(BlindNetwork):
         iterations, last_iterations: Conjugate gradient steps in each stage's data step, and in the
             last one. Masks need none.
         deblurs: Tell the shrinkage how much of each frequency the operator passes.
-        both_ways: In eval mode, run again with the proxes turned by half a circle, and average.
-            The two runs err differently, above all in the split.
+        informed: Tell every part the noise's estimated grain and tails, beside its level.
+        smoothing: End with this many doublings of an edge-aware smoothing of the cartoon.
+        both_ways: A self-ensemble: in eval mode, run again with the proxes turned by half a
+            circle, and average. The two runs err differently, above all in the split.
     """
 
     def __init__(
@@ -42,6 +45,8 @@ class LearnedSolver(BlindNetwork):
         iterations: int = 3,
         last_iterations: int = 3,
         deblurs: bool = False,
+        informed: bool = False,
+        smoothing: int = 0,
         both_ways: bool = False,
     ) -> None:
         super().__init__()
@@ -49,11 +54,13 @@ class LearnedSolver(BlindNetwork):
             raise ValueError(f"windows must hold an even side, or 0, for each stage, not {windows}")
         self.stages, self.multiple = len(windows), 2 ** len(widths)
         self.both_ways = both_ways
-        self.data_steps = nn.ModuleList(DataStep(hidden, iterations) for _ in windows)
+        self.data_steps = nn.ModuleList(DataStep(hidden, iterations, informed) for _ in windows)
         self.proxes = nn.ModuleList(
-            LearnedProx(side, widths, depths, hidden, deblurs) for side in windows
+            LearnedProx(side, widths, depths, hidden, deblurs, informed) for side in windows
         )
-        self.last_step = DataStep(hidden, last_iterations)
+        self.last_step = DataStep(hidden, last_iterations, informed)
+        if smoothing:
+            self.smoothing = EdgeAwareSmoothing(smoothing, widths[0])
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -61,19 +68,30 @@ class LearnedSolver(BlindNetwork):
         return super().settings | {"both_ways": self.both_ways}
 
     def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
-        restored, cartoon = self._run(seen, turned=False)
-        if self.training or not self.both_ways:
+        start = Estimate(seen.guess, seen.guess, torch.zeros_like(seen.guess))
+        first = self.data_steps[0](seen, start.restored, start.doubt, seen.noise)
+        restored, cartoon = self._run(seen, start, first, turned=False)
+        if self.training or seen.once or not self.both_ways:
             return restored, cartoon
-        turned_restored, turned_cartoon = self._run(seen, turned=True)
+        turned_restored, turned_cartoon = self._run(seen, start, first, turned=True)
         return (restored + turned_restored) / 2, (cartoon + turned_cartoon) / 2
 
-    def _run(self, seen: Observation, *, turned: bool) -> tuple[Tensor, Tensor]:
+    def _run(
+        self, seen: Observation, estimate: Estimate, evidence: Evidence, *, turned: bool
+    ) -> tuple[Tensor, Tensor]:
         # Φ and its power spectrum need no turning: only the proxes have a sense of direction.
         planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple, turned=turned)
-        smooth, noise = background(seen.guess), seen.noise
-        estimate = Estimate(seen.guess, seen.guess, torch.zeros_like(seen.guess))
-        for data_step, prox in zip(self.data_steps, self.proxes, strict=True):
-            evidence = data_step(seen, estimate.restored, estimate.doubt, noise)
+        smooth, noise = background(seen.guess), evidence.noise
+        data_steps = [*self.data_steps, self.last_step][1:]
+        for prox, data_step in zip(self.proxes, data_steps, strict=True):
             estimate, noise = prox(seen, evidence, estimate, smooth, planes), evidence.noise
-        closer = self.last_step(seen, estimate.restored, estimate.doubt, noise).image
-        return estimate.restored.lerp(closer, faintness(noise)), estimate.cartoon
+            evidence = data_step(seen, estimate.restored, estimate.doubt, noise)
+        restored, cartoon = (
+            estimate.restored.lerp(evidence.image, faintness(noise)),
+            estimate.cartoon,
+        )
+        if hasattr(self, "smoothing"):
+            height, width = cartoon.shape[-2:]
+            both = (planes.of(image)[..., :height, :width] for image in (cartoon, restored))
+            cartoon = planes.images(self.smoothing(*both, estimate.memory[0]))
+        return restored, cartoon

@@ -18,7 +18,7 @@ class Residual(nn.Module):
         self.second = Convolution(width, width, gain=0.3)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(self.first(x).relu_())
+        return self.second(self.first(x).relu_()).add_(x)
 
 
 class UNet(nn.Module):
@@ -28,10 +28,16 @@ class UNet(nn.Module):
         inputs, outputs: The most channels that it takes and gives.
         widths: The channels of each level, from half the resolution down.
         depths: The residual blocks of each level, shared between the way down and the way up.
+        context: The length of a summary of the image that sets a gain on each level's channels.
     """
 
     def __init__(
-        self, inputs: int, outputs: int, widths: Sequence[int], depths: Sequence[int]
+        self,
+        inputs: int,
+        outputs: int,
+        widths: Sequence[int],
+        depths: Sequence[int],
+        context: int = 0,
     ) -> None:
         super().__init__()
         if len(widths) != len(depths) or min(widths, default=0) < 1 or min(depths) < 0:
@@ -44,13 +50,19 @@ class UNet(nn.Module):
             Enlargement(coarse, fine, 2, gain=0.5) for fine, coarse in pairwise(widths)
         )
         self.last = Enlargement(widths[0], outputs, 4, gain=0.03)
+        if context:
+            self.steering = nn.ParameterList(torch.zeros(context, width) for width in widths)
         self.down, self.up = nn.ModuleList(), nn.ModuleList()
         for width, depth in zip(widths, depths, strict=True):
             self.down.append(nn.Sequential(*(Residual(width) for _ in range(depth // 2))))
             self.up.append(nn.Sequential(*(Residual(width) for _ in range(depth - depth // 2))))
 
     def forward(
-        self, images: Tensor, channels: int, memory: Sequence[Tensor] = ()
+        self,
+        images: Tensor,
+        channels: int,
+        memory: Sequence[Tensor] = (),
+        context: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         """`channels` maps, and each level's features, which a later U-Net takes as `memory`.
 
@@ -59,10 +71,12 @@ class UNet(nn.Module):
         x, levels = images.contiguous(memory_format=torch.channels_last), []
         for level, (shrink, blocks) in enumerate(zip(self.shrink, self.down, strict=True)):
             x = shrink(x)
-            x = blocks(x.add(memory[level], alpha=_REMEMBERED) if memory else x)
+            if context is not None:
+                x = x * (1 + context @ self.steering[level].to(context)).to(x)[..., None, None]
+            x = blocks(x.add_(memory[level], alpha=_REMEMBERED) if memory else x)
             levels.append(x)
         for level in reversed(range(len(levels))):
             if level < len(self.enlarge):
-                x = levels[level] + self.enlarge[level](x)
+                x = self.enlarge[level](x).add_(levels[level])
             x = levels[level] = self.up[level](x)
         return self.last(x, channels).to(images.dtype).contiguous(), levels

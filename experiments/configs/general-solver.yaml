@@ -1,4 +1,4 @@
-# The general solver, from which the shipped ones grow: see docs/pretrained.md.
+# A solver for every degradation, which the ablation and the CNN are measured against.
 version: 1
 seed_everything: 0
 model:

@@ -1,0 +1,49 @@
+"""Obeying a stated noise level.
+
+A network that judges the noise for itself can overrule a level that it is merely told. So it runs
+on its own estimate, and fixed steps make up the difference: a higher level always removes more.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from rlrp_torch._support.tensors import tiny
+from rlrp_torch.operators import Operator, norm_bound
+from rlrp_torch.operators.neighbourhoods import local_mean
+from rlrp_torch.unrolled.network.filters import background
+from rlrp_torch.unrolled.network.shrinkage import Windows
+
+_WINDOW = 16
+# A coefficient is halved where its power is this many times that of the noise.
+_THRESHOLD = 2.0
+# Residuals beyond this many levels are outliers, which return last.
+_OUTLIER = 3.0
+
+
+def obeying(
+    parts: Tensor, observed: Tensor, operator: Operator, stated: Tensor, estimated: Tensor
+) -> Tensor:
+    """A cartoon stacked on a texture, from the `estimated` level to the `stated` one."""
+    cartoon, texture = parts
+    gain = norm_bound(operator, cartoon)
+    share = torch.minimum(stated, estimated) / estimated.clamp_min(tiny(observed))
+    limit = torch.where(share > 0, _OUTLIER * estimated / share.clamp_min(1e-6), torch.inf)
+    residual = (observed - operator.A(cartoon + texture)).clamp(-limit, limit)
+    # The cube keeps a level that is a little low from doing harm.
+    texture = texture + operator.A_adjoint((1 - share) ** 3 * residual) / gain**2
+    return _shrunk(torch.stack([cartoon, texture]), (stated - estimated).relu() / gain)
+
+
+def _shrunk(parts: Tensor, level: Tensor) -> Tensor:
+    """Both parts, less what is weaker than `level` in the spectra of their sum's windows."""
+    cartoon, texture = parts
+    windows = Windows(cartoon, _WINDOW)
+    spectra = windows.spectra(cartoon - background(cartoon)), windows.spectra(texture)
+    whole = spectra[0] + spectra[1]
+    level = adaptive_avg_pool2d(level, (whole.shape[2], whole.shape[3]))[..., None, None]
+    unit = windows.taper.square().sum((-2, -1), keepdim=True).sqrt() * level
+    power = (whole.abs() / unit.clamp_min(tiny(cartoon))).clamp_max(1e6).square() / _THRESHOLD
+    power = power.lerp(local_mean(power, (2, 3)), 0.5)
+    removed = (level > 0) / (1 + power.square())
+    return parts - torch.stack([windows.images(removed * each) for each in spectra])
