@@ -51,10 +51,13 @@ _CUP, _MAN = partial(crop, "coffee", 144, 20), partial(crop, "camera", 60, 130)
 PICTURES: dict[str, tuple[Callable[[], Tensor], str]] = {
     "bricks": (partial(mural, "brick", 2), "photo parts.cartoon parts.texture"),
     "halftone": (_MAN, "printed parts.cartoon parts.texture"),
+    "grain": (_FACE, "grainy parts.restored photo"),
     "stripes": (_MAN, "striped parts.cartoon parts.texture"),
     "scratches": (_CAT, "scratched parts.restored photo"),
     "blur": (_MAN, "blurred parts.restored photo"),
     "texture": (_CUP, "less.cartoon usual.cartoon more.cartoon"),
+    "edges": (partial(mural, "grass", 2), "photo plain.texture sharp.texture"),
+    "scale": (partial(mural, "gravel", 1), "photo usual.cartoon coarse.cartoon"),
     "self-supervised": (_MAN, "shots/man.png out/man.restored.png photos/man.png"),
 }
 
