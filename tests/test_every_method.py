@@ -50,7 +50,6 @@ def test_any_shape_comes_back(name, shape):
 
 
 @every
-@pytest.mark.filterwarnings("ignore::rlrp_torch.ConvergenceWarning")
 def test_degenerate_images_give_finite_parts_and_flat_ones_stay_flat(name):
     batch = degenerate()
     parts = method(name)(batch)

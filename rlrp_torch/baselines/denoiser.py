@@ -42,8 +42,10 @@ class Denoiser(Baseline):
             parts = self.restore(observed, operator)
         if self.texture == 0:
             return parts
-        weight = _SPLIT_WEIGHT * self.texture * contrast(parts.restored)
-        smooth = PPS(weight, math.inf, loss="squared", tol=3e-4).split(parts.restored, Identity())
+        # If all was taken for noise, what contrast is left is rounding.
+        unit = torch.maximum(contrast(parts.restored), 1e-2 * contrast(observed, operator))
+        solver = PPS(_SPLIT_WEIGHT * self.texture * unit, math.inf, loss="squared", tol=3e-4)
+        smooth = solver.split(parts.restored, Identity(), unit=unit)
         texture = parts.restored - smooth.cartoon
         return replace(parts, cartoon=smooth.cartoon, texture=texture, state=None, certify=None)
 

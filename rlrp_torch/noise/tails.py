@@ -62,8 +62,10 @@ def tails_of(images: Tensor, ring: Ring, level: Tensor, grainy: Tensor) -> Tenso
     up, down = judged & (images - high > _SPIKE * level), judged & (low - images > _SPIKE * level)
     spikes = 2 * torch.minimum(image_sum(up), image_sum(down)) / total
 
-    highest = images.detach().nan_to_num(-torch.inf).amax((2, 3), keepdim=True)
-    lowest = images.detach().nan_to_num(torch.inf).amin((2, 3), keepdim=True)
+    # An outlier among holes cannot be judged, and must not set the range either.
+    alone = ~known | (neighbours == 0)
+    highest = images.detach().masked_fill(alone, -torch.inf).amax((2, 3), keepdim=True)
+    lowest = images.detach().masked_fill(alone, torch.inf).amin((2, 3), keepdim=True)
     piles = torch.minimum(
         image_sum((images == highest) & (ring.low < highest)) - images.shape[1],
         image_sum((images == lowest) & (ring.high > lowest)) - images.shape[1],
