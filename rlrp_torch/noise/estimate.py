@@ -152,7 +152,7 @@ class _Survey:
         local = interpolate(on_grid(local), images.shape[-2:], mode="nearest")
         self.tails = tails_of(images, ring, local, grainy[..., None])
         tails = self.tails[..., 0]
-        grain, belief = believed(fine, Grain.coarse(cells))
+        grain, belief = believed(fine, Grain.coarse(cells), cells)
         belief = belief * typical.isfinite().any(-1, keepdim=True)
 
         is_white = cells.valid & (torch.maximum(at_2, at_4) < LEVEL_RATIO * at_1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.order import median
 from rlrp_torch.noise.cells import LEAST, Cells, mean_where
 from rlrp_torch.noise.statistics import quantile, ramp, spread_of
 
@@ -31,6 +32,8 @@ _PERIODIC = 0.45
 _STRONG, _ABOVE_THE_FLOOR = (0.02, 0.04), (1.45, 1.65)
 # The roughness where it has levelled off over that between neighbours, from white to grainy.
 _GRAINY = (1.4, 1.7)
+# Channels whose finest detail correlates this well come from one sensor.
+_SHARED = 0.3
 
 
 class Grain(NamedTuple):
@@ -82,7 +85,7 @@ class Grain(NamedTuple):
         return ramp(self.rise, *_GRAINY)
 
 
-def believed(fine: Grain, coarse: Grain) -> tuple[Grain, Tensor]:
+def believed(fine: Grain, coarse: Grain, cells: Cells) -> tuple[Grain, Tensor]:
     """The likelier of the two, and the belief in it from 0 to 1."""
     enlarged = 1 + _EVIDENCE_OF_ENLARGING * ramp(fine.rise, *_ENLARGED)
     for_fine = ramp(enlarged * fine.share / fine.strength, *_FINE_EVIDENCE)
@@ -94,4 +97,20 @@ def believed(fine: Grain, coarse: Grain) -> tuple[Grain, Tensor]:
     # Whatever has levelled off at 2 has at 4 as well, where the picture adds more to it.
     is_fine = (for_fine > for_coarse) | ((for_fine == for_coarse) & (fine.share > coarse.share / 2))
     grain = Grain(*(torch.where(is_fine, *pair) for pair in zip(fine, coarse, strict=True)))
-    return grain, torch.where(is_fine, for_fine, for_coarse) * grain.grainy * (1 - grain.uneven)
+    belief = torch.where(is_fine, for_fine, for_coarse) * grain.grainy * (1 - grain.uneven)
+    if belief.shape[1] == 1:
+        return grain, belief
+
+    # Channels that share their grain vote, as one that is partly black or saturated misjudges it.
+    surest = belief.argmax(1, keepdim=True)
+    lead = Grain(*(field.take_along_dim(surest, 1) for field in grain))
+    most = belief.amax(1, keepdim=True)
+    voted = median(belief[..., 0])[:, None, None].lerp(most, ramp(lead.rise, *_ENLARGED))
+    lead = lead._replace(
+        roughness=torch.where(is_fine.take_along_dim(surest, 1), fine.roughness, coarse.roughness),
+        chosen=lead.chosen & cells.valid,
+    )
+    shared = mean_where(cells.agreement, lead.chosen) > _SHARED
+    outvoted = shared & (belief < voted / 2)
+    grain = Grain(*(torch.where(outvoted, *pair) for pair in zip(lead, grain, strict=True)))
+    return grain, torch.where(outvoted | (shared & (belief > 2 * voted)), voted, belief)
