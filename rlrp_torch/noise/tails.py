@@ -59,8 +59,7 @@ def tails_of(images: Tensor, ring: Ring, level: Tensor, grainy: Tensor) -> Tenso
     judged = known & (neighbours >= _LEAST_NEIGHBOURS)
     total = image_sum(judged & (ring.high > ring.low)).clamp_min(1)
     high, low = (torch.where(grainy, *pair) for pair in zip(Ring.of(images, 2), ring, strict=True))
-    up, down = judged & (images - high > _SPIKE * level), judged & (low - images > _SPIKE * level)
-    spikes = 2 * torch.minimum(image_sum(up), image_sum(down)) / total
+    spiky = _spiky(images, Ring(high, low), level, judged, total)
 
     # An outlier among holes cannot be judged, and must not set the range either.
     alone = ~known | (neighbours == 0)
@@ -81,7 +80,18 @@ def tails_of(images: Tensor, ring: Ring, level: Tensor, grainy: Tensor) -> Tenso
     # The fourth power leaves only the sharpest detail.
     detail = (detail / (detail.detach().abs().amax((1, 2, 3), keepdim=True) + LEAST)).square() ** 2
     impulses = ramp(image_sum(lone * detail) / (image_sum(detail) + LEAST), *_LONE_SHARE)
-    return torch.maximum(impulses, torch.maximum(ramp(spikes, *_SPIKE_SHARE), clipped))
+    return torch.maximum(impulses, torch.maximum(spiky, clipped))
+
+
+def tails_of_removed(removed: Tensor, known: Tensor, level: Tensor) -> Tensor:
+    """The same from what a method took for noise, where sharp texture no longer hides spikes."""
+    total = image_sum(known.expand_as(removed)).clamp_min(1)
+    return _spiky(removed, Ring.of(removed), level, known, total)
+
+
+def _spiky(images: Tensor, ring: Ring, level: Tensor, judged: Tensor, total: Tensor) -> Tensor:
+    up, down = (judged & (gap > _SPIKE * level) for gap in (images - ring.high, ring.low - images))
+    return ramp(2 * torch.minimum(image_sum(up), image_sum(down)) / total, *_SPIKE_SHARE)
 
 
 def _around(

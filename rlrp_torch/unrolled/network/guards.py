@@ -5,8 +5,11 @@ from torch import Tensor
 
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import ramp
+from rlrp_torch.noise.tails import tails_of_removed
 from rlrp_torch.unrolled.network.filters import background
 
+#: From these tails on, whatever stands far out is noise.
+HEAVY = 0.5
 # Gaussian noise does not reach this many levels.
 _LARGEST_NOISE = 5.0
 # Between these prominences, noise disappears into the picture's own detail.
@@ -20,7 +23,9 @@ def guarded(parts: Tensor, observed: Tensor, known: Tensor, noise: Noise) -> Ten
     photons would lose. Where detail hides the noise, removing any is more likely to harm than help.
     `known` is one at the observed pixels, and zero elsewhere.
     """
-    removed, light = (observed - parts.sum(0)) * known, ramp(noise.tails, 0.5, 0)
+    removed = (observed - parts.sum(0)) * known
+    spiky = tails_of_removed(removed.detach(), known > 0, noise.level * noise.grain)
+    light = ramp(torch.maximum(noise.tails, spiky), HEAVY, 0)
     # Grain comes with blotches, which are a local mean of its own.
     white = light / noise.grain**2
     limit = _LARGEST_NOISE * noise.level * noise.grain

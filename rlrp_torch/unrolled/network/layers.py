@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor, nn
@@ -32,16 +33,32 @@ class Convolution(nn.Module):
 
 
 class Enlargement(nn.Module):
-    """A transposed convolution that doubles the sides, and can give only its first channels."""
+    """A transposed convolution that doubles the sides. Its `size` is 2 or 4."""
 
     def __init__(self, inputs: int, outputs: int, size: int, *, gain: float) -> None:
         super().__init__()
         self.padding = size // 2 - 1
         self.weight = _weights(inputs, size, size, outputs, fan_in=inputs * size**2 // 4, gain=gain)
 
-    def forward(self, x: Tensor, channels: int | None = None) -> Tensor:
-        weight = self.weight[..., :channels].to(x).permute(0, 3, 1, 2)
+    def forward(self, x: Tensor) -> Tensor:
+        weight = self.weight.to(x).permute(0, 3, 1, 2)
         return conv_transpose2d(x, weight, stride=2, padding=self.padding)
+
+    def planes(self, x: Tensor, channels: int | None = None) -> Tensor:
+        """The first `channels` of the same, which for a few is three times as quick.
+
+        One ordinary convolution gives the four pixels that each of its own becomes.
+        """
+        weight, shift = self.weight[..., :channels].to(x), self.padding
+        taps = weight.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).flip(1, 3)
+        phases = conv2d(x, taps.permute(2, 4, 5, 0, 1, 3).flatten(0, 2), padding=shift)
+        height, width = x.shape[-2:]
+        planes = phases.new_empty(len(x), weight.shape[-1], 2 * height, 2 * width)
+        for (row, column), phase in zip(product((0, 1), repeat=2), phases.chunk(4, 1), strict=True):
+            top, left = shift * (1 - row), shift * (1 - column)
+            inside = phase[..., top : top + height, left : left + width]
+            planes[..., row ^ shift :: 2, column ^ shift :: 2] = inside
+        return planes
 
 
 class Perceptron(nn.Module):
@@ -64,10 +81,13 @@ class Perceptron(nn.Module):
         if self.steering is not None and context is not None:
             bias = bias + context @ self.steering.to(context).T
         first, second = (w.to(maps[0]).expand(shape[0], -1, -1) for w in (self.first, self.second))
-        bias, second_bias = bias.to(maps[0])[..., None], self.second_bias.to(like)[:, None]
+        # As the weight of a constant feature, the bias needs no pass of its own.
+        first = torch.cat([first, bias.to(first)[..., None].expand(shape[0], -1, -1)], -1)
+        maps.append(first.new_ones(()).expand(shape))
+        second_bias = self.second_bias.to(like)[:, None]
 
         def apply(maps: Sequence[Tensor]) -> Tensor:
-            hidden = torch.baddbmm(bias, first, torch.stack(list(maps), 1).flatten(2)).relu_()
+            hidden = (first @ torch.stack(list(maps), 1).flatten(2)).relu_()
             outputs = (second @ hidden).to(like).add_(second_bias)
             return outputs.transpose(0, 1).unflatten(-1, maps[0].shape[1:])
 

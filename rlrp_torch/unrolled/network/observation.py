@@ -58,6 +58,7 @@ class Observation:
         known = torch.ones_like(observed, dtype=torch.bool) if known is None else known
         self.known = known.to(observed.dtype)
         self._telling = self.known if fills is None else self.known * ~fills
+        self._count = image_sum(self._telling)
 
         with torch.no_grad():
             self.pixelwise = pixel_weights(operator, guess) is not None
@@ -99,7 +100,7 @@ class Observation:
 
     def mean(self, values: Tensor) -> Tensor:
         """Over each image's measured entries outside its fills, (N, 1, 1, 1)."""
-        return image_sum(values * self._telling) / image_sum(self._telling)
+        return image_sum(values * self._telling) / self._count
 
     @torch.no_grad()
     def response(self, side: int) -> Tensor:

@@ -5,10 +5,11 @@ the local low-rank prior in a fixed basis, which needs no SVD.
 """
 
 import math
+from itertools import product
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import adaptive_avg_pool2d, pad
+from torch.nn.functional import adaptive_avg_pool2d
 
 from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.unrolled.network.filters import padded
@@ -35,8 +36,9 @@ def noise_power(grain: Tensor, shared: Tensor, planes: int, side: int) -> Tensor
     return _LEAST_POWER + (1 - _LEAST_POWER) * power
 
 
-def _power(spectra: Tensor) -> Tensor:
-    return (spectra * spectra.conj()).real.contiguous()
+def _split(spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """Real factors act quicker on the two parts than on complex numbers."""
+    return spectra.real.contiguous(), spectra.imag.contiguous()
 
 
 class Windows:
@@ -60,19 +62,22 @@ class Windows:
         """(N, C, rows, columns, side, side / 2 + 1), complex."""
         images = padded(images, self.hop, self.side)
         tiles = images.unfold(2, self.side, self.hop).unfold(3, self.side, self.hop)
-        return torch.fft.rfft2(tiles * self.taper)
+        return torch.fft.rfft2(self.taper * tiles)  # The first factor sets the layout.
 
     def images(self, spectra: Tensor) -> Tensor:
         # Learned gains leave the first and last columns not quite Hermitian. A CPU drops what is
         # imaginary there, but what CUDA does with it is undefined.
         rows = torch.fft.ifft(spectra, dim=-2)
         torch.view_as_real(rows)[..., :: self.hop, 1].zero_()
-        tiles = torch.fft.irfft(rows, self.side) * self.taper
-        left, right = tiles.chunk(2, -1)
-        tiles = pad(left, (0, 0, 0, 0, 0, 1)) + pad(right, (0, 0, 0, 0, 1, 0))
-        top, bottom = tiles.transpose(3, 4).flatten(4).chunk(2, 3)
-        images = (pad(top, (0, 0, 0, 0, 0, 1)) + pad(bottom, (0, 0, 0, 0, 1, 0))).flatten(2, 3)
-        return images[..., : self.height, : self.width]
+        tiles, hop = torch.fft.irfft(rows, self.side).transpose(3, 4), self.hop
+        taper, down, across = self.taper.transpose(1, 2), *self.taper.shape[:2]
+        images = tiles.new_zeros(*tiles.shape[:2], down + 1, hop, across + 1, hop)
+        for row, column in product((0, 1), repeat=2):
+            quarter = (
+                x.narrow(-3, row * hop, hop).narrow(-1, column * hop, hop) for x in (tiles, taper)
+            )
+            images.narrow(2, row, down).narrow(4, column, across).addcmul_(*quarter)
+        return images.flatten(4).flatten(2, 3)[..., : self.height, : self.width]
 
 
 class SpectralShrinkage(nn.Module):
@@ -102,21 +107,22 @@ class SpectralShrinkage(nn.Module):
         `response` is `Observation.response` by plane, and `noise_spectrum` is `noise_power`.
         """
         windows = Windows(data, self.side)
-        of_data, of_restored = windows.spectra(data), windows.spectra(restored)
+        of_data, of_restored = (_split(windows.spectra(x)) for x in (data, restored))
         with torch.no_grad():  # Gradients through the logarithms are slow and erratic.
-            noise = adaptive_avg_pool2d(noise, (of_data.shape[2], of_data.shape[3]))
+            noise = adaptive_avg_pool2d(noise, (windows.taper.shape[0], windows.taper.shape[1]))
             unit = noise[..., None, None].square() * windows.taper.square().sum((2, 3), True)
             if noise_spectrum is not None:
                 unit = unit * noise_spectrum[:, :, None, None]
+            of_texture = _split(windows.spectra(restored - cartoon))
             power, restored_power, texture_power = (
-                _power(spectra).div_(unit).add_(_FLOOR)
-                for spectra in (of_data, of_restored, windows.spectra(restored - cartoon))
+                (real * real).addcmul_(imaginary, imaginary).div_(unit).add_(_FLOOR)
+                for real, imaginary in (of_data, of_restored, of_texture)
             )
-            nearby = local_mean(power + power.roll(1, -2) + power.roll(-1, -2), (-1,)) / 3
-            nearby = nearby.lerp(power, 0.15)
-            lasting = local_mean(power, _WINDOW_DIMS).lerp(power, 0.15)
+            nearby = local_mean(power.roll(1, -2).add_(power).add_(power.roll(-1, -2)), (-1,))
+            nearby = nearby.div_(3).lerp_(power, 0.15)
+            lasting = local_mean(power, _WINDOW_DIMS).lerp_(power, 0.15)
             levels = [
-                p.log().mul_(0.4) for p in (nearby, lasting, restored_power, texture_power, power)
+                p.log_().mul_(0.4) for p in (nearby, lasting, restored_power, texture_power, power)
             ]
             levels += [local_mean(levels[0], _WINDOW_DIMS), levels[2][:, :1]]
             levels += [levels[0].mean((-2, -1), keepdim=True), *self._places(data)]
@@ -125,9 +131,15 @@ class SpectralShrinkage(nn.Module):
         gain, kept, share = self.gains(levels, context)
         # A soft threshold on the power, which the context moves with the noise's kind.
         threshold = 1.5 + context[:, :1, None, None, None, None]
-        gain = (gain + 2 * (levels[0] + levels[1]) - threshold).sigmoid()
-        denoised = gain * of_data + (1 - gain) * kept * of_restored
-        return windows.images(denoised), windows.images((share - 1).sigmoid() * denoised)
+        gain = (gain - threshold).add_(levels[0], alpha=2).add_(levels[1], alpha=2).sigmoid_()
+        kept = torch.addcmul(kept, gain, kept, value=-1)
+        real, imaginary = (
+            (gain * new).addcmul_(kept, old)
+            for new, old in zip(of_data, of_restored, strict=True)
+        )
+        share = (share - 1).sigmoid_()
+        spectra = torch.complex(real, imaginary), torch.complex(share * real, share * imaginary)
+        return windows.images(spectra[0]), windows.images(spectra[1])
 
     def _places(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Each coefficient's log frequency, and whether it is of a colour difference."""

@@ -30,7 +30,7 @@ class EdgeAwareSmoothing(nn.Module):
     def forward(self, cartoon: Tensor, restored: Tensor, features: Tensor) -> Tensor:
         """Images are luma and chroma planes, and `features` a U-Net's, at half the resolution."""
         height, width = cartoon.shape[-2:]
-        outlines = self.outlines(features)[..., :height, :width].to(cartoon)
+        outlines = self.outlines.planes(features)[..., :height, :width].to(cartoon)
         costs = (_HASTE * self.costs + self.costs.new_tensor(_FIRST_COSTS)).exp().to(cartoon)
         passes = []
         for axis, dim in enumerate((-1, -2)):

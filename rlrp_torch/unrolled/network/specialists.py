@@ -11,7 +11,7 @@ from rlrp_torch.noise.statistics import channel_contrast
 from rlrp_torch.operators import Operator, pixel_weights
 from rlrp_torch.unrolled.network.base import Network
 from rlrp_torch.unrolled.network.channels import either
-from rlrp_torch.unrolled.network.guards import guarded
+from rlrp_torch.unrolled.network.guards import HEAVY, guarded
 from rlrp_torch.unrolled.network.solver import LearnedSolver
 
 # White noise is strong from this share of the contrast, and is white up to this grain.
@@ -60,6 +60,8 @@ class Specialists(Network):
         mild, grain = getattr(self, "mild", None), getattr(self, "grain", None)
         grainy = noise.grain.mean(1, keepdim=True) > _WHITE
         strong = noise.by_channel > _STRONG * channel_contrast(observed, operator)
-        harsh = (noise.tails > 0.5) | (strong.any(1, keepdim=True) & ~grainy)
+        harsh = (noise.tails > HEAVY) | (strong.any(1, keepdim=True) & ~grainy)
         parts = either(harsh, run(self.denoising), partial(either, grainy, run(grain), run(mild)))
-        return guarded(parts, observed, known, noise)
+        return either(
+            noise.tails < HEAVY, partial(guarded, parts, observed, known, noise), lambda: parts
+        )

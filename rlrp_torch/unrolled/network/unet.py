@@ -79,4 +79,4 @@ class UNet(nn.Module):
             if level < len(self.enlarge):
                 x = self.enlarge[level](x).add_(levels[level])
             x = levels[level] = self.up[level](x)
-        return self.last(x, channels).to(images.dtype).contiguous(), levels
+        return self.last.planes(x, channels).to(images.dtype), levels
