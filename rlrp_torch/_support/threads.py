@@ -4,14 +4,18 @@ Threads that share one solve meet after every operation, so all wait while the s
 program in place of one. Solves side by side never meet, and also use the cores better.
 """
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 
 # Each worker holds a solve's memory, and needs the interpreter between operations.
 _MOST_WORKERS = 4
+
+Result = TypeVar("Result")
 
 
 def worker_count(device: torch.device) -> int:
@@ -34,3 +38,24 @@ def workers(count: int) -> Iterator[ThreadPoolExecutor]:
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(total)  # It is also what threads that start later will get.
+
+
+def results_of(calls: Iterable[Callable[[], Result]], count: int) -> Iterator[Result]:
+    """The calls' results in order, with `count` running at once and hardly any kept waiting."""
+    if count == 1:
+        yield from (call() for call in calls)
+        return
+    tracked = torch.is_grad_enabled()  # Each thread has a mode of its own.
+
+    def run(call: Callable[[], Result]) -> Result:
+        with torch.set_grad_enabled(tracked):
+            return call()
+
+    started: deque[Future[Result]] = deque()
+    with workers(count) as pool:
+        for call in calls:
+            started.append(pool.submit(run, call))
+            if len(started) > count:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()

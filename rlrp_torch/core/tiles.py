@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from operator import itemgetter
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.tensors import has_values
+from rlrp_torch._support.threads import results_of
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.noise_aware import NoiseAware
 from rlrp_torch.core.result import Decomposition, Weights
@@ -53,9 +55,13 @@ class Tiled(Method):
         operator: Operator,
         *,
         progress: Callable[[float], object] | None = None,
+        side_by_side: int = 1,
         **options: Any,
     ) -> Decomposition:
-        """`progress` is told each tile's share of the work. Other options go to the method."""
+        """`progress` is told each tile's share of the work. Other options go to the method.
+
+        `side_by_side` tiles are solved at once, each on its share of the CPU's threads.
+        """
         if max(observed.shape[-2:]) <= self.size:
             return self.method(observed, operator, **options)
         overlap = self._overlap_for(operator)
@@ -65,10 +71,18 @@ class Tiled(Method):
         cut = _Cutter(observed, operator)
         cartoon, texture = torch.zeros_like(observed), torch.zeros_like(observed)
         iterations, converged, weights = [], [], []
-        for (rows, row_share), (columns, column_share) in product(down, across):
+
+        def solve(rows: slice, columns: slice) -> Decomposition:
+            own = dict(options)
             if isinstance(noise, Noise):
-                options["noise"] = noise.reframed(itemgetter((..., rows, columns)))
-            parts = self.method(*cut(rows, columns), **options)
+                own["noise"] = noise.reframed(itemgetter((..., rows, columns)))
+            parts: Decomposition = self.method(*cut(rows, columns), **own)
+            return parts
+
+        tiles = list(product(down, across))
+        calls = (partial(solve, rows, columns) for (rows, _), (columns, _) in tiles)
+        solved = results_of(calls, side_by_side)
+        for ((rows, row_share), (columns, column_share)), parts in zip(tiles, solved, strict=True):
             share = row_share[:, None] * column_share
             cartoon[..., rows, columns] += share * parts.cartoon
             texture[..., rows, columns] += share * parts.texture

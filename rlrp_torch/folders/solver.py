@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from rlrp_torch import __version__
 from rlrp_torch._support.devices import choose_device
 from rlrp_torch._support.messages import note
+from rlrp_torch._support.threads import worker_count
 from rlrp_torch.core.arrays import masked, split_around_holes
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.tiles import Tiled, can_be_told
@@ -112,7 +113,8 @@ class Solver:
         tile = self._tile_for(*batch.shape[1:])
         method: Callable[..., Decomposition] = self.method
         if tile is not None:
-            method = partial(Tiled(self.method, size=tile), progress=progress)
+            at_once = worker_count(self.device) if self.is_small(batch[..., :tile, :tile]) else 1
+            method = partial(Tiled(self.method, size=tile), progress=progress, side_by_side=at_once)
         with torch.no_grad():
             if self.asked.mask is None:
                 parts = split_around_holes(method, batch, self.blur, known, **options)

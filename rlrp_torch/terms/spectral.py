@@ -62,7 +62,8 @@ def factorise(routine: Callable[..., Any], matrices: Tensor, **options: Any) -> 
 def gram_spectrum(gram: Tensor) -> Spectrum:
     """The spectrum of X, from XᵀX."""
     try:
-        squares, vectors = (factor.flip(-1) for factor in factorise(torch.linalg.eigh, gram))
+        # LAPACK is a little quicker from the upper triangle.
+        squares, vectors = (x.flip(-1) for x in factorise(torch.linalg.eigh, gram, UPLO="U"))
     except torch.linalg.LinAlgError:
         vectors, squares, _ = factorise(torch.linalg.svd, gram)
     return Spectrum(squares.clamp_min(0).sqrt(), vectors)
@@ -77,8 +78,17 @@ def spectrum_of(tall: Tensor, route: Route) -> Spectrum:
                 return Spectrum(values, right.mT)
             except torch.linalg.LinAlgError:
                 pass
-        exact = tall if route == "quick gram" else tall.to(widest_float(tall))
-        return gram_spectrum(exact.mT @ exact)
+        return gram_spectrum(_gram(tall, route))
+
+
+def _gram(tall: Tensor, route: Route) -> Tensor:
+    exact = tall if route == "quick gram" else tall.to(widest_float(tall))
+    return exact.mT @ exact
+
+
+def may_look(matrices: Tensor) -> bool:
+    """Reading values is free on a CPU."""
+    return matrices.device.type == "cpu" and has_values(matrices)
 
 
 def safe_route(like: Tensor) -> Route:
@@ -90,9 +100,9 @@ def safe_route(like: Tensor) -> Route:
 
 
 def _quickest_route(tall: Tensor, threshold: Tensor) -> Route:
-    """The safe route, unless a look at the matrices, which is free on a CPU, allows a quicker."""
+    """The safe route, unless a look at the matrices allows a quicker."""
     route = safe_route(tall)
-    if route == "gram" and tall.device.type == "cpu" and has_values(tall):
+    if route == "gram" and may_look(tall):
         norms = torch.linalg.vector_norm(tall.detach(), dim=(-2, -1), keepdim=True)
         if ((norms < _FEW_THRESHOLDS * threshold) & (threshold > tiny(tall) ** 0.4)).all():
             return "quick gram"
@@ -186,16 +196,31 @@ def svt(
     tall = matrices.mT if wide else matrices
     route = route or _quickest_route(tall, threshold)
     with full_precision(matrices):
-        gram = None
-        if is_tracked(tall):
-            exact = tall if route == "quick gram" else tall.to(widest_float(tall))
-            gram = exact.mT @ exact
+        if route != "svd" and may_look(tall) and not is_tracked(tall, threshold):
+            keep = _screened_filter(tall, threshold, route, unbiased)
+            return keep @ matrices if wide else matrices @ keep
+        gram = _gram(tall, route) if is_tracked(tall) else None
         if gram is None or route == "svd":
             spectrum = spectrum_of(tall, route)
         else:
             spectrum = gram_spectrum(gram.detach())
         keep = spectral_filter(spectrum, threshold, unbiased=unbiased, gram=gram).to(tall.dtype)
         return keep @ matrices if wide else matrices @ keep
+
+
+def _screened_filter(tall: Tensor, threshold: Tensor, route: Route, unbiased: bool) -> Tensor:
+    """V diag(h) Vᵀ, without the eigenvectors of matrices that lie wholly below the threshold.
+
+    Those are the ones whose t²I - XᵀX has a Cholesky factor, which costs a tenth as much.
+    """
+    gram = _gram(tall, route)
+    room = -gram
+    room.diagonal(dim1=-2, dim2=-1).add_(threshold[..., 0].to(gram).square())
+    above = torch.linalg.cholesky_ex(room).info != 0
+    keep = torch.zeros_like(gram, dtype=tall.dtype)
+    found = spectral_filter(gram_spectrum(gram[above]), threshold[above], unbiased=unbiased)
+    keep[above] = found.to(keep)
+    return keep
 
 
 def singular_values(matrices: Tensor) -> Tensor:

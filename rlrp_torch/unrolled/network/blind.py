@@ -1,5 +1,7 @@
 """What networks that are told nothing about the noise have in common."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -10,8 +12,9 @@ from rlrp_torch.noise.statistics import hide_unknown
 from rlrp_torch.noise.tails import Ring
 from rlrp_torch.operators import Mask, Operator, is_built_in, known_pixels
 from rlrp_torch.unrolled.network.base import Network
-from rlrp_torch.unrolled.network.channels import by_plane, either, is_colour
+from rlrp_torch.unrolled.network.channels import by_plane, is_colour
 from rlrp_torch.unrolled.network.observation import Observation
+from rlrp_torch.unrolled.network.routing import either
 
 _CORNER = 34
 
@@ -36,7 +39,7 @@ class BlindNetwork(Network):
             seen = Observation(observed, operator, noise, colour=colour, once=once, fills=fills)
             return torch.stack(seen.parts(*self.estimate(seen)))
 
-        def grey() -> Tensor:
+        def grey(observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
             if self.noise_rule == 1 or observed.shape[1] == 1 or not is_built_in(operator):
                 return run(observed, operator, noise, colour=False)
             planes = observed.flatten(0, 1)[:, None]
@@ -44,13 +47,13 @@ class BlindNetwork(Network):
             return both.view(2, *observed.shape[:2], *both.shape[-2:])
 
         if observed.shape[1] != 3:
-            return grey()
+            return grey(observed, operator, noise)
         # Grey stored as RGB has one noise in all channels, which as colour would pass for detail.
         if self.noise_rule == 1:
             colour = (observed != observed[:, :1]).any((1, 2, 3), keepdim=True)
         else:
             colour = is_colour(observed, operator, noise)
-        return either(colour, lambda: run(observed, operator, noise, colour=True), grey)
+        return either(colour, partial(run, colour=True), grey, observed, operator, noise)
 
 
 def _fills(observed: Tensor, operator: Operator, noise: Noise) -> Tensor:

@@ -1,11 +1,9 @@
 """Whether an image's channels are colours, and running the others as grey images of their own."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import has_values, tiny
+from rlrp_torch._support.tensors import tiny
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import channel_contrast, hide_unknown
 from rlrp_torch.operators import Blur, Compose, Mask, Operator
@@ -54,10 +52,3 @@ def by_plane(operator: Operator, observed: Tensor) -> Operator:
         for stage in stages_of(operator)
     ]
     return stages[0] if len(stages) == 1 else Compose(*stages)
-
-
-def either(chosen: Tensor, if_so: Callable[[], Tensor], if_not: Callable[[], Tensor]) -> Tensor:
-    """`torch.where` over a batch's images that skips a side which no image takes."""
-    if not has_values(chosen) or chosen.all():
-        return if_so()
-    return torch.where(chosen, if_so(), if_not()) if chosen.any() else if_not()

@@ -1,12 +1,15 @@
-"""Under light tails, what a network removes must look like the noise."""
+"""Fixed steps after a learned solver, which hold its result to what is known of the noise."""
 
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import has_values
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.noise.statistics import ramp
+from rlrp_torch.noise.statistics import channel_contrast, ramp
 from rlrp_torch.noise.tails import tails_of_removed
+from rlrp_torch.operators import Operator
 from rlrp_torch.unrolled.network.filters import background
+from rlrp_torch.unrolled.network.stated import shrunk
 
 #: From these tails on, whatever stands far out is noise.
 HEAVY = 0.5
@@ -14,15 +17,46 @@ HEAVY = 0.5
 _LARGEST_NOISE = 5.0
 # Between these prominences, noise disappears into the picture's own detail.
 _HIDDEN = (0.35, 0.1)
+# Noise is white up to the first width. Up to the second it may be texture, unless prominent.
+_NARROW, _PROMINENT, _MOST_RETURNED = (1.2, 1.5), (0.5, 0.8), 0.5
+# The widths and the shares of the contrast from which grain is wide and faint, as after JPEG.
+_WIDE, _FAINT, _UNSEEN_LEVELS = (1.8, 2.1), (0.06, 0.03), 1.5
+
+
+def is_grainy(noise: Noise) -> Tensor:
+    return noise.grain.mean(1, keepdim=True) > _NARROW[0]
+
+
+def by_width(parts: Tensor, observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
+    """A cartoon stacked on a texture, with less removed of narrow grain and more of wide.
+
+    Narrow grain is hard to tell from fine texture. Faint, wide grain has been through JPEG, which
+    erases some of it in the very calm regions where it is measured.
+    """
+    width, prominence = (x.mean(1, keepdim=True) for x in (noise.grain, noise.prominence))
+    doubt = _MOST_RETURNED * (1 - ramp(width, *_NARROW)) * (1 - ramp(prominence, *_PROMINENT))
+    returned = doubt * operator.A_adjoint(observed - parts.sum(0))
+    faint = ramp(noise.by_channel / channel_contrast(observed, operator), *_FAINT)
+    unseen = _UNSEEN_LEVELS * ramp(width, *_WIDE) * faint * noise.prominence * noise.level
+    return shrunk(torch.stack([parts[0], parts[1] + returned]), unseen)
+
+
+def in_range(parts: Tensor) -> Tensor:
+    """The cartoon held to the range of the restored image, which it may leave where that clips."""
+    restored = parts.sum(0)
+    cartoon = parts[0].clamp(restored.amin((1, 2, 3), True), restored.amax((1, 2, 3), True))
+    return torch.stack([cartoon, restored - cartoon])
 
 
 def guarded(parts: Tensor, observed: Tensor, known: Tensor, noise: Noise) -> Tensor:
-    """A cartoon stacked on a texture, with what cannot have been noise given back.
+    """The same two, with what cannot have been light-tailed noise given back.
 
     That is whatever stands too far out, as thin lines and stars do, and any local mean, which rare
     photons would lose. Where detail hides the noise, removing any is more likely to harm than help.
     `known` is one at the observed pixels, and zero elsewhere.
     """
+    if has_values(parts) and (noise.tails >= HEAVY).all():
+        return parts
     removed = (observed - parts.sum(0)) * known
     spiky = tails_of_removed(removed.detach(), known > 0, noise.level * noise.grain)
     light = ramp(torch.maximum(noise.tails, spiky), HEAVY, 0)

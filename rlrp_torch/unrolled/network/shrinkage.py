@@ -134,8 +134,7 @@ class SpectralShrinkage(nn.Module):
         gain = (gain - threshold).add_(levels[0], alpha=2).add_(levels[1], alpha=2).sigmoid_()
         kept = torch.addcmul(kept, gain, kept, value=-1)
         real, imaginary = (
-            (gain * new).addcmul_(kept, old)
-            for new, old in zip(of_data, of_restored, strict=True)
+            (gain * new).addcmul_(kept, old) for new, old in zip(of_data, of_restored, strict=True)
         )
         share = (share - 1).sigmoid_()
         spectra = torch.complex(real, imaginary), torch.complex(share * real, share * imaginary)

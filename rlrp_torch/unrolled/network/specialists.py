@@ -1,6 +1,5 @@
 """The shipped network: a learned solver for each kind of degradation."""
 
-from collections.abc import Callable
 from functools import partial
 
 from torch import Tensor
@@ -10,12 +9,12 @@ from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import channel_contrast
 from rlrp_torch.operators import Operator, pixel_weights
 from rlrp_torch.unrolled.network.base import Network
-from rlrp_torch.unrolled.network.channels import either
-from rlrp_torch.unrolled.network.guards import HEAVY, guarded
+from rlrp_torch.unrolled.network.guards import HEAVY, by_width, guarded, in_range, is_grainy
+from rlrp_torch.unrolled.network.routing import either
 from rlrp_torch.unrolled.network.solver import LearnedSolver
 
-# White noise is strong from this share of the contrast, and is white up to this grain.
-_STRONG, _WHITE = 0.06, 1.2
+# White noise is strong from this share of the contrast.
+_STRONG = 0.06
 
 
 class Specialists(Network):
@@ -50,18 +49,21 @@ class Specialists(Network):
         return self._solver_for(observed, operator).stages
 
     def parts(self, observed: Tensor, operator: Operator, noise: Noise, *, once: bool) -> Tensor:
-        def run(solver: LearnedSolver | None) -> Callable[[], Tensor]:
-            return partial((solver or self.denoising).parts, observed, operator, noise, once=once)
-
         known = pixel_weights(operator, observed)
-        if known is None:
-            return run(self.deblurring)()
-        # A pickle of the first release has neither.
-        mild, grain = getattr(self, "mild", None), getattr(self, "grain", None)
-        grainy = noise.grain.mean(1, keepdim=True) > _WHITE
-        strong = noise.by_channel > _STRONG * channel_contrast(observed, operator)
-        harsh = (noise.tails > HEAVY) | (strong.any(1, keepdim=True) & ~grainy)
-        parts = either(harsh, run(self.denoising), partial(either, grainy, run(grain), run(mild)))
-        return either(
-            noise.tails < HEAVY, partial(guarded, parts, observed, known, noise), lambda: parts
+        if known is None or self.denoising.noise_rule == 1:
+            return self._solver_for(observed, operator).parts(observed, operator, noise, once=once)
+        denoising, mild, grain = (
+            partial((solver or self.denoising).parts, once=once)
+            for solver in (self.denoising, self.mild, self.grain)
         )
+
+        def without_grain(observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
+            return by_width(grain(observed, operator, noise), observed, operator, noise)
+
+        def gentle(observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
+            return either(is_grainy(noise), without_grain, mild, observed, operator, noise)
+
+        strong = noise.by_channel > _STRONG * channel_contrast(observed, operator)
+        harsh = (noise.tails > HEAVY) | (strong.any(1, keepdim=True) & ~is_grainy(noise))
+        parts = either(harsh, denoising, gentle, observed, operator, noise)
+        return in_range(guarded(parts, observed, known, noise))

@@ -32,10 +32,10 @@ def obeying(
     residual = (observed - operator.A(cartoon + texture)).clamp(-limit, limit)
     # The cube keeps a level that is a little low from doing harm.
     texture = texture + operator.A_adjoint((1 - share) ** 3 * residual) / gain**2
-    return _shrunk(torch.stack([cartoon, texture]), (stated - estimated).relu() / gain)
+    return shrunk(torch.stack([cartoon, texture]), (stated - estimated).relu() / gain)
 
 
-def _shrunk(parts: Tensor, level: Tensor) -> Tensor:
+def shrunk(parts: Tensor, level: Tensor) -> Tensor:
     """Both parts, less what is weaker than `level` in the spectra of their sum's windows."""
     cartoon, texture = parts
     windows = Windows(cartoon, _WINDOW)
