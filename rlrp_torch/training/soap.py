@@ -13,6 +13,8 @@ from rlrp_torch.terms.spectral import factorise
 
 _COVARIANCE_MEMORY = 0.97
 _EPSILON = 1e-8
+# In learning rates. In a fixed basis, Adam hardly ever goes further.
+_LONGEST_STEP = 1.5
 
 
 class SOAP(Optimizer):
@@ -78,12 +80,14 @@ class SOAP(Optimizer):
         state["mean"].lerp_(rotated, 1 - beta1)
         state["square"].lerp_(rotated.square(), 1 - beta2)
         direction = state["mean"] / (state["square"].sqrt() + _EPSILON)
+        direction *= math.sqrt(1 - beta2**step) / (1 - beta1**step)
+        # A new basis can turn the mean onto an axis whose square is still that of next to nothing.
+        direction.clamp_(-_LONGEST_STEP, _LONGEST_STEP)
         direction = _rotated(direction, [basis.mT for basis in state["bases"]])
-        rate = group["lr"] * math.sqrt(1 - beta2**step) / (1 - beta1**step)
         for weight, change in zip(weights, direction, strict=True):
             if weight.grad is not None:
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
-                weight.sub_(change.view_as(weight), alpha=rate)
+                weight.sub_(change.view_as(weight), alpha=group["lr"])
 
 
 def _covariances(stack: Tensor) -> list[Tensor]:

@@ -81,3 +81,13 @@ def test_a_device_without_factorisations_borrows_the_cpus(monkeypatch):
 def test_bad_settings_are_refused():
     with pytest.raises(ValueError, match="betas"):
         SOAP(zeros(), betas=(0.9, 1.0))
+
+
+def test_no_step_is_far_longer_than_the_rate_when_gradients_vary_in_size():
+    weight = torch.zeros(48, requires_grad=True)
+    optimizer = SOAP([weight], lr=1.0, refresh=30)
+    for _ in range(70):
+        before = weight.detach().clone()
+        weight.grad = torch.randn(48) * (3 * torch.randn(())).exp()
+        optimizer.step()
+        assert (weight - before).square().mean().sqrt() < 2
