@@ -93,3 +93,14 @@ def test_a_flat_tile_and_a_busy_tile_are_judged_by_the_contrast_of_the_whole():
     whole = Automatic(tol=0, max_iter=1)(image)
     tiled = Tiled(Automatic(tol=0, max_iter=1), size=32)(image)
     torch.testing.assert_close(tiled.weights.c, whole.weights.c)
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_tiles_side_by_side_give_the_same_result_in_the_same_mode(tracked):
+    image, tiled = torch.rand(1, 70, 100, requires_grad=True), Tiled(TileMean(), size=32)
+    threads = torch.get_num_threads()
+    with torch.set_grad_enabled(tracked):
+        parts = tiled(image, side_by_side=3)
+    torch.testing.assert_close(parts.cartoon, tiled(image).cartoon)
+    assert parts.cartoon.requires_grad == tracked
+    assert torch.get_num_threads() == threads

@@ -88,3 +88,13 @@ def test_degenerate_images_have_finite_levels_and_gradients():
     total = sum(part.sum() for part in parts)
     assert total.isfinite()
     assert torch.autograd.grad(total, images)[0].isfinite().all()
+
+
+def test_a_channel_that_is_partly_free_of_noise_follows_the_others_on_their_shared_grain():
+    grain = 0.03 * interpolate(torch.randn(1, 1, 96, 96), scale_factor=2, mode="bicubic")[0]
+    image = torch.linspace(0.2, 0.8, 192).expand(3, 192, 192) + grain
+    waves = (torch.linspace(0, 6, side).sin() for side in (192, 64))
+    image[0, :, :64] = 0.2 * torch.outer(*waves).square()
+    found = rl.estimate_noise(image)
+    assert (found.grain > 1.5).all()
+    assert found.by_channel[0, 0] > grain.std() / 2

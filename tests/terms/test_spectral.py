@@ -143,3 +143,11 @@ def test_products_alone_have_an_accurate_gradient_in_float32():
         for shrink in (matmul_svt, svt)
     )
     assert (ours - exact).norm() < 1e-3 * exact.norm()
+
+
+@pytest.mark.parametrize("threshold", [0.0, 9.0, 1e3, torch.inf])
+def test_matrices_below_the_threshold_are_zero_and_the_others_exact(threshold):
+    matrices = torch.randn(2, 6, 20, 24) * torch.linspace(0.7, 1.4, 6).view(6, 1, 1)
+    left, values, right = torch.linalg.svd(matrices.double(), full_matrices=False)
+    expected = left * (values - threshold).relu()[..., None, :] @ right
+    torch.testing.assert_close(svt(matrices, threshold), expected.float(), atol=1e-4, rtol=0)

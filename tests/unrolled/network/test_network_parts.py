@@ -7,6 +7,7 @@ from rlrp_torch.operators.neighbourhoods import local_mean, local_median, median
 from rlrp_torch.unrolled.network import LearnedSolver
 from rlrp_torch.unrolled.network.data_step import DataStep
 from rlrp_torch.unrolled.network.filters import Planes
+from rlrp_torch.unrolled.network.layers import Enlargement
 from rlrp_torch.unrolled.network.observation import Observation
 from rlrp_torch.unrolled.network.shrinkage import Windows
 
@@ -81,3 +82,9 @@ def test_degenerate_images_give_finite_gradients(image):
 def test_impossible_designs_are_refused(options):
     with pytest.raises(ValueError, match=r"window|depth"):
         LearnedSolver(**options)
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_a_few_planes_are_those_of_the_transposed_convolution(size):
+    layer, features = Enlargement(5, 7, size, gain=1.0), torch.randn(2, 5, 6, 9)
+    torch.testing.assert_close(layer.planes(features, 3), layer(features)[:, :3])
