@@ -1,9 +1,9 @@
 """Scalar unrolled networks against the classical solvers that they unroll.
 
-Each task's network comes from `rlrp train -c experiments/configs/TASK.yaml -o RUNS/TASK`. The
-classical weights are tuned on held-out training images, once for the network's number of
-iterations (with the steps) and once for the converged solver. All are scored on the restoration
-suite's crops.
+Each task's network comes from `rlrp train -c experiments/configs/TASK.yaml -o RUNS/TASK`, and
+with `-c experiments/configs/admm.yaml` added, from `RUNS/TASK-admm`. The classical weights are
+tuned on held-out training images, once for the network's number of iterations (with the steps) and
+once for the converged solver. All are scored on the restoration suite's crops.
 """
 
 import argparse
@@ -32,7 +32,7 @@ TASKS = {
     "sampling": Degradation.parse("student-t:0.1,keep=0.4"),
     "blur": Degradation.parse("student-t:0.01,blur=mean:4"),
 }
-ROWS = ("equal", "converged", "network")
+ROWS = ("equal", "converged", "network", "admm")
 COLUMNS = ("task", "row", "held_out_snr", "suite_snr", "iterations", "tuned")
 Method = Callable[[Tensor, Operator], rl.Decomposition]
 
@@ -102,9 +102,10 @@ def measure(task: str, row: str, options: argparse.Namespace) -> dict[str, objec
     tuned: dict[str, float] = {}
     layers = None
     if row != "converged":
-        network = rl.load_model(options.runs / task / "model.safetensors")
+        run = f"{task}-admm" if row == "admm" else task
+        network = rl.load_model(options.runs / run / "model.safetensors")
         method, layers = network, round(score(network, held_out)[1])
-    if row != "network":
+    if row in ("equal", "converged"):
         tuned = tune(task, layers, held_out, options.trials)
         method = partial(classical, task, tuned, layers)
     snr, iterations = score(method, suite)
@@ -137,6 +138,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         warnings.simplefilter("ignore", rl.ConvergenceWarning)  # The table gives the iterations.
         for task in options.tasks:
             for row in options.rows:
+                if (task, row) == ("denoising", "admm"):  # It has no operator for ADMM to invert.
+                    continue
                 result = measure(task, row, options)
                 print(*result.values(), flush=True)
                 record(options.output, result)

@@ -26,3 +26,14 @@ def test_each_config_trains_for_its_task(task, tmp_path):
     equal, converged, network = csv.DictReader(table.read_text().splitlines())
     assert equal["iterations"] == network["iterations"] == "3" != converged["iterations"]
     assert all(10 < float(row["suite_snr"]) < 40 for row in (equal, converged, network))
+
+
+def test_admm_layers_take_the_place_of_a_tasks_network(tmp_path):
+    configs = ["-c", str(CONFIGS / "sampling.yaml"), "-c", str(CONFIGS / "admm.yaml")]
+    small = ["--data.images=null", "--data.crop=16", "--data.validation_crop=16"]
+    small += ["--data.validation_batches=1", "--trainer.max_steps=1"]
+    assert main(["train", *configs, "-o", str(tmp_path / "sampling-admm"), *small]) == 0
+    flags = ["--runs", str(tmp_path), "--output", str(tmp_path / "table.csv"), "--rows", "admm"]
+    trained_networks.main([*flags, "--tasks", "denoising", "sampling"])
+    (row,) = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
+    assert (row["task"], row["iterations"]) == ("sampling", "10")
