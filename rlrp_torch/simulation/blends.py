@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
 from rlrp_torch.simulation.cartoons import random_colour
+from rlrp_torch.simulation.crafts import bordered, tessellated
 from rlrp_torch.simulation.dice import Dice, rotated
 from rlrp_torch.simulation.scenes import Scene
 from rlrp_torch.simulation.shading import random_shading
@@ -23,18 +24,31 @@ _FAINTEST = 0.004
 def blended_scene(side: int, channels: int, dice: Dice, drawing: Supply, material: Supply) -> Scene:
     """A square scene in grey or RGB. A material is added, is painted on, or differs by region.
 
+    Some scenes are mosaics or cross-stitch instead, with only a trace of a material.
+
     Args:
         drawing: Gives red, green and blue, each multiplied by the opacity, and then the opacity.
         material: Gives a grey or RGB picture of a texture.
     """
     cartoon, figure = _cartoon(side, dice, drawing)
+    crafted = dice.chance(0.13)
+    if dice.chance(0.6 if crafted else 0.13):
+        cartoon = bordered(cartoon, dice)
     regions = _regions(cartoon, figure, dice)
     cartoon = cartoon.mean(0, keepdim=True) if channels == 1 else cartoon
     contrast = dice.uniform(0.5, 0.9) if dice.chance(0.75) else dice.uniform(0.2, 1)
     cartoon = contrast * cartoon + (1 - contrast) * dice.uniform(0.2, 0.8)
-    texture = torch.zeros_like(cartoon)
+    texture, strength = torch.zeros_like(cartoon), 1.0
+    if crafted:
+        tiled, cartoon = tessellated(cartoon, dice)
+        texture, strength = tiled - cartoon, 0.2
+    elif dice.chance(0.15):  # A boldly patterned cloth, which ends where a face or a hand begins.
+        cloth = (0.5 + dice.uniform(8, 40) * dice.field(side, side, 56)).clamp(0, 1)
+        cartoon = cartoon.lerp(cartoon.mean((1, 2), keepdim=True), dice.uniform(0, 1) * cloth)
+        texture, regions = dice.uniform(0.06, 0.2) * cloth * random_texture(side, side, dice), []
     for region in regions:
         amplitude = dice.uniform(0.03, 0.12) if dice.chance(0.6) else dice.log_uniform(0.01, 0.22)
+        amplitude *= strength
         paint = 2 * cartoon if dice.chance(0.35) else 1
         texture += amplitude * region * paint * _texture(side, channels, dice, material)
     image = (cartoon + texture).clamp(0, 1)

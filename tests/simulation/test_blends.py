@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from rlrp_torch.simulation.blends import blended_scene, detail
+from rlrp_torch.simulation.crafts import tessellated
 from rlrp_torch.simulation.dice import Dice
 
 
@@ -36,3 +37,12 @@ def test_detail_is_what_a_gaussian_blur_removes():
     assert detail(picture, 2)[10:30, 10:30].numpy() == pytest.approx(
         expected[10:30, 10:30], abs=1e-4
     )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_mosaic_keeps_the_regions_of_its_drawing_and_its_texture_has_no_mean(seed):
+    halves = torch.tensor([0.2, 0.8]).repeat_interleave(40).expand(3, 80, 80)
+    image, cartoon = tessellated(halves, Dice(torch.Generator().manual_seed(seed)))
+    left, right = cartoon[..., :28], cartoon[..., 52:]
+    assert left.std() + right.std() < 1e-5 < right.mean() - left.mean()
+    assert (image - cartoon).mean().abs() < (image - cartoon).std() / 4
