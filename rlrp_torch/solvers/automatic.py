@@ -3,7 +3,7 @@
 import copy
 import inspect
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,6 +42,15 @@ _OUTLINE_ROUNDS = (20, 15, 15)
 # From this scale on a reduced copy is split, and the solve at full size, which then only restores,
 # has a tolerance this many times as wide.
 _REDUCING_SCALE, _RESTORING_TOLERANCE = 2, 6
+
+
+class _Seen(NamedTuple):
+    """An observation whose channels share one unit, and what was measured on it."""
+
+    observed: Tensor
+    operator: Operator
+    noise: Noise
+    contrast: Tensor
 
 
 class Automatic(NoiseAware):
@@ -128,14 +137,17 @@ class Automatic(NoiseAware):
             level = noise.overall.flatten()
             # A given weight is in the caller's units, and any other operator may mix the channels.
             if contrast.shape[1] == 1 or self._given or not is_built_in(operator):
-                given = observed, operator, noise, contrast.mean(1, keepdim=True), scale
-                return replace(self._solve(*given, warm_start, callback), noise=level)
+                seen = _Seen(observed, operator, noise, contrast.mean(1, keepdim=True))
+                return replace(self._solve(seen, scale, warm_start, callback), noise=level)
             units = Units.of(observed, operator, noise, contrast)
-            parts = self._solve(
+            seen = _Seen(
                 units.observed(observed, operator),
                 operator,
                 noise.map(lambda level: level / units.gain),
                 (contrast / units.gain).mean(1, keepdim=True),
+            )
+            parts = self._solve(
+                seen,
                 scale,
                 warm_start and units.common(check_warm_start(warm_start, observed)),
                 callback and (lambda iteration, parts: callback(iteration, units.own(parts))),
@@ -144,38 +156,29 @@ class Automatic(NoiseAware):
 
     def _solve(
         self,
-        observed: Tensor,
-        operator: Operator,
-        noise: Noise,
-        contrast: Tensor,
-        scale: float,
-        start: Decomposition | None,
-        callback: Callback | None,
+        seen: _Seen,
+        scale: float = 1.0,
+        start: Decomposition | None = None,
+        callback: Callback | None = None,
     ) -> Decomposition:
-        """Channels share one unit here."""
         if scale >= _REDUCING_SCALE and not self._given:
-            return self._solve_reduced(observed, operator, noise, contrast, scale, start, callback)
-        weights = self._weights(observed, operator, noise, contrast, scale)
+            return self._solve_reduced(seen, scale, start, callback)
+        observed, operator, noise, contrast = seen
+        weights = self._weights(seen, scale)
         if start is None and (self.terms.prior.unbiased or not self.terms.loss.convex):
-            convex = Automatic(boundary=self.terms.boundary, tol=2e-3)
-            start = convex._solve(observed, operator, noise, contrast, scale, None, None)
+            start = Automatic(boundary=self.terms.boundary, tol=2e-3)._solve(seen, scale)
         clip, begin = None, start or weights.pilot
         if self.clipped:
             observed, clip = censored(observed, operator, noise.by_channel)
-        unit: Tensor | None = None
-        slack: Tensor | float = 1.0
-        if self._given < 3:
-            unit = signal_size(observed, operator, noise.tails)
-            if self.default_tol and self.terms.convex:
-                slack = (_SLACK_PER_NOISE * noise.overall / unit).clamp(1, _MOST_SLACK)
+        unit, slack = self._units_of_change(observed, operator, noise)
         factor: Weight = self.constants.first_tau if self.edges else 1
         tau, earlier = weights.tau, 0
         for iterations in _OUTLINE_ROUNDS if self.edges else ():
             brief = Stopping("rms", 0, min(iterations, self.stopping.max_iter))
             solver = self._solver(operator, replace(weights, tau=factor * tau), clip, brief)
-            start = begin = solver.split(observed, operator, warm_start=begin, unit=unit)
-            factor = outline_factor(start, noise.overall, contrast, scale, self.constants)
-            tau = per_image("tau", tau, start.cartoon, pixels=True)
+            begin = so_far = solver.split(observed, operator, warm_start=begin, unit=unit)
+            factor = outline_factor(so_far, noise.overall, contrast, scale, self.constants)
+            tau = per_image("tau", tau, so_far.cartoon, pixels=True)
             earlier += brief.max_iter
         solver = self._solver(operator, replace(weights, tau=factor * tau), clip, self.stopping)
         parts = solver.split(
@@ -183,31 +186,31 @@ class Automatic(NoiseAware):
         )
         return replace(parts, iterations=parts.iterations + earlier)
 
+    def _units_of_change(
+        self, observed: Tensor, operator: Operator, noise: Noise
+    ) -> tuple[Tensor | None, Tensor | float]:
+        """The solver's `unit` and `slack`. Given weights keep its defaults."""
+        if self._given == 3:
+            return None, 1.0
+        unit = signal_size(observed, operator, noise.tails)
+        if not (self.default_tol and self.terms.convex):
+            return unit, 1.0
+        return unit, (_SLACK_PER_NOISE * noise.overall / unit).clamp(1, _MOST_SLACK)
+
     def _solve_reduced(
-        self,
-        observed: Tensor,
-        operator: Operator,
-        noise: Noise,
-        contrast: Tensor,
-        scale: float,
-        start: Decomposition | None,
-        callback: Callback | None,
+        self, seen: _Seen, scale: float, start: Decomposition | None, callback: Callback | None
     ) -> Decomposition:
         """Restore at full size, which needs fewer iterations than a split, and split a copy."""
-        restoring, splitting = copy.copy(self), copy.copy(self)
-        restoring.edges = False
-        if self.default_tol:
-            restoring.stopping = replace(
-                self.stopping, tol=_RESTORING_TOLERANCE * self.stopping.tol
-            )
-        whole = restoring._solve(observed, operator, noise, contrast, 1, start, callback)
-        splitting.clipped, splitting.history = False, False
+        tol = self.stopping.tol * (_RESTORING_TOLERANCE if self.default_tol else 1)
+        restoring = self._but(edges=False, stopping=replace(self.stopping, tol=tol))
+        whole = restoring._solve(seen, 1, start, callback)
+        splitting = self._but(clipped=False, history=False)
         if self.terms.prior.unbiased or not self.terms.convex:
             splitting = Automatic(
                 texture=self.texture, edges=self.edges, boundary=self.terms.boundary
             )
         small = reduced_copy(whole.restored, scale), Identity()
-        parts = splitting._solve(*small, noise_of(*small, 0), contrast, 1, None, None)
+        parts = splitting._solve(_Seen(*small, noise_of(*small, 0), seen.contrast))
         cartoon = enlarged_cartoon(parts.cartoon, whole.cartoon)
         return replace(
             whole,
@@ -219,23 +222,26 @@ class Automatic(NoiseAware):
             certify=parts.certify,
         )
 
+    def _but(self, **changes: Any) -> "Automatic":
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
     def chosen_weights(
         self, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor
     ) -> Weights:
         """One τ, μ and c for each image. A subclass may choose others."""
         return choose_weights(observed, operator, self.terms, noise, contrast, self.constants)
 
-    def _weights(
-        self, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor, scale: float
-    ) -> PilotedWeights:
+    def _weights(self, seen: _Seen, scale: float) -> PilotedWeights:
         """The given weights, and for the others chosen ones that follow the noise's level."""
         weights: dict[str, Any] = {"tau": self.tau, "mu": self.mu, "c": self.c}
         pilot: Pilot | None = None
         if self._given < 3:
-            chosen = self.chosen_weights(observed, operator, noise, contrast)
+            chosen = self.chosen_weights(*seen)
             pilot = chosen.pilot if isinstance(chosen, PilotedWeights) else None
-            for_c = noise.variation
-            for_tau = for_c if is_built_in(operator) else torch.ones_like(contrast)
+            for_c = seen.noise.variation
+            for_tau = for_c if is_built_in(seen.operator) else torch.ones_like(seen.contrast)
             if self.terms.variation.coupled:
                 for_tau = for_tau.mean(1, keepdim=True)
             automatic = {"tau": chosen.tau * for_tau, "mu": chosen.mu, "c": chosen.c * for_c}
