@@ -67,10 +67,13 @@ class Job:
     metric: str
     cases: Callable[[Path | None], Cases]
     operator: str = "identity"
+    has_outliers: bool = True
 
     def applies(self, method: str) -> bool:
         if method in OURS:
             return self.metric == _SPLIT or "edges" not in method
+        if method == "robust-BM3D" and not self.has_outliers:
+            return False
         handled = self.operator in rl.baselines.about(method).operators
         return handled and (self.metric == _SPLIT or restores(method))
 
@@ -82,10 +85,10 @@ class Job:
 
 _MASK, _BLUR = CONDITIONS["60 % missing, Student-t 0.1"], CONDITIONS["4 × 4 blur, Student-t 0.01"]
 JOBS = {
-    "blends": Job("Blends", _SPLIT, partial(_blends, noisy=False)),
+    "blends": Job("Blends", _SPLIT, partial(_blends, noisy=False), has_outliers=False),
     "noisy-blends": Job("Noisy blends", _SPLIT, partial(_blends, noisy=True)),
-    "triples": Job("Triples", _SPLIT, _triples),
-    "camera": Job("Camera noise", "psnr", _camera),
+    "triples": Job("Triples", _SPLIT, _triples, has_outliers=False),
+    "camera": Job("Camera noise", "psnr", _camera, has_outliers=False),
     "heavy-tails": Job("Heavy tails", "snr", _suite),
     "mask": Job("60 % missing", "snr", partial(_suite, recipe=_MASK), "mask"),
     "blur": Job("4 × 4 blur", "snr", partial(_suite, recipe=_BLUR), "blur"),
@@ -96,7 +99,8 @@ _INTRODUCTION = """\
 Scores in dB on the [fixed cases](data.md#the-fixed-cases). Our methods run with their defaults.
 Each [baseline](baselines.md) is tuned for each column, {tuning}on crops of other images.
 Brackets give the distance from the best method, with its 95 % confidence interval from the paired
-differences over images.
+differences over images. "n/a" marks a method that cannot take the operator, and robust BM3D where
+there are no outliers for it to clamp.
 
 ```sh
 python -m experiments.best_method --data data --output docs/best-method.md

@@ -64,6 +64,27 @@ def _training(device: torch.device, quick: bool) -> dict[str, Any]:
     return {"workloads": rows}
 
 
+def _compiled_network(layers: int) -> torch.nn.Module:
+    network = rl.UnrolledPPS(layers, svd="matmul")
+    network.compile(fullgraph=True)
+    return network
+
+
+def _compiling(device: torch.device, quick: bool) -> dict[str, Any]:
+    """The median leaves out the first step, which waits for the compiler. `quick` compiles none."""
+    case, layers, rows = _sized(Case("low-rank", 64, count=16), quick), 3, []
+    plain = partial(rl.UnrolledPPS, layers)
+    ways: dict[str, workloads.Builder] = {"auto": plain, "matmul": partial(plain, svd="matmul")}
+    if not quick:
+        ways["matmul, compiled"] = partial(_compiled_network, layers)
+    for name, build in ways.items():
+        prepare, warm_up = (partial(workloads.training, way) for way in (build, plain))
+        cost = workloads.cost_of(prepare, case, device, 9, warm_up=warm_up)
+        method = f"UnrolledPPS({layers}), {name}"
+        rows.append({"method": method, "images": case.images} | asdict(cost))
+    return {"workloads": rows}
+
+
 def _network(colour: bool, device: torch.device, quick: bool) -> dict[str, Any]:
     case = _sized(Case("low-rank", 512, colour=colour), quick)
     methods: dict[str, workloads.Builder] = {
@@ -89,6 +110,7 @@ CASES: dict[str, Callable[[torch.device, bool], dict[str, Any]]] = {
     "pdhg-reflect": partial(_scale, "mask", "reflect"),
     "pdhg-periodic": partial(_scale, "mask", "periodic"),
     "training": _training,
+    "compiling": _compiling,
     "network": partial(_network, False),
     "network-colour": partial(_network, True),
 }

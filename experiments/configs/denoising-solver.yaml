@@ -1,6 +1,6 @@
 # The shipped solver for heavy tails, strong noise and masks: see docs/pretrained.md.
 version: 2
-seed_everything: 2
+seed_everything: 8
 model:
   method:
     class_path: rlrp_torch.unrolled.network.LearnedSolver
@@ -9,16 +9,21 @@ model:
   optimizer:
     class_path: rlrp_torch.training.soap.SOAP
     init_args: {betas: [0.93, 0.99], weight_decay: 0.02, refresh: 30}
-  learning_rate: 6e-4
+  learning_rate: 2e-4
   warmup: 50
 data:
   images: [data/train/grey, 6*data/train/colour, 3*data/free/photographs]
-  drawings: data/free/drawings
+  # With the cartoons of photographs among the drawings, a face keeps its shading.
+  drawings:
+    - 3*data/free/drawings
+    - flattened/train/grey
+    - 4*flattened/train/colour
+    - 4*flattened/free/photographs
   materials: data/free/materials
   scenes: 0.55
   blends: 0.68
   shaded: 0.3
-  scene_pool: 1000
+  scene_pool: 400
   crop: 112
   batch_size: 2
   colour: 0.36
@@ -39,10 +44,10 @@ data:
     - 1*ged:0.003..0.1,shape=0.5
     - 5*salt-and-pepper:0.01..0.35
     - 5*none
-  validation_batches: 12
+  validation_batches: 4
   validation_crop: 160
 trainer:
-  max_steps: 6000
-  val_check_interval: 1000
+  max_steps: 1000
+  val_check_interval: 500
   num_sanity_val_steps: 0
   log_every_n_steps: 50

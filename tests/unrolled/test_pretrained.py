@@ -11,6 +11,7 @@ from rlrp_torch.metrics import part_psnr
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.samples import sample_image
 from rlrp_torch.simulation.scenes import synthetic_scene
+from rlrp_torch.unrolled.network.blind import BlindNetwork
 from rlrp_torch.unrolled.pretrained import WEIGHTS
 
 CONFIGS = Path(__file__).parents[2] / "experiments/configs"
@@ -139,6 +140,23 @@ def test_an_image_does_not_depend_on_its_batch_and_grey_rgb_is_grey(network, noi
     torch.testing.assert_close(batch[1], network(colour).cartoon, atol=1e-2, rtol=0)
 
 
+def test_in_a_mixed_batch_each_solver_sees_only_its_own_images(camera, monkeypatch):
+    network, seen = rl.pretrained(quick=True), {}
+    clean = camera[:, :48, :48]
+    harsh = Degradation("student-t", 0.1)(clean, 0)[0]
+    batch, known = torch.stack([harsh, clean, harsh.mT]), torch.rand(3, 1, 48, 48) < 0.9
+    alone = [network(*pair).cartoon for pair in zip(batch, map(rl.Mask, known), strict=True)]
+
+    def counted(solver, observed, *rest, **options):
+        seen[solver] = len(observed)
+        return BlindNetwork.parts(solver, observed, *rest, **options)
+
+    monkeypatch.setattr(type(network.mild), "parts", counted)
+    together = network(batch, rl.Mask(known)).cartoon
+    torch.testing.assert_close(together, torch.stack(alone), atol=1e-4, rtol=0)
+    assert seen == {network.denoising: 2, network.mild: 1}
+
+
 def test_other_precisions_agree(network, noisy):
     expected = network(noisy).restored
     double = network(noisy.double()).restored
@@ -237,12 +255,10 @@ def test_the_weights_are_small():
     assert sum(file.stat().st_size for file in package.rglob("*.safetensors")) <= 12 * 10**6
 
 
-@pytest.mark.parametrize(
-    "last_run", ["denoising-finish", "deblurring-solver", "mild-solver", "grain-solver"]
-)
-def test_the_parameters_come_from_the_committed_configs(last_run):
-    config = read_yaml(CONFIGS / f"{last_run}.yaml")
-    stored = StoredModel.read(WEIGHTS / f"{last_run.split('-')[0]}.safetensors").header["config"]
+@pytest.mark.parametrize("name", ["denoising", "deblurring", "mild", "grain"])
+def test_the_parameters_come_from_the_committed_configs(name):
+    config = read_yaml(CONFIGS / f"{name}-solver.yaml")
+    stored = StoredModel.read(WEIGHTS / f"{name}.safetensors").header["config"]
     assert config["model"]["learning_rate"] == stored["model"]["learning_rate"]
-    assert config["data"].get("noises", stored["data"]["noises"]) == stored["data"]["noises"]
+    assert config["data"]["noises"] == stored["data"]["noises"]
     assert config["trainer"]["max_steps"] == stored["trainer"]["max_steps"]

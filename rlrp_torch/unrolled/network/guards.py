@@ -5,9 +5,8 @@ from torch import Tensor
 
 from rlrp_torch._support.tensors import has_values
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.noise.statistics import channel_contrast, ramp
+from rlrp_torch.noise.statistics import ramp
 from rlrp_torch.noise.tails import tails_of_removed
-from rlrp_torch.operators import Operator
 from rlrp_torch.unrolled.network.filters import background
 from rlrp_torch.unrolled.network.stated import shrunk
 
@@ -17,28 +16,18 @@ HEAVY = 0.5
 _LARGEST_NOISE = 5.0
 # Between these prominences, noise disappears into the picture's own detail.
 _HIDDEN = (0.35, 0.1)
-# Noise is white up to the first width. Up to the second it may be texture, unless prominent.
-_NARROW, _PROMINENT, _MOST_RETURNED = (1.2, 1.5), (0.5, 0.8), 0.5
 # The widths and the shares of the contrast from which grain is wide and faint, as after JPEG.
 _WIDE, _FAINT, _UNSEEN_LEVELS = (1.8, 2.1), (0.06, 0.03), 1.5
 
 
-def is_grainy(noise: Noise) -> Tensor:
-    return noise.grain.mean(1, keepdim=True) > _NARROW[0]
+def without_unseen_grain(parts: Tensor, contrast: Tensor, noise: Noise) -> Tensor:
+    """A cartoon stacked on a texture, shrunk further if the grain is faint and wide.
 
-
-def by_width(parts: Tensor, observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
-    """A cartoon stacked on a texture, with less removed of narrow grain and more of wide.
-
-    Narrow grain is hard to tell from fine texture. Faint, wide grain has been through JPEG, which
-    erases some of it in the very calm regions where it is measured.
+    Such grain has been through JPEG, which erases some in the calm regions where it is measured.
     """
-    width, prominence = (x.mean(1, keepdim=True) for x in (noise.grain, noise.prominence))
-    doubt = _MOST_RETURNED * (1 - ramp(width, *_NARROW)) * (1 - ramp(prominence, *_PROMINENT))
-    returned = doubt * operator.A_adjoint(observed - parts.sum(0))
-    faint = ramp(noise.by_channel / channel_contrast(observed, operator), *_FAINT)
-    unseen = _UNSEEN_LEVELS * ramp(width, *_WIDE) * faint * noise.prominence * noise.level
-    return shrunk(torch.stack([parts[0], parts[1] + returned]), unseen)
+    wide = ramp(noise.grain.mean(1, keepdim=True), *_WIDE)
+    faint = ramp(noise.by_channel / contrast, *_FAINT)
+    return shrunk(parts, _UNSEEN_LEVELS * wide * faint * noise.prominence * noise.level)
 
 
 def in_range(parts: Tensor) -> Tensor:

@@ -9,12 +9,14 @@ from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import channel_contrast
 from rlrp_torch.operators import Operator, pixel_weights
 from rlrp_torch.unrolled.network.base import Network
-from rlrp_torch.unrolled.network.guards import HEAVY, by_width, guarded, in_range, is_grainy
+from rlrp_torch.unrolled.network.guards import HEAVY, guarded, in_range, without_unseen_grain
 from rlrp_torch.unrolled.network.routing import either
 from rlrp_torch.unrolled.network.solver import LearnedSolver
 
-# White noise is strong from this share of the contrast.
-_STRONG = 0.06
+# White noise is strong from this share of the contrast, and is white up to this grain.
+_STRONG, _WHITE = 0.06, 1.2
+# Grain whose width and prominence add up to less than this may as well be a fine texture.
+_EVIDENT = 2.0
 
 
 class Specialists(Network):
@@ -23,7 +25,7 @@ class Specialists(Network):
     Args:
         denoising: For noise and masks, where a data step is exact.
         deblurring: For every other operator. Its inexact data steps need more stages.
-        mild: If given, it relieves `denoising` of clean images and faint white noise.
+        mild: If given, it relieves `denoising` of clean images, and of faint or doubtful noise.
         grain: The same for light-tailed noise that spans several pixels, as a camera's does.
     """
 
@@ -58,12 +60,20 @@ class Specialists(Network):
         )
 
         def without_grain(observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
-            return by_width(grain(observed, operator, noise), observed, operator, noise)
+            parts = grain(observed, operator, noise)
+            return without_unseen_grain(parts, channel_contrast(observed, operator), noise)
 
         def gentle(observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
-            return either(is_grainy(noise), without_grain, mild, observed, operator, noise)
+            evident = (noise.grain + noise.prominence).mean(1, keepdim=True) > _EVIDENT
+            return either(
+                evident & ~_is_white(noise), without_grain, mild, observed, operator, noise
+            )
 
         strong = noise.by_channel > _STRONG * channel_contrast(observed, operator)
-        harsh = (noise.tails > HEAVY) | (strong.any(1, keepdim=True) & ~is_grainy(noise))
+        harsh = (noise.tails > HEAVY) | (strong.any(1, keepdim=True) & _is_white(noise))
         parts = either(harsh, denoising, gentle, observed, operator, noise)
         return in_range(guarded(parts, observed, known, noise))
+
+
+def _is_white(noise: Noise) -> Tensor:
+    return noise.grain.mean(1, keepdim=True) <= _WHITE

@@ -4,17 +4,16 @@ import pytest
 import torch
 
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.operators import Identity
-from rlrp_torch.unrolled.network.guards import by_width, guarded, in_range
+from rlrp_torch.unrolled.network.guards import guarded, in_range, without_unseen_grain
 
 RAMP = torch.linspace(0, 1, 64).expand(1, 1, 64, 64)
 PERFECT = torch.stack([RAMP, 0 * RAMP])
 
 
-def light_noise(level, grain=1.0, prominence=1.0):
+def light_noise(level, grain=1.0):
     one = torch.ones(1, 1, 1, 1)
     white = Noise.white(level * one)
-    return replace(white, tails=0 * one, grain=grain * one, prominence=prominence * one)
+    return replace(white, tails=0 * one, grain=grain * one)
 
 
 def test_a_thin_line_is_given_back_but_spikes_that_the_estimate_missed_are_not():
@@ -26,19 +25,10 @@ def test_a_thin_line_is_given_back_but_spikes_that_the_estimate_missed_are_not()
         assert texture.norm() / removed.norm() == pytest.approx(share, abs=0.02)
 
 
-@pytest.mark.parametrize(
-    ("grain", "prominence", "share"), [(1.2, 0.4, 0.5), (1.2, 0.9, 0), (1.6, 0.4, 0)]
-)
-def test_narrow_grain_is_partly_given_back_unless_it_is_prominent(grain, prominence, share):
-    removed, noise = 0.02 * torch.randn_like(RAMP), light_noise(0.02, grain, prominence)
-    restored = by_width(PERFECT, RAMP + removed, Identity(), noise).sum(0)
-    torch.testing.assert_close(restored, RAMP + share * removed)
-
-
 @pytest.mark.parametrize(("level", "shrinks"), [(0.01, True), (0.1, False)])
 def test_what_is_left_of_wide_grain_shrinks_if_it_is_faint(level, shrinks):
     left = level / 2 * torch.randn_like(RAMP)
-    parts = by_width(torch.stack([RAMP, left]), RAMP + left, Identity(), light_noise(level, 2.3))
+    parts = without_unseen_grain(torch.stack([RAMP, left]), RAMP.amax(), light_noise(level, 2.3))
     assert (parts[1].norm() < left.norm() / 2) == shrinks
 
 
