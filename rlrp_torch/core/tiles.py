@@ -88,7 +88,8 @@ class Tiled(Method):
             texture[..., rows, columns] += share * parts.texture
             iterations.append(parts.iterations)
             converged.append(parts.converged)
-            weights.append(parts.weights)
+            if parts.weights is not None:
+                weights.append(parts.weights)
             if progress is not None:
                 progress(1 / (len(down) * len(across)))
         return Decomposition.of(
@@ -96,7 +97,7 @@ class Tiled(Method):
             texture,
             iterations=torch.stack(iterations).amax(0),
             converged=torch.stack(converged).all(0),
-            weights=None if weights[0] is None else _mean_weights(weights),
+            weights=_mean_weights(weights) if weights else None,
             noise=noise.overall.flatten() if isinstance(noise, Noise) else parts.noise,
         )
 

@@ -117,10 +117,10 @@ def _factors(
     """Two factors whose product is the SVT, and the spectrum that was found on the way."""
     if isinstance(plan, str):
         values, vectors = (part.to(tall.dtype) for part in spectrum_of(tall, plan))
-        spectrum, (rows, side) = Spectrum(values, vectors), tall.shape[-2:]
+        spectrum, (length, side) = Spectrum(values, vectors), tall.shape[-2:]
         kept = gains(values, threshold[..., 0], unbiased=unbiased)
         rank = int(kept.count_nonzero(-1).max()) if may_look(tall) else side
-        if 2 * rows * rank < side * (side + rows):  # The products that each way takes.
+        if 2 * length * rank < side * (side + length):  # The products that each way takes.
             leading = vectors[..., :rank]
             return tall @ (leading * kept[..., None, :rank]), leading.mT, spectrum
         return tall, spectral_filter(spectrum, threshold, unbiased=unbiased), spectrum
