@@ -1,6 +1,6 @@
 # The shipped solver for clean images and faint noise: see docs/pretrained.md.
 version: 2
-seed_everything: 7
+seed_everything: 9
 model:
   method:
     class_path: rlrp_torch.unrolled.network.LearnedSolver
@@ -9,7 +9,7 @@ model:
   optimizer:
     class_path: rlrp_torch.training.soap.SOAP
     init_args: {betas: [0.93, 0.99], weight_decay: 0.02, refresh: 30}
-  learning_rate: 7e-4
+  learning_rate: 6e-4
   warmup: 50
 data:
   images: [data/train/grey, 5*data/train/colour, 16*data/free/photographs]
@@ -20,7 +20,7 @@ data:
     - 4*flattened/train/colour
     - 4*flattened/free/photographs
   materials: data/free/materials
-  scenes: 0.8
+  scenes: 0.85
   blends: 0.8
   shaded: 0.5
   scene_pool: 400
@@ -39,7 +39,7 @@ data:
   validation_batches: 4
   validation_crop: 160
 trainer:
-  max_steps: 2800
-  val_check_interval: 700
+  max_steps: 2000
+  val_check_interval: 500
   num_sanity_val_steps: 0
   log_every_n_steps: 50

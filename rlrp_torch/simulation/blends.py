@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
 from rlrp_torch.simulation.cartoons import random_colour
-from rlrp_torch.simulation.crafts import bordered, tessellated
+from rlrp_torch.simulation.crafts import bordered, clothed, tessellated
 from rlrp_torch.simulation.dice import Dice, rotated
 from rlrp_torch.simulation.scenes import Scene
 from rlrp_torch.simulation.shading import random_shading
@@ -24,7 +24,8 @@ _FAINTEST = 0.004
 def blended_scene(side: int, channels: int, dice: Dice, drawing: Supply, material: Supply) -> Scene:
     """A square scene in grey or RGB. A material is added, is painted on, or differs by region.
 
-    Some scenes are mosaics or cross-stitch instead, with only a trace of a material.
+    Some scenes are mosaics or cross-stitch instead, with only a trace of a material, and some have
+    pieces of patterned cloth.
 
     Args:
         drawing: Gives red, green and blue, each multiplied by the opacity, and then the opacity.
@@ -42,10 +43,9 @@ def blended_scene(side: int, channels: int, dice: Dice, drawing: Supply, materia
     if crafted:
         tiled, cartoon = tessellated(cartoon, dice)
         texture, strength = tiled - cartoon, 0.2
-    elif dice.chance(0.15):  # A boldly patterned cloth, which ends where a face or a hand begins.
-        cloth = (0.5 + dice.uniform(8, 40) * dice.field(side, side, 56)).clamp(0, 1)
-        cartoon = cartoon.lerp(cartoon.mean((1, 2), keepdim=True), dice.uniform(0, 1) * cloth)
-        texture, regions = dice.uniform(0.06, 0.2) * cloth * random_texture(side, side, dice), []
+    elif dice.chance(0.3):
+        dressed, cartoon = clothed(cartoon, dice)
+        texture, regions = dressed - cartoon, []
     for region in regions:
         amplitude = dice.uniform(0.03, 0.12) if dice.chance(0.6) else dice.log_uniform(0.01, 0.22)
         amplitude *= strength

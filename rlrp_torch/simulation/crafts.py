@@ -1,9 +1,12 @@
-"""What craftwork adds to a drawing: borders of parallel lines, and tiles or stitches."""
+"""What craftwork adds to a drawing: borders of parallel lines, tiles, stitches and cloth."""
+
+import math
 
 import torch
 from torch import Tensor
 
 from rlrp_torch.simulation.dice import Dice, rotated
+from rlrp_torch.simulation.textures import random_texture
 
 
 def bordered(canvas: Tensor, dice: Dice) -> Tensor:
@@ -55,3 +58,33 @@ def tessellated(canvas: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
     tiles = colours * (1 + dice.uniform(0.01, 0.12) * shades[:, tile])
     image, cartoon = (x + j * (grout - x) for x, j in ((tiles, joint), (colours, joint.mean())))
     return image.view_as(canvas), cartoon.view_as(canvas)
+
+
+def clothed(canvas: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
+    """A square canvas under pieces and ribbons of boldly patterned cloth, and its cartoon.
+
+    What lies between the pieces stays as it is, however faint, like a face in a headscarf.
+    """
+    side = canvas.shape[-1]
+    image = cartoon = canvas
+    for _ in range(dice.integer(1, 2)):
+        spacing = dice.uniform(35, 90)
+        depth = spacing / 2 * dice.field(side, side, spacing)  # Roughly in pixels from the hem.
+        depth = dice.uniform(3, 12) - depth.abs() if dice.chance(0.4) else depth
+        cover = (0.5 + dice.uniform(0.3, 1) * depth).clamp(0, 1)
+        dye = canvas.mean((1, 2), keepdim=True).lerp(dice.rand(1, 1, 1), dice.uniform(0, 0.6))
+        folds = (dice.uniform(0, 0.25) * dice.field(side, side, dice.uniform(14, 40))).exp()
+        plain = (canvas.lerp(dye, dice.uniform(0.2, 1)) * folds).clamp(0, 1)
+        pattern = _stripes(side, dice) if dice.chance(0.6) else random_texture(side, side, dice)
+        room = torch.minimum(plain, 1.1 - plain)
+        cloth = plain + dice.uniform(0.12, 0.6) * room * pattern
+        image, cartoon = image.lerp(cloth, cover), cartoon.lerp(plain, cover)
+    return image, cartoon
+
+
+def _stripes(side: int, dice: Dice) -> Tensor:
+    """Fine stripes of unit variance, which bend and crowd as the cloth drapes."""
+    steps = torch.arange(float(side))
+    across = rotated(steps, steps[:, None], dice.angle())[0]
+    across = across + dice.uniform(1, 8) * dice.field(side, side, dice.uniform(40, 80))
+    return math.sqrt(2) * (2 * math.pi * across / dice.log_uniform(2.8, 8)).sin()

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from rlrp_torch.simulation.blends import blended_scene, detail
-from rlrp_torch.simulation.crafts import tessellated
+from rlrp_torch.simulation.crafts import clothed, tessellated
 from rlrp_torch.simulation.dice import Dice
 
 
@@ -46,3 +46,13 @@ def test_a_mosaic_keeps_the_regions_of_its_drawing_and_its_texture_has_no_mean(s
     left, right = cartoon[..., :28], cartoon[..., 52:]
     assert left.std() + right.std() < 1e-5 < right.mean() - left.mean()
     assert (image - cartoon).mean().abs() < (image - cartoon).std() / 4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cloth_leaves_the_picture_between_its_pieces_alone(seed):
+    picture = 0.3 + 0.4 * torch.rand(3, 160, 160)
+    image, cartoon = clothed(picture, Dice(torch.Generator().manual_seed(seed)))
+    bare = (cartoon == picture).all(0)
+    assert 0 < bare.float().mean() < 1
+    assert (image - picture)[:, bare].abs().max() < 1e-4
+    assert (image - cartoon)[:, ~bare].std() > 0.01
