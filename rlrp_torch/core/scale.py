@@ -7,15 +7,15 @@ from rlrp_torch._support.tensors import tiny
 from rlrp_torch.operators import gradient
 from rlrp_torch.operators.neighbourhoods import local_mean
 
-# The filter against aliasing softens the copy, and this much unsharp masking makes up for it.
-_SHARPENING = 0.3
 # Slopes below this share of the steepest are flat.
 _FLAT = 1e-3
 
 
 def reduced_copy(images: Tensor, scale: float) -> Tensor:
-    copy = _resized(images, [max(round(side / scale), 1) for side in images.shape[-2:]])
-    return copy.lerp(local_mean(copy), -_SHARPENING)
+    """The filter against aliasing softens the copy, so one back-projection sharpens it again."""
+    size = [max(round(side / scale), 1) for side in images.shape[-2:]]
+    copy = _resized(images, size)
+    return copy + _resized(images - _resized(copy, list(images.shape[-2:])), size)
 
 
 def enlarged_cartoon(cartoon: Tensor, images: Tensor) -> Tensor:
