@@ -7,6 +7,7 @@ from torch.nn.functional import interpolate
 
 import rlrp_torch as rl
 from rlrp_torch.metrics import part_psnr
+from rlrp_torch.simulation.samples import sample_image
 
 
 @pytest.fixture(scope="module", params=["decompose", "pretrained"])
@@ -23,7 +24,8 @@ def test_a_finer_scan_splits_nearly_as_well_as_decompose_splits_the_first(method
 
 
 def test_more_goes_to_the_texture_as_the_scale_grows(method):
-    image = interpolate(drawing_on_grass()[0][None, :1], scale_factor=1.5, mode="bicubic")
+    # With detail of one size only, nothing is left for the larger scales to take.
+    image = sample_image("camera")[:, 64:256, 160:352]
     sizes = [method(image, scale=scale).texture.std() for scale in (0.3, 1, 1.7, 4)]
     assert sizes == sorted(set(sizes))
 
