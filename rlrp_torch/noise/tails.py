@@ -18,6 +18,8 @@ from rlrp_torch.noise.statistics import ramp
 # A spike lies this many noise levels beyond all of its neighbours.
 _SPIKE = 2.5
 _LEAST_NEIGHBOURS = 4
+# Eight neighbours seldom span more noise levels than this.
+_SPREAD = 4
 # The share of spikes: Gaussian noise has about 0.001, and Student-t(2) noise 0.03.
 _SPIKE_SHARE = (0.004, 0.014)
 # The share of all sharp detail that is lone pixels: the dots of printed text make about 0.04.
@@ -84,9 +86,15 @@ def tails_of(images: Tensor, ring: Ring, level: Tensor, grainy: Tensor) -> Tenso
 
 
 def tails_of_removed(removed: Tensor, known: Tensor, level: Tensor) -> Tensor:
-    """The same from what a method took for noise, where sharp texture no longer hides spikes."""
-    total = image_sum(known.expand_as(removed)).clamp_min(1)
-    return _spiky(removed, Ring.of(removed), level, known, total)
+    """The same from what a method took for noise, where sharp texture no longer hides spikes.
+
+    On a clean image the level is zero, and the method's own ripples must not pass for spikes. So a
+    spike also stands out from the spread of its neighbours, and from all that was removed.
+    """
+    ring, total = Ring.of(removed), image_sum(known.expand_as(removed)).clamp_min(1)
+    typical = image_sum(removed.abs()) / total
+    level = torch.maximum(level, torch.maximum((ring.high - ring.low) / _SPREAD, typical / 2))
+    return _spiky(removed, ring, level, known, total)
 
 
 def _spiky(images: Tensor, ring: Ring, level: Tensor, judged: Tensor, total: Tensor) -> Tensor:

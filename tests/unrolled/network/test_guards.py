@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+import rlrp_torch as rl
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.unrolled.network.guards import guarded, in_range, without_unseen_grain
 
@@ -37,3 +38,16 @@ def test_the_cartoon_keeps_to_the_range_of_the_restored_image():
     cartoon, texture = in_range(torch.stack([RAMP + below, -below]))
     assert cartoon.min() == 0
     torch.testing.assert_close(cartoon + texture, RAMP)
+
+
+def test_the_ripples_of_a_method_are_no_spikes_on_an_image_without_noise():
+    removed = 1e-3 * torch.randn_like(RAMP)
+    removed[..., 30, :] = 1
+    _, texture = guarded(PERFECT, RAMP + removed, torch.ones_like(RAMP), light_noise(1e-6))
+    assert texture[..., 30, :].min() > 0.95
+
+
+def test_the_shipped_network_keeps_the_ink_of_a_clean_line_drawing():
+    page = torch.ones(1, 120, 120)
+    page[:, range(10, 110), range(10, 110)] = page[:, 20, 40:100] = 0
+    assert rl.pretrained()(page).restored[page == 0].max() < 0.1
