@@ -48,6 +48,6 @@ def test_the_ripples_of_a_method_are_no_spikes_on_an_image_without_noise():
 
 
 def test_the_shipped_network_keeps_the_ink_of_a_clean_line_drawing():
-    page = torch.ones(1, 120, 120)
-    page[:, range(10, 110), range(10, 110)] = page[:, 20, 40:100] = 0
+    page, steps = torch.ones(1, 160, 200), torch.arange(100)
+    page[:, 20 + steps // 3, 30 + steps] = page[:, 50 + steps, 150 - steps * 2 // 3] = 0
     assert rl.pretrained()(page).restored[page == 0].max() < 0.1
