@@ -15,8 +15,7 @@ from typing import Any
 import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
-from torchvision.transforms.functional import to_tensor
+from torchvision.transforms.functional import resize, to_tensor
 
 import rlrp_torch as rl
 from rlrp_torch import cli
@@ -31,8 +30,8 @@ def crop(name: str, top: int = 0, left: int = 0) -> Tensor:
     return sample_image(name)[:, top : top + SIDE, left : left + SIDE]
 
 
-def mural(material: str, reduction: int) -> Tensor:
-    """A drawing, shaded by a photograph of a material that is reduced this many times."""
+def mural(material: str, zoom: float) -> Tensor:
+    """A drawing, shaded by a photograph of a material that is resized by this factor."""
     canvas = Image.new("RGB", (4 * SIDE, 4 * SIDE), (120, 160, 195))
     pen = ImageDraw.Draw(canvas)
     pen.ellipse((660, 90, 930, 360), fill=(205, 175, 70))
@@ -40,7 +39,8 @@ def mural(material: str, reduction: int) -> Tensor:
     pen.polygon([(130, 680), (430, 130), (430, 680)], fill=(200, 195, 180))
     pen.polygon([(470, 260), (720, 680), (470, 680)], fill=(185, 70, 55))
     pen.polygon([(110, 720), (790, 720), (670, 870), (230, 870)], fill=(110, 70, 45))
-    ground = avg_pool2d(sample_image(material), reduction)[:, :SIDE, :SIDE]
+    ground = sample_image(material)
+    ground = resize(ground, round(zoom * ground.shape[-1]))[:, :SIDE, :SIDE]
     shade = 1 + 0.12 * (ground - ground.mean()) / ground.std()
     return (to_tensor(canvas.reduce(4)) * shade).clamp(0, 1)
 
@@ -49,15 +49,15 @@ _FACE, _CAT = partial(crop, "astronaut", 10, 100), partial(crop, "chelsea", 30, 
 _CUP, _MAN = partial(crop, "coffee", 144, 20), partial(crop, "camera", 60, 130)
 # For each picture: its photo.png, and what it shows, by its example's variables or files.
 PICTURES: dict[str, tuple[Callable[[], Tensor], str]] = {
-    "bricks": (partial(mural, "brick", 2), "photo parts.cartoon parts.texture"),
+    "bricks": (partial(mural, "brick", 0.5), "photo parts.cartoon parts.texture"),
     "halftone": (_MAN, "printed parts.cartoon parts.texture"),
     "grain": (_FACE, "grainy parts.restored photo"),
     "stripes": (_MAN, "striped parts.cartoon parts.texture"),
     "scratches": (_CAT, "scratched parts.restored photo"),
     "blur": (_MAN, "blurred parts.restored photo"),
     "texture": (_CUP, "less.cartoon usual.cartoon more.cartoon"),
-    "edges": (partial(mural, "grass", 2), "photo plain.texture sharp.texture"),
-    "scale": (partial(mural, "gravel", 1), "photo usual.cartoon coarse.cartoon"),
+    "edges": (partial(mural, "grass", 0.5), "photo plain.texture sharp.texture"),
+    "scale": (partial(mural, "gravel", 2), "photo usual.cartoon coarse.cartoon"),
     "self-supervised": (_MAN, "shots/man.png out/man.restored.png photos/man.png"),
 }
 
