@@ -7,6 +7,7 @@ lie on the same side of t.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from rlrp_torch._support.tensors import (
     tiny,
     widest_float,
 )
+from rlrp_torch._support.threads import results_of, worker_count
 from rlrp_torch._support.warning import warn_caller
 
 Route = Literal["svd", "gram", "quick gram"]
@@ -29,6 +31,8 @@ Route = Literal["svd", "gram", "quick gram"]
 _LARGEST_BATCH = 16384
 # Up to this ‖X‖_F / t, a Gram matrix in float32 errs by no more than about 2e-6 ‖X‖_F.
 _FEW_THRESHOLDS = 30
+# With fewer matrices each, or fewer entries in all, starting threads costs more than it saves.
+_LEAST_FOR_A_CORE, _LEAST_SHARED_ENTRIES = 16, 2**17
 
 
 class Spectrum(NamedTuple):
@@ -218,9 +222,18 @@ def _screened_filter(tall: Tensor, threshold: Tensor, route: Route, unbiased: bo
     room.diagonal(dim1=-2, dim2=-1).add_(threshold[..., 0].to(gram).square())
     above = torch.linalg.cholesky_ex(room).info != 0
     keep = torch.zeros_like(gram, dtype=tall.dtype)
-    found = spectral_filter(gram_spectrum(gram[above]), threshold[above], unbiased=unbiased)
+    found = spectral_filter(_spectra_on_cores(gram[above]), threshold[above], unbiased=unbiased)
     keep[above] = found.to(keep)
     return keep
+
+
+def _spectra_on_cores(grams: Tensor) -> Spectrum:
+    """LAPACK takes a batch's matrices in turn, and a small one gains nothing from more threads."""
+    count = min(worker_count(grams.device), len(grams) // _LEAST_FOR_A_CORE)
+    if count < 2 or grams.numel() < _LEAST_SHARED_ENTRIES:
+        return gram_spectrum(grams)
+    calls = (partial(gram_spectrum, piece) for piece in grams.chunk(count))
+    return Spectrum(*map(torch.cat, zip(*results_of(calls, count), strict=True)))
 
 
 def singular_values(matrices: Tensor) -> Tensor:

@@ -151,3 +151,19 @@ def test_matrices_below_the_threshold_are_zero_and_the_others_exact(threshold):
     left, values, right = torch.linalg.svd(matrices.double(), full_matrices=False)
     expected = left * (values - threshold).relu()[..., None, :] @ right
     torch.testing.assert_close(svt(matrices, threshold), expected.float(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_batch_shared_between_cores_keeps_its_order_and_the_thread_count(mode):
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with mode():
+            matrices = torch.randn(45, 64, 64) * torch.rand(45, 1, 1).add(0.5)
+            found = svt(matrices, 5.0)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    left, values, right = torch.linalg.svd(matrices)
+    expected = left * (values - 5).clamp_min(0)[:, None] @ right
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)

@@ -72,7 +72,7 @@ class UNet(nn.Module):
         for level, (shrink, blocks) in enumerate(zip(self.shrink, self.down, strict=True)):
             x = shrink(x)
             if context is not None:
-                x = x * (1 + context @ self.steering[level].to(context)).to(x)[..., None, None]
+                x.mul_((1 + context @ self.steering[level].to(context)).to(x)[..., None, None])
             x = blocks(x.add_(memory[level], alpha=_REMEMBERED) if memory else x)
             levels.append(x)
         for level in reversed(range(len(levels))):
