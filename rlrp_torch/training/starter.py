@@ -19,6 +19,8 @@ from rlrp_torch.unrolled.stack import UnrolledPPS
 _METHOD = {"model.method.init_args.learn": ["tau", "mu", "c", "steps"]}
 # Photographs teach restoration, and scenes the split.
 _DATA = {"data.images": list(SAMPLES), "data.scenes": 0.5, "data.shaded": 1.0, "data.colour": 0.0}
+# Hidden noisy pixels give far noisier gradients than clean targets do.
+_NOISY_ALONE = {"trainer.max_steps": 600, "model.learning_rate": 0.04}
 _SOURCES = ("images", "cartoons", "observed", "scenes", "drawings", "validation_images")
 _SMALLEST_SAMPLE = 300
 
@@ -33,6 +35,10 @@ def starter_flags(given: Namespace, begun: Mapping[str, Any] | None) -> list[str
     settings: dict[str, Any] = {}
     if import_object(given.model.method.class_path) is UnrolledPPS:
         settings |= _METHOD
+        if given.data.observed and not given.data.images:
+            settings |= _NOISY_ALONE
+    if given.trainer.max_time is not None:
+        settings.pop("trainer.max_steps", None)
     fits = max(given.data.crop or 0, given.data.validation_crop or 0) <= _SMALLEST_SAMPLE
     if fits and all(given.data[source] is None for source in _SOURCES):
         settings |= _DATA

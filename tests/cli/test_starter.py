@@ -44,3 +44,13 @@ def test_a_run_resumes_with_the_starter_settings_only_if_it_began_with_them(conf
     assert main(["train", *SHORT, "--trainer.max_steps=2"]) == 0
     recorded = yaml.safe_load(Path("runs/train/config.yaml").read_text())
     assert started(recorded) == (not config, not config)
+
+
+@pytest.mark.parametrize(
+    ("flag", "steps"),
+    [("--data.crop=32", 600), ("--data.images=clean", -1), ("--trainer.max_time=00:01:00:00", -1)],
+)
+def test_noisy_images_alone_train_longer_unless_a_time_is_given(flag, steps, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["train", "--data.observed=noisy", flag, "--print_config"])
+    assert yaml.safe_load(capsys.readouterr().out)["trainer"]["max_steps"] == steps
