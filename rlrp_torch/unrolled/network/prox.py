@@ -1,7 +1,6 @@
 """The learned prox: from a noisy image to a restored one and its cartoon."""
 
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -79,8 +78,8 @@ class LearnedProx(nn.Module):
         # The offset keeps holes visible when there is no noise.
         trust = (planes.of(evidence.trust)[:, :1] - 0.5) * (noise + 0.3)
         # Luma comes first, so a grey image uses the first channels of the same weights.
-        images = (image.split(1, 1) for image in (data - restored, restored, texture, cartoon))
-        inputs = torch.cat([noise.expand_as(trust), trust, *chain(*zip(*images, strict=True))], 1)
+        images = torch.stack([data - restored, restored, texture, cartoon], 2).flatten(1, 2)
+        inputs = torch.cat([noise.expand_as(trust), trust, images], 1)
         steering = context if self.informed else None
         changes, memory = self.unet(inputs, 1 + 2 * planes.channels, estimate.memory, steering)
         restored = restored + changes[:, 1::2]
