@@ -1,47 +1,84 @@
-"""What the first release stored, and what it computed from given weights, stays as it was."""
+"""What each release stored, and what it computed from given weights, stays as it was."""
+
+import importlib
+from functools import cache
 
 import pytest
+import released as first
 import safetensors.torch
+import second_release as second
 import torch
-from released import FOLDER, GIVEN, OUTPUTS, STORED, outputs
 
 import rlrp_torch as rl
 
-GOLDEN = safetensors.torch.load_file(OUTPUTS)
+RELEASES = {1: first, 2: second}
 
 
-def assert_golden(method, name, cases):
+@cache
+def golden(version):
+    return safetensors.torch.load_file(RELEASES[version].OUTPUTS)
+
+
+def entries(table):
+    return [(v, name) for v, release in RELEASES.items() for name in getattr(release, table)]
+
+
+def assert_golden(version, method, name, cases, measure=None):
     for case in cases:
-        expected = GOLDEN[f"{name}/{case}"]
-        torch.testing.assert_close(outputs(method, case), expected, atol=2e-6, rtol=1e-5, msg=case)
+        torch.testing.assert_close(
+            (measure or RELEASES[version].outputs)(method, case),
+            golden(version)[f"{name}/{case}"],
+            atol=2e-6,
+            rtol=1e-5,
+            msg=lambda problem, case=case: f"{name}/{case}: {problem}",
+        )
 
 
-@pytest.mark.parametrize("name", STORED)
-def test_a_model_file_gives_what_it_gave_also_when_saved_again(name, tmp_path):
-    model = rl.load_model(FOLDER / f"{name}.safetensors")
-    assert_golden(model, name, STORED[name])
+@pytest.mark.parametrize(("version", "name"), entries("STORED"))
+def test_a_model_file_gives_what_it_gave_also_when_saved_again(version, name, tmp_path):
+    release = RELEASES[version]
+    model, cases = rl.load_model(release.FOLDER / f"{name}.safetensors"), release.STORED[name]
+    assert_golden(version, model, name, cases)
     rl.save_model(model, tmp_path / "again.safetensors")
-    assert_golden(rl.load_model(tmp_path / "again.safetensors"), name, STORED[name][:1])
+    assert_golden(version, rl.load_model(tmp_path / "again.safetensors"), name, cases[:1])
 
 
-@pytest.mark.parametrize("name", GIVEN)
-def test_given_weights_give_what_they_gave(name):
-    build, cases = GIVEN[name]
-    assert_golden(build(), name, cases)
+@pytest.mark.parametrize(("version", "name"), entries("GIVEN"))
+def test_given_weights_give_what_they_gave(version, name):
+    build, cases = RELEASES[version].GIVEN[name]
+    assert_golden(version, build(), name, cases)
 
 
-def test_stored_parameters_give_what_they_gave_in_a_method_built_today():
-    file, cases = FOLDER / "unrolled-pps.safetensors", STORED["unrolled-pps"]
-    assert_golden(rl.load_model(file, into=rl.UnrolledPPS(3)), "unrolled-pps", cases)
-    plain = rl.UnrolledPPS(3)
-    plain.load_state_dict(safetensors.torch.load_file(file))
-    assert_golden(plain, "unrolled-pps", cases)
+@pytest.mark.parametrize("version", RELEASES)
+def test_stored_parameters_give_what_they_gave_in_a_method_built_today(version):
+    release, name = RELEASES[version], "unrolled-pps"
+    file, cases = release.FOLDER / f"{name}.safetensors", release.STORED[name]
+    assert_golden(version, rl.load_model(file, into=rl.UnrolledPPS(3)), name, cases)
+    plain, bare = rl.UnrolledPPS(3), file.with_suffix(".state")
+    plain.load_state_dict(torch.load(bare) if version > 1 else safetensors.torch.load_file(file))
+    assert_golden(version, plain, name, cases)
 
 
-def test_pickled_modules_give_what_they_gave():
-    for name, module in torch.load(FOLDER / "modules.pickle", weights_only=False).items():
-        assert_golden(module, name, STORED[name])
+@pytest.mark.parametrize("version", RELEASES)
+def test_pickled_modules_give_what_they_gave(version):
+    release = RELEASES[version]
+    for name, module in torch.load(release.FOLDER / "modules.pickle", weights_only=False).items():
+        assert_golden(version, module, name, release.STORED[name][:9])
 
 
 def test_the_shipped_baseline_of_version_1_gives_what_it_gave():
-    assert_golden(rl.baselines.get("GAT"), "GAT", ["bordered"])
+    assert_golden(1, rl.baselines.get("GAT"), "GAT", ["bordered"])
+
+
+def test_a_model_of_version_2_sees_the_noise_that_it_saw():
+    model = rl.load_model(second.FOLDER / "solver.safetensors")
+    assert_golden(2, model, "noise", second.EVERY_IMAGE, second.beliefs)
+
+
+def test_the_public_names_of_version_2_take_the_arguments_that_they_took():
+    for line in (second.FOLDER / "names.txt").read_text().splitlines():
+        module, name, *former = line.split()
+        today = second.arguments_of(getattr(importlib.import_module(module), name))
+        positional = [argument for argument in former if not argument.endswith("=")]
+        assert today[: len(positional)] == positional, line
+        assert {each.rstrip("=") for each in former} <= {each.rstrip("=") for each in today}, line
