@@ -1,12 +1,12 @@
 """The base class of every way to decompose an image."""
 
-import inspect
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.arguments import named_arguments
 from rlrp_torch._support.devices import beside
 from rlrp_torch._support.workspace import keep_freed_memory
 from rlrp_torch.core.inputs import as_batch, as_operator, measured
@@ -37,18 +37,7 @@ class Method(nn.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that this method was built with, by name, defaults included."""
-        args, options = self._arguments
-        signature = inspect.signature(inspect.unwrap(type(self).__init__))
-        bound = signature.bind(self, *args, **options)
-        bound.apply_defaults()
-        settings = {}
-        for name, value in list(bound.arguments.items())[1:]:
-            kind = signature.parameters[name].kind
-            if kind == inspect.Parameter.VAR_KEYWORD:
-                settings.update(value)
-            elif kind != inspect.Parameter.VAR_POSITIONAL:
-                settings[name] = value
-        return settings
+        return named_arguments(type(self), *self._arguments)
 
     def forward(
         self, observed: Tensor, operator: Operator | None = None, **options: Any

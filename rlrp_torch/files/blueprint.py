@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.arguments import named_arguments
 from rlrp_torch._support.former_paths import current_path
 from rlrp_torch._support.imports import import_object
 
@@ -53,11 +54,13 @@ def describe(value: Any) -> Any:
 
 
 def settings_of(thing: object) -> dict[str, Any] | None:
-    """Its `settings`, or else the attributes named after its constructor's arguments."""
+    """Its `settings` or recorded arguments, or else the attributes of its constructor's names."""
     if isinstance(settings := getattr(thing, "settings", None), Mapping):
         return dict(settings)
     if not (isinstance(thing, nn.Module) or dataclasses.is_dataclass(thing)):
         return None
+    if hasattr(thing, "_arguments"):
+        return named_arguments(type(thing), *thing._arguments)
     constructor = type(thing).__init__
     if constructor is nn.Module.__init__:
         return {}

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_choice, check_weight, per_image
-from rlrp_torch._support.tensors import image_sum
+from rlrp_torch._support.tensors import image_sum, select_images
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.core.result import Weights
 from rlrp_torch.noise import statistics
@@ -25,6 +26,7 @@ from rlrp_torch.terms import (
     TotalVariation,
     names,
 )
+from rlrp_torch.terms.term import Term
 
 
 def _term(home: str) -> Any:
@@ -45,7 +47,7 @@ def check_weights(tau: Weight | None, mu: Weight | None, c: Weight | None) -> No
 
 
 @dataclass(frozen=True)
-class Terms:
+class Terms(Term):
     """The three terms, and the boundary of the cartoon's gradient."""
 
     variation: TotalVariation
@@ -80,6 +82,19 @@ class Terms:
     @property
     def convex(self) -> bool:
         return self.loss.convex and self.prior.convex
+
+    def select(self, index: Tensor) -> "Terms":
+        """The terms for some images of a batch. Parameters belong to all of them."""
+        fixed = {"prior", "loss"} - set(self._modules)
+        return replace(self, **{name: select_images(getattr(self, name), index) for name in fixed})
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Files from before terms were modules lack their parameters, which were never trained."""
+        own = self.state_dict(prefix=prefix)
+        if own and state.keys().isdisjoint(own):
+            warn_caller("the loss and the prior were not saved, and keep their present parameters")
+            state |= own
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 @dataclass(frozen=True)

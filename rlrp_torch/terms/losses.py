@@ -9,13 +9,15 @@ from torch.nn.functional import hardtanh
 
 from rlrp_torch._support.tensors import is_tracked, tiny
 from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch.terms.term import Term
 
 
-class Loss:
+class Loss(Term):
     """A pointwise loss ρ_c(r). A new one needs `value` and `prox`.
 
     Give it `conjugate` and `dual_radius` too, and the solvers certify its gap. A loss that is not
-    convex sets `convex = False` and gives `majorant` in place of `prox`.
+    convex sets `convex = False` and gives `majorant` in place of `prox`. It is a module, so its
+    parameters are trained, moved and saved with the method that holds it.
     """
 
     convex: ClassVar[bool] = True

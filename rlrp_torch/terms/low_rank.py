@@ -13,13 +13,15 @@ from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.newton_schulz import matmul_svt
 from rlrp_torch.terms.spectral import singular_values, svt
 from rlrp_torch.terms.subspace import SMALL_SIDE, tracked_svt
+from rlrp_torch.terms.term import Term
 
 
-class TexturePrior:
+class TexturePrior(Term):
     """A penalty on textures of shape (N, C, H, W). A new one needs `value` and `prox`.
 
     A norm that also gives `dual_norm` gets a certified gap, and one that gives `noise_norm` gets
-    an automatic μ.
+    an automatic μ. It is a module, so its parameters are trained, moved and saved with the method
+    that holds it.
     """
 
     #: Whether `prox` spares large values. What such a prox minimises depends on the step.
