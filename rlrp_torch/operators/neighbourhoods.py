@@ -1,6 +1,7 @@
 """Means and medians of neighbouring pixels."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -40,12 +41,30 @@ def median_of_known(images: Tensor, known: Tensor) -> Tensor:
     return torch.where(known, medians_of(window)[0], 0)
 
 
+def area_mean(images: Tensor, size: Sequence[int]) -> Tensor:
+    """The values of `adaptive_avg_pool2d`, and of `interpolate(mode="area")`.
+
+    Apple's GPUs refuse those unless the sizes divide, and their backward pass on CUDA is not
+    deterministic.
+    """
+    for dim, count in zip((-2, -1), size, strict=True):
+        side = images.shape[dim]
+        widest = -(-(side + count - math.gcd(side, count)) // count)
+        edges = side * torch.arange(count + 1, device=images.device)
+        first, end = edges[:-1] // count, (edges[1:] + count - 1) // count
+        places = first + torch.arange(widest, device=images.device)[:, None]
+        rows = images.movedim(dim, -2).index_select(-2, places.clamp_max(side - 1).flatten())
+        rows = rows.unflatten(-2, (widest, count)).masked_fill((places >= end)[..., None], 0)
+        images = (rows.sum(-3) / (end - first)[:, None]).movedim(-2, dim)
+    return images.contiguous()
+
+
 def gaussian_mean(images: Tensor, sigma: float) -> Tensor:
     """(N, C, H, W) images under a Gaussian, with their outermost pixels continued."""
     size = images.shape[-2:]
     if sigma > _WIDEST_AT_FULL_SIZE:  # A reduced copy loses little, and bounds the cost.
         small = [math.ceil(side * 2 / sigma) for side in size]
-        copy = gaussian_mean(interpolate(images, small, mode="area"), 2)
+        copy = gaussian_mean(area_mean(images, small), 2)
         return interpolate(copy, size, mode="bilinear")
     for dim in (-2, -1):
         side = images.shape[dim]

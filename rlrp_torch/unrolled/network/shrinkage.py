@@ -9,9 +9,8 @@ from itertools import product
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import adaptive_avg_pool2d
 
-from rlrp_torch.operators.neighbourhoods import local_mean
+from rlrp_torch.operators.neighbourhoods import area_mean, local_mean
 from rlrp_torch.unrolled.network.filters import padded
 from rlrp_torch.unrolled.network.layers import Perceptron
 
@@ -109,7 +108,7 @@ class SpectralShrinkage(nn.Module):
         windows = Windows(data, self.side)
         of_data, of_restored = (_split(windows.spectra(x)) for x in (data, restored))
         with torch.no_grad():  # Gradients through the logarithms are slow and erratic.
-            noise = adaptive_avg_pool2d(noise, (windows.taper.shape[0], windows.taper.shape[1]))
+            noise = area_mean(noise, (windows.taper.shape[0], windows.taper.shape[1]))
             unit = noise[..., None, None].square() * windows.taper.square().sum((2, 3), True)
             if noise_spectrum is not None:
                 unit = unit * noise_spectrum[:, :, None, None]

@@ -6,11 +6,10 @@ on its own estimate, and fixed steps make up the difference: a higher level alwa
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d
 
 from rlrp_torch._support.tensors import tiny
 from rlrp_torch.operators import Operator, norm_bound
-from rlrp_torch.operators.neighbourhoods import local_mean
+from rlrp_torch.operators.neighbourhoods import area_mean, local_mean
 from rlrp_torch.unrolled.network.filters import background
 from rlrp_torch.unrolled.network.shrinkage import Windows
 
@@ -41,7 +40,7 @@ def shrunk(parts: Tensor, level: Tensor) -> Tensor:
     windows = Windows(cartoon, _WINDOW)
     spectra = windows.spectra(cartoon - background(cartoon)), windows.spectra(texture)
     whole = spectra[0] + spectra[1]
-    level = adaptive_avg_pool2d(level, (whole.shape[2], whole.shape[3]))[..., None, None]
+    level = area_mean(level, (whole.shape[2], whole.shape[3]))[..., None, None]
     unit = windows.taper.square().sum((-2, -1), keepdim=True).sqrt() * level
     power = (whole.abs() / unit.clamp_min(tiny(cartoon))).clamp_max(1e6).square() / _THRESHOLD
     power = power.lerp(local_mean(power, (2, 3)), 0.5)
