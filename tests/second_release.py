@@ -60,6 +60,15 @@ def _images():
     shared = 0.8 * _draws(2, 1, *size, width=0.7) + 0.5 * _draws(3, 3, *size, width=0.7)
     fur = sum(_draws(4 + k, 1, *size, width=0.5 * 2**k) * 1.2**k for k in range(4))
     units = torch.tensor([1, 0.2, 4.0]).view(3, 1, 1)
+
+    def grainy(level, width, *, calm, hair=0.0, speckle=0.0, channels=1):
+        """Grain that is weaker on the left, under fur that grows to the right."""
+        grain = _draws(5, 1, *size, width=width)
+        if channels > 1:
+            grain = 0.6 * grain + 0.8 * _draws(3, channels, *size, width=width)
+        grain = level * (1 - calm * (across < 0.2)) * grain
+        return _picture(*size, channels) + grain + hair * across * fur + speckle * white
+
     images = {
         "small": _picture(*small) + 0.03 * _draws(0, 1, *small, freedom=2),
         "small colour": _picture(*small, 3) + 0.03 * _draws(0, 3, *small, freedom=3),
@@ -92,7 +101,18 @@ def _images():
         "grey as RGB": (grey + 0.03 * white).repeat(3, 1, 1) + 0.003 * _draws(8, 3, *size),
         "two channels": _picture(*small, 2) + 0.05 * _draws(8, 2, *small),
         "bordered": pad(grey[..., :60] + 0.04 * white[..., :60], (0, 41), value=0.5),
-        "long": _picture(24, 700) + 0.03 * _draws(0, 1, 24, 700),
+        "long": _picture(48, 700) + 0.03 * _draws(0, 1, 48, 700),
+        "nearly white grain": grainy(0.006, 0.5, calm=0.3, speckle=0.003),
+        "doubtful colour grain": grainy(0.05, 0.8, calm=0.3, speckle=0.01, channels=3),
+        "hidden grain": grainy(0.02, 0.8, calm=0.3, hair=0.01, speckle=0.01),
+        "erased grain": grainy(0.009, 0.6, calm=0.4, hair=0.01),
+        "harmless grain": grainy(0.0042, 1.0, calm=0),
+        "hidden noise": grey
+        + 0.1 * (70 * across).sin() * (50 * across[:83, None]).sin()
+        + white / 40,
+        "blank runs": torch.where(torch.arange(size[1]) % 48 < 8, 0.5, grey + 0.03 * white),
+        "barely clipped": (grey + 0.045 * white).clamp(0.22, 0.8),
+        "nearly other units": (colour + 0.03 * _draws(8, 3, *size)) * units.pow(0.62),
     }
     images["saturated channel"].clamp_(max=1)
     return {name: (image[None].double() * 4096).round() / 4096 for name, image in images.items()}
@@ -108,7 +128,7 @@ STORED = {
     "unrolled-admm": ("mask", "blur", "mask after blur"),
     "implicit-pps": SMALL,
     "implicit-pdhg": ("mask", "blur"),
-    "solver": (*SMALL, "mask", "blur", "told"),
+    "solver": (*SMALL, "mask", "blur", "told", "coarser", "coarsest"),
     "specialists": (*EVERY_IMAGE, *OPERATED, "told", "told less", "finer", "coarser", "coarsest"),
     "tiled-unrolled": ("varying",),
     "tiled-network": ("varying",),
@@ -146,7 +166,7 @@ def call_of(case):
         return images[case], None, {}
     if case == "mixed batch":
         return torch.cat([images[name] for name in ("fine grain", "heavy", "faint")]), None, {}
-    options = {"told": {"noise": 0.08}, "told less": {"noise": 0.01}, "finer": {"scale": 0.5}}
+    options = {"told": {"noise": 0.08}, "told less": {"noise": 0.03}, "finer": {"scale": 0.5}}
     options |= {"coarser": {"scale": 1.5}, "coarsest": {"scale": 2}}
     if case in options:
         return images["small"], None, options[case]
