@@ -47,6 +47,13 @@ def as_batch(image: Any) -> Tensor:
     return batch.to(torch.promote_types(batch.dtype, torch.float32)).contiguous()
 
 
+def unbatched(images: Tensor, dim: int, dtype: torch.dtype) -> Tensor:
+    """Undo `as_batch`, for an image that had `dim` dimensions."""
+    for _ in range(4 - dim):
+        images = images.squeeze(0)
+    return images.to(dtype)
+
+
 def _looks_channels_last(*, channels: int, width: int) -> bool:
     return (width == 3 and channels not in (1, 3)) or (width in (1, 2, 4) and channels > 4)
 

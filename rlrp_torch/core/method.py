@@ -1,6 +1,7 @@
 """The base class of every way to decompose an image."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor, nn
 from rlrp_torch._support.arguments import named_arguments
 from rlrp_torch._support.devices import beside
 from rlrp_torch._support.workspace import keep_freed_memory
-from rlrp_torch.core.inputs import as_batch, as_operator, measured
+from rlrp_torch.core.inputs import as_batch, as_operator, measured, unbatched
 from rlrp_torch.core.overflow import checked_result, refuse_extreme_values
+from rlrp_torch.core.residual import pending_residual
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
@@ -61,14 +63,11 @@ class Method(nn.Module):
             refuse_extreme_values(batch, self)
             raise
         dtype = observed.dtype if observed.is_floating_point() else torch.float32
-
-        def as_given(images: Tensor) -> Tensor:
-            for _ in range(4 - observed.dim()):
-                images = images.squeeze(0)
-            return images.to(dtype)
-
-        parts = parts.map(as_given)
-        return replace(parts, restored=checked_result(parts.restored, batch, self))
+        as_given = partial(unbatched, dim=observed.dim(), dtype=dtype)
+        residual = pending_residual(batch, operator, parts.restored, as_given)
+        parts = replace(parts, find_residual=None).map(as_given)
+        restored = checked_result(parts.restored, batch, self)
+        return replace(parts, restored=restored, find_residual=residual)
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         """Decompose a finite (N, C, H, W) batch in float32 or float64."""

@@ -1,13 +1,15 @@
 """What every method returns."""
 
 import io
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, Generic
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 from typing_extensions import TypeVar
 
 Array = TypeVar("Array", default=Tensor)
@@ -37,11 +39,20 @@ class History:
 class Decomposition(Generic[Array]):
     """An image split into a cartoon and a texture, whose sum is the restored image.
 
+    It is a pytree, so it can be the output of `torch.vmap` and `torch.export`.
+
     Attributes:
         iterations, converged: one entry for each image, also for a single one.
         weights, noise: the τ, μ and c that were used, and the noise level that they came from.
         history: filled if the solver was built with `history=True`.
         state: the solver's own variables, for a warm start.
+        layers: the result after each layer, from an unrolled solver called with `every_layer=True`.
+
+    Example:
+        >>> cartoon, texture = torch.rand(2, 1, 1, 8, 8)
+        >>> parts = rl.Decomposition.of(cartoon, texture)
+        >>> torch.equal(parts.restored, cartoon + texture)
+        True
     """
 
     cartoon: Array
@@ -54,6 +65,8 @@ class Decomposition(Generic[Array]):
     history: History | None = None
     state: Any = None
     certify: Callable[[], Any] | None = field(default=None)
+    layers: tuple["Decomposition[Array]", ...] = ()
+    find_residual: Callable[[], Any] | None = None
 
     @staticmethod
     def of(
@@ -75,23 +88,57 @@ class Decomposition(Generic[Array]):
         ended = for_each(iterations, torch.long), for_each(converged, torch.bool)
         return Decomposition(cartoon, texture, cartoon + texture, *ended, **details)
 
-    @cached_property
+    @property
     def gap(self) -> Array | None:
         """For each image, a proved bound on (objective - optimum) / optimum.
 
         It is None where the problem is not convex. It costs as much as dozens of iterations, so
         it is computed when first read.
         """
-        return None if self.certify is None else self.certify()
+        return self._once("gap", self.certify)
+
+    @property
+    def residual(self) -> Array | None:
+        """observed - Φ(restored): the noise and the outliers, and zero at hidden pixels.
+
+        It is computed when first read, and is None in a result that no method was called for.
+        """
+        return self._once("residual", self.find_residual)
+
+    def _once(self, name: str, compute: Callable[[], Any] | None) -> Any:
+        # The compiler cannot follow `cached_property`, whose lock all results would also share.
+        if torch.compiler.is_compiling():
+            return compute and compute()
+        if name not in vars(self):
+            vars(self)[name] = compute and compute()
+        return vars(self)[name]
 
     def map(self, convert: Callable[[Array], Any]) -> "Decomposition[Any]":
-        """The same result with `convert` applied to the three images."""
+        """The same result with `convert` applied to its images."""
         cartoon, texture, restored = map(convert, (self.cartoon, self.texture, self.restored))
-        return replace(self, cartoon=cartoon, texture=texture, restored=restored)
+        return replace(
+            self,
+            cartoon=cartoon,
+            texture=texture,
+            restored=restored,
+            layers=tuple(layer.map(convert) for layer in self.layers),
+            find_residual=_giving(self._residual_as(convert)),
+        )
+
+    def to(self, device: torch.device | str) -> "Decomposition":
+        """The same result on another device, without the solver's `state`."""
+        moved: Decomposition = pytree.tree_map_only(Tensor, lambda x: x.to(device), self)
+        return moved
+
+    def _residual_as(self, convert: Callable[[Array], Any] = lambda residual: residual) -> Any:
+        # The observation may have been overwritten, or have a size that `convert` is not made for.
+        with suppress(RuntimeError, IndexError, ValueError):
+            return None if self.residual is None else convert(self.residual)
 
     def __getstate__(self) -> dict[str, Any]:
-        # The pending certificate refers to the operator, which need not pickle.
-        return {**self.__dict__, "gap": self.gap, "certify": None}
+        # What is pending refers to the operator, which need not pickle.
+        settled = {"certify": _giving(self.gap), "find_residual": _giving(self._residual_as())}
+        return self.__dict__ | settled
 
     def __repr__(self) -> str:
         parts: Any = self
@@ -113,6 +160,49 @@ class Decomposition(Generic[Array]):
         file = io.BytesIO()
         picture.save(file, "png")
         return file.getvalue()
+
+
+def _giving(value: Any) -> Callable[[], Any] | None:
+    return None if value is None else partial(_same, value)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _branches(parts: Decomposition) -> dict[str, Any]:
+    """Values in place of what is pending. None is left out, since `vmap` takes no such output."""
+    names = [f.name for f in fields(Decomposition)]
+    found = {n: getattr(parts, n) for n in names if n not in ("state", "certify", "find_residual")}
+    found |= {"gap": parts.gap, "residual": parts._residual_as()}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _flatten(parts: Decomposition) -> tuple[list[Any], list[str]]:
+    branches = _branches(parts)
+    return list(branches.values()), list(branches)
+
+
+def _flatten_with_keys(parts: Decomposition) -> tuple[list[tuple[Any, Any]], list[str]]:
+    branches = _branches(parts)
+    return [(pytree.GetAttrKey(name), value) for name, value in branches.items()], list(branches)
+
+
+def _unflatten(values: Iterable[Any], names: list[str]) -> Decomposition:
+    found = dict(zip(names, values, strict=True))
+    gap, residual = (_giving(found.pop(name, None)) for name in ("gap", "residual"))
+    return Decomposition(**found, certify=gap, find_residual=residual)
+
+
+pytree.register_pytree_node(
+    Decomposition,
+    _flatten,
+    _unflatten,
+    flatten_with_keys_fn=_flatten_with_keys,
+    serialized_type_name="rlrp_torch.Decomposition",
+)
+pytree.register_dataclass(Weights, serialized_type_name="rlrp_torch.Weights")
+pytree.register_dataclass(History, serialized_type_name="rlrp_torch.History")
 
 
 def display_range(image: Tensor) -> tuple[float, float]:

@@ -19,9 +19,9 @@ from rlrp_torch.terms.term import Term
 class TexturePrior(Term):
     """A penalty on textures of shape (N, C, H, W). A new one needs `value` and `prox`.
 
-    A norm that also gives `dual_norm` gets a certified gap, and one that gives `noise_norm` gets
-    an automatic μ. It is a module, so its parameters are trained, moved and saved with the method
-    that holds it.
+    A norm that also gives `dual_norm`, or another convex penalty that gives `conjugate`, gets a
+    certified gap, and one that gives `noise_norm` gets an automatic μ. It is a module, so its
+    parameters are trained, moved and saved with the method that holds it.
     """
 
     #: Whether `prox` spares large values. What such a prox minimises depends on the step.
@@ -44,6 +44,10 @@ class TexturePrior(Term):
 
     def dual_norm(self, point: Tensor) -> Tensor:
         """The smallest threshold (N, 1, 1, 1) at which the prox of `point` is zero."""
+        raise NotImplementedError
+
+    def conjugate(self, point: Tensor) -> Tensor:
+        """The convex conjugate (N, 1, 1, 1) of a `value` that is no norm, for the gap."""
         raise NotImplementedError
 
     def noise_norm(self, shape: Sequence[int]) -> float:
