@@ -167,7 +167,7 @@ class Automatic(NoiseAware):
         weights = self._weights(seen, scale)
         if start is None and (self.terms.prior.unbiased or not self.terms.loss.convex):
             start = Automatic(boundary=self.terms.boundary, tol=2e-3)._solve(seen, scale)
-        clip, begin = None, start or weights.pilot
+        clip, begin = None, start or (weights.pilot and weights.pilot.continued)
         if self.clipped:
             observed, clip = censored(observed, operator, noise.by_channel)
         unit, slack = self._units_of_change(observed, operator, noise)

@@ -1,5 +1,6 @@
 """The classical solvers: one layer, looped until it converges."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, TypedDict, Unpack
@@ -21,7 +22,6 @@ from rlrp_torch.solvers.gap import has_certificate, relative_gap
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.loop import Callback, iterate
 from rlrp_torch.solvers.pdhg import PDHGLayer
-from rlrp_torch.solvers.pilot import Pilot
 from rlrp_torch.solvers.pps import PPSLayer
 from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.start import starting_guess
@@ -113,7 +113,7 @@ def warm_state(
     for field in fields(state):
         ours, theirs = getattr(state, field.name), getattr(earlier.state, field.name)
         if isinstance(ours, Tensor) and ours.shape == theirs.shape:
-            ours.copy_(theirs)
+            ours.copy_(theirs if earlier.cartoon.requires_grad else theirs.detach())
     return state
 
 
@@ -179,21 +179,27 @@ class Solver(Method):
         observed: Tensor,
         operator: Operator,
         *,
-        warm_start: Decomposition | Pilot | None = None,
+        warm_start: Decomposition | Callable[[Any, Problem], Any] | None = None,
         callback: Callback | None = None,
+        guess: Tensor | None = None,
         unit: Tensor | None = None,
         slack: Tensor | float = 1.0,
     ) -> Decomposition:
-        """Steps go by `unit`, by default the contrast, and the "rms" rule by `slack` times that."""
+        """Steps go by `unit`, by default the contrast, and the "rms" rule by `slack` times that.
+
+        `guess` is the image to start from. A `warm_start` that is a function turns the first state
+        and the problem into a better state.
+        """
         with torch.no_grad(), full_precision(observed):
             unit = contrast(observed, operator) if unit is None else unit
-            guess = starting_guess(observed, operator, self.terms.loss, unit)
+            if guess is None:
+                guess = starting_guess(observed, operator, self.terms.loss, unit)
             weights = self.tau, self.mu, self.c
             problem = Problem.of(
                 observed, operator, self.terms, weights, like=guess, clip=self.clip, contrast=unit
             )
-            if isinstance(warm_start, Pilot):
-                state = warm_start.continued(self.layer.start(problem, guess), problem)
+            if callable(warm_start):
+                state = warm_start(self.layer.start(problem, guess), problem)
             elif warm_start is not None:
                 state = warm_state(self.layer, problem, guess, warm_start)
             else:

@@ -1,5 +1,6 @@
 """What the classical, unrolled and implicit solvers ask of an iteration."""
 
+from dataclasses import fields, replace
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import torch
@@ -40,6 +41,18 @@ class Layer(nn.Module, Generic[StateT, StepsT]):
     def resume(self, problem: Problem, cartoon: Tensor, texture: Tensor) -> StateT:
         """A state from a split that another method found."""
         raise NotImplementedError
+
+    def moved(self, state: StateT, problem: Problem, cartoon: Tensor, texture: Tensor) -> StateT:
+        """The state with other parts. The variables that stand for them follow, and the duals stay.
+
+        Replacing the parts alone would do nothing where an iteration never reads them.
+        """
+        old: Any = state
+        # `resume` is linear in the parts.
+        change = self.resume(problem, cartoon - state.cartoon, texture - state.texture)
+        names = [field.name for field in fields(old) if field.name != "memory"]
+        new: StateT = replace(old, **{n: getattr(old, n) + getattr(change, n) for n in names})
+        return new
 
     def steps(self, problem: Problem, like: Tensor) -> StepsT:
         """The steps that the layer was given, and quick ones in place of those that it was not."""

@@ -1,6 +1,7 @@
 """τ, μ and c as parameters that stay positive."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -106,10 +107,8 @@ class Learnable(NoiseAware):
                 weights["mu"] = weights["mu"] * noise_norm(guess.shape) / noise_norm(stated)
         tau, mu, c = weights.values()
         if self.predictor is not None:
-            factors = self._predict(self.predictor, guess)
-            # c lives on the observation, which an operator may give another size.
-            for_c = factors[2] if guess.shape[-2:] == observed.shape[-2:] else _mean(factors[2])
-            tau, mu, c = tau * factors[0], mu * _mean(factors[1]), c * for_c
+            factors = predicted_factors(self.predictor(guess), guess, observed)
+            tau, mu, c = tau * factors[0], mu * factors[1], c * factors[2]
         problem = Problem.of(
             observed, operator, self.terms, (tau, mu, c), like=guess, clip=self.clip
         )
@@ -123,19 +122,21 @@ class Learnable(NoiseAware):
         mu = mu + 0 * (tau + c)
         return Weights(first.tau * tau, first.mu * mu, first.c * c)
 
-    @staticmethod
-    def _predict(predictor: nn.Module, guess: Tensor) -> tuple[Tensor, ...]:
-        logs = predictor(guess)
-        count, size = len(guess), tuple(guess.shape[-2:])
-        shapes = [(count, 3), (count, 3, 1, 1), (count, 3, *size)]
-        if not isinstance(logs, Tensor) or tuple(logs.shape) not in shapes:
-            found = tuple(logs.shape) if isinstance(logs, Tensor) else type(logs).__name__
-            raise ValueError(
-                f"the predictor must return log factors for tau, mu and c of shape {shapes[0]} "
-                f"or {shapes[2]}, not {found}"
-            )
-        logs = logs[..., None, None] if logs.dim() == 2 else logs
-        return bounded_exp(logs.to(guess.dtype)).split(1, dim=1)
+
+def predicted_factors(logs: Any, like: Tensor, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The factors on τ, μ and c from a predictor's answer, for images shaped like `like`."""
+    count, size = len(like), tuple(like.shape[-2:])
+    shapes = [(count, n, *rest) for n in (3, 2 + observed.shape[1]) for rest in ((), (1, 1), size)]
+    if not isinstance(logs, Tensor) or tuple(logs.shape) not in shapes:
+        found = tuple(logs.shape) if isinstance(logs, Tensor) else type(logs).__name__
+        raise ValueError(
+            f"the predictor must return log factors for tau, mu and c of shape {shapes[0]} "
+            f"or {shapes[2]}, not {found}"
+        )
+    logs = logs[..., None, None] if logs.dim() == 2 else logs
+    tau, mu, c = bounded_exp(logs.to(like.dtype)).split([1, 1, logs.shape[1] - 2], dim=1)
+    # c lives on the observation, which an operator may give another size.
+    return tau, _mean(mu), c if size == observed.shape[-2:] else _mean(c)
 
 
 def _mean(maps: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -12,16 +13,16 @@ from torch.utils.checkpoint import checkpoint as recomputed
 from rlrp_torch._support.checks import Weight, check_choice, check_count
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
-from rlrp_torch.core.result import Decomposition
+from rlrp_torch.core.result import Decomposition, Weights
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.admm import ADMMLayer
-from rlrp_torch.solvers.classical import TermOptions
+from rlrp_torch.solvers.classical import TermOptions, check_warm_start, warm_state
 from rlrp_torch.solvers.layer import Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
 from rlrp_torch.solvers.problem import Problem, Terms
-from rlrp_torch.unrolled.learnable import Learnable
+from rlrp_torch.unrolled.learnable import Learnable, predicted_factors
 
 _STEP_OFFSETS = 4
 
@@ -42,6 +43,7 @@ class LearningOptions(TermOptions, total=False):
 
 class _Options(LearningOptions, total=False):
     shared: bool
+    predictors: nn.Module | Sequence[nn.Module] | None
     checkpoint: bool
     svd: str
     start: str
@@ -66,6 +68,7 @@ class Unrolled(Learnable):
         relative: bool = False,
         mu_size: int | None = None,
         predictor: nn.Module | None = None,
+        predictors: nn.Module | list[nn.Module] | None = None,
         checkpoint: bool = False,
         loss: str | Any = "huber",
         prior: str | Any = "global",
@@ -92,8 +95,21 @@ class Unrolled(Learnable):
         )
         self.layer, self.layers, self.shared = layer, layers, shared
         self.checkpoint, self.start = checkpoint, start
+        if isinstance(predictors, list | tuple | nn.ModuleList):
+            if len(predictors) != layers:
+                raise ValueError(
+                    f"predictors must be one module, or one for each of the {layers} layers, "
+                    f"not {len(predictors)}"
+                )
+            predictors = nn.ModuleList(predictors)
+        self.predictors = predictors
         offsets = torch.zeros(sets, _STEP_OFFSETS)
         self.add_offsets("step_offsets", offsets, learned="steps" in self.learn)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "predictors"):  # A pickle from before they existed.
+            self.predictors = None
 
     def learned(self) -> dict[str, Tensor]:
         """The current weights of each layer, and the offsets of its steps if they are learned."""
@@ -110,41 +126,69 @@ class Unrolled(Learnable):
         *,
         noise: Weight | Noise | None = None,
         contrast: Weight | None = None,
+        warm_start: Decomposition | None = None,
+        every_layer: bool = False,
     ) -> Decomposition:
         problem, guess, level = self.first_problem(observed, operator, noise, contrast)
         with full_precision(observed):
             steps = self.layer.steps(problem, guess)
-            state = self.layer.start(problem, guess, paper=self.start == "paper")
-            if self.checkpoint and torch.is_grad_enabled():
-                # Runs of √K layers keep the fewest states alive: 2√K.
-                length = math.isqrt(self.layers - 1) + 1
-                for first in range(0, self.layers, length):
-                    run = range(first, min(first + length, self.layers))
-                    state = recomputed(self._run, state, problem, steps, run, use_reentrant=False)
+            if warm_start is None:
+                state = self.layer.start(problem, guess, paper=self.start == "paper")
             else:
-                state = self._run(state, problem, steps, range(self.layers))
-        last = self._problem_of_layer(problem, self.layers - 1).reported_weights()
-        return Decomposition.of(
-            state.cartoon, state.texture, iterations=self.layers, weights=last, noise=level
-        )
+                earlier = check_warm_start(warm_start, guess)
+                state = warm_state(self.layer, problem, guess, earlier)
+                state = self.layer.moved(state, problem, earlier.cartoon, earlier.texture)
+        run, length = partial(self._run, problem, steps, every_layer), self.layers
+        if self.checkpoint and torch.is_grad_enabled():
+            # Runs of √K layers keep the fewest states alive: 2√K.
+            run, length = partial(recomputed, run, use_reentrant=False), math.isqrt(length - 1) + 1
+        memory, results = None, []
+        for first in range(0, self.layers, length):
+            state, memory, more = run(state, memory, range(first, min(first + length, self.layers)))
+            results += more
+        layers = tuple(results) if every_layer else ()
+        return replace(results[-1], noise=level, state=state, layers=layers)
 
-    def _run(self, state: Any, problem: Problem, steps: Any, positions: range) -> Any:
+    def _run(
+        self, first: Problem, steps: Any, every: bool, state: Any, memory: Any, positions: range
+    ) -> tuple[Any, Any, list[Decomposition]]:
+        """The state and the predictors' memory after some layers, and the results to be kept."""
+        results = []
         for position in positions:
-            offsets = self.step_offsets[0 if self.shared else position].to(problem.observed)
-            state = self.layer(
-                state, self._problem_of_layer(problem, position), steps.adjusted(offsets)
-            )
-        return state
+            own = 0 if self.shared else position
+            weights = self.weights_of_set(first.weights, own)
+            if self.predictors is not None:
+                weights, memory = self._predicted(position, first, weights, state, memory)
+            problem = replace(first, weights=weights)
+            early = not self.terms.loss.convex and position < self.layers // 2
+            with full_precision(first.observed):
+                adjusted = steps.adjusted(self.step_offsets[own].to(first.observed))
+                state = self.layer(state, problem.with_huber() if early else problem, adjusted)
+            if every or position == self.layers - 1:
+                details = {"iterations": position + 1, "weights": problem.reported_weights()}
+                results.append(Decomposition.of(state.cartoon, state.texture, **details))
+        return state, memory, results
 
-    def _problem_of_layer(self, first: Problem, position: int) -> Problem:
-        weights = self.weights_of_set(first.weights, 0 if self.shared else position)
-        problem = replace(first, weights=weights)
-        needs_huber = not self.terms.loss.convex and position < self.layers // 2
-        return problem.with_huber() if needs_huber else problem
+    def _predicted(
+        self, position: int, problem: Problem, weights: Weights, state: Any, memory: Any
+    ) -> tuple[Weights, Any]:
+        predictor: Any = self.predictors
+        predictor = predictor[position] if isinstance(predictor, nn.ModuleList) else predictor
+        operator, cartoon, texture = problem.operator, state.cartoon, state.texture
+        with full_precision(cartoon):
+            left = operator.A_adjoint(problem.observed - operator.A(cartoon + texture))
+        parts = torch.cat([cartoon, texture, left], 1)
+        logs = predictor(parts) if memory is None else predictor(parts, memory)
+        logs, memory = logs if isinstance(logs, tuple) else (logs, None)
+        tau, mu, c = predicted_factors(logs, cartoon, problem.observed)
+        return Weights(weights.tau * tau, weights.mu * mu, weights.c * c), memory
 
 
 class UnrolledPPS(Unrolled):
     """`layers` iterations of `PPS` with learnable weights. Untrained, it is those iterations.
+
+    A call takes `warm_start`, an earlier result or a layer's state to go on from. With
+    `every_layer=True`, the result's `layers` hold the result after each layer.
 
     Args:
         layers: the depth.
@@ -160,7 +204,12 @@ class UnrolledPPS(Unrolled):
         mu_size: the side of the square image for which an absolute `mu` is stated. It is then
             scaled to other sizes.
         predictor: a module that maps the (N, C, H, W) first guess to log factors on τ, μ and c,
-            as (N, 3) or, for each pixel, (N, 3, H, W). The factor on μ is averaged.
+            as (N, 3) or, for each pixel, (N, 3, H, W). The factor on μ is averaged. With 2 + C
+            factors in place of 3, each channel has its own on c.
+        predictors: a module for each layer, or one for all, that gives such factors for that layer
+            alone. It sees (N, 3C, H, W): the current cartoon, texture and Φᵀ of the residual. If it
+            returns (factors, memory), the next gets that memory as its second argument.
+            `MapPredictor` is one.
         checkpoint: recompute activations in the backward pass, so that memory grows as √layers.
         loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss leaves
             the first half of the layers to Huber's. The SVT follows no subspace. With

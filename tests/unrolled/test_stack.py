@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from examples import assert_same, degenerate, noisy, operator_of, seen_through, striped
@@ -117,6 +119,63 @@ def test_a_predictor_sets_weights_for_each_pixel_and_learns(network):
     assert predictor.weight.grad.abs().min() > 0
     with pytest.raises(ValueError, match="predictor must return"):
         network(4, predictor=nn.Conv2d(1, 2, 1))(noisy())
+
+
+class Counting(nn.Conv2d):
+    """Doubles the weights from one layer to the next, by its memory, and notes what it sees."""
+
+    def __init__(self):
+        super().__init__(3, 3, 1)
+        self.seen = []
+
+    def forward(self, parts, count=0):
+        self.seen.append(parts)
+        return 1e-9 * super().forward(parts) + count * torch.tensor(2.0).log(), count + 1
+
+
+@networks
+def test_each_layers_predictor_sees_the_current_parts_and_the_memory(network):
+    predictor, image = Counting(), noisy()[None, None]
+    parts = network(3, **WEIGHTS, predictors=predictor)(image, every_layer=True)
+    taus = [layer.weights.tau.item() for layer in parts.layers]
+    assert taus == pytest.approx([0.05, 0.1, 0.2])
+    for seen, before in zip(predictor.seen[1:], parts.layers, strict=False):
+        expected = torch.cat([before.cartoon, before.texture, image - before.restored], 1)
+        torch.testing.assert_close(seen, expected)
+    with pytest.raises(ValueError, match="each of the 3 layers, not 1"):
+        network(3, predictors=[predictor])
+
+
+@networks
+def test_every_layers_parts_are_those_of_a_shorter_network(network):
+    parts = network(4, **WEIGHTS)(noisy(), every_layer=True)
+    for depth, layer in zip(range(1, 5), parts.layers, strict=True):
+        assert_same(layer, network(depth, **WEIGHTS)(noisy()), 0)
+
+
+@networks
+def test_checkpointing_keeps_the_gradient_of_deep_supervision(network):
+    predictors, found = [nn.Conv2d(9, 5, 1) for _ in range(5)], []
+    for checkpoint in (False, True):
+        model = network(5, **WEIGHTS, predictors=predictors, checkpoint=checkpoint)
+        layers = model(noisy().expand(3, -1, -1), every_layer=True).layers
+        loss = sum(layer.cartoon.square().sum() for layer in layers)
+        found.append(torch.autograd.grad(loss, [each.weight for each in predictors[:-1]]))
+    torch.testing.assert_close(*found)
+    assert found[0][0].any()
+
+
+@networks
+def test_a_warm_start_goes_on_where_the_network_stopped(network):
+    half, whole = (network(depth, **WEIGHTS).double() for depth in (3, 6))
+    image = striped(9, 12).requires_grad_()
+    twice, once = half(image, warm_start=half(image)), whole(image)
+    assert_same(twice, once, 1e-12)
+    ours, theirs = (torch.autograd.grad(x.cartoon.square().sum(), image) for x in (twice, once))
+    torch.testing.assert_close(ours, theirs)
+    brighter = half(image + 1, warm_start=replace(once, cartoon=once.cartoon + 1))
+    expected = half(image, warm_start=once)
+    torch.testing.assert_close(brighter.cartoon, expected.cartoon + 1)
 
 
 @networks
