@@ -1,4 +1,5 @@
 from . import baselines as baselines
+from . import terms as terms
 from .comparison import compare as compare
 from .core.estimation import estimate_noise as estimate_noise
 from .core.method import Method as Method
@@ -31,6 +32,10 @@ from .unrolled import ImplicitPPS as ImplicitPPS
 from .unrolled import UnrolledADMM as UnrolledADMM
 from .unrolled import UnrolledPDHG as UnrolledPDHG
 from .unrolled import UnrolledPPS as UnrolledPPS
+from .unrolled.layers import ADMMLayer as ADMMLayer
+from .unrolled.layers import PDHGLayer as PDHGLayer
+from .unrolled.layers import PPSLayer as PPSLayer
 from .unrolled.pretrained import pretrained as pretrained
+from .unrolled.state import LayerState as LayerState
 
 __version__: str

@@ -2,44 +2,41 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from rlrp_torch._support.arguments import named_arguments
+from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.devices import beside
 from rlrp_torch._support.workspace import keep_freed_memory
 from rlrp_torch.core.inputs import as_batch, as_operator, measured, unbatched
 from rlrp_torch.core.overflow import checked_result, refuse_extreme_values
 from rlrp_torch.core.residual import pending_residual
-from rlrp_torch.core.result import Decomposition
+from rlrp_torch.core.result import Decomposition, as_result
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
 from rlrp_torch.operators.prepared import on_device_of
 
 
-class Method(nn.Module):
+class Method(Configured):
     """Called as `method(observed, operator=None)`, and returns a `Decomposition`.
 
-    A subclass writes only `split`. Shapes, types, bad input, a blur's free boundary and results
-    that are not finite are dealt with here.
+    A subclass writes only `split`, which may also return a layer's state. Shapes, types, bad input,
+    a blur's free boundary and results that are not finite are dealt with here.
+
+    Example:
+        >>> class Mean(rl.Method):
+        ...     def split(self, observed, operator):
+        ...         cartoon = observed.mean((2, 3), keepdim=True).expand_as(observed)
+        ...         return rl.Decomposition.of(cartoon, observed - cartoon)
+        >>> Mean()(torch.rand(8, 8)).cartoon.shape
+        torch.Size([8, 8])
     """
 
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     delegates_boundary = False  # True hands a free boundary to `split` as it is.
     follows_image = False  # True lends `split` the parameters on the image's device.
-
-    def __new__(cls, *args: Any, **options: Any) -> Self:
-        method = super().__new__(cls)
-        method.__dict__["_arguments"] = (args, options)
-        return method
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments that this method was built with, by name, defaults included."""
-        return named_arguments(type(self), *self._arguments)
 
     def forward(
         self, observed: Tensor, operator: Operator | None = None, **options: Any
@@ -52,13 +49,15 @@ class Method(nn.Module):
             operator = on_device_of(operator, batch)
             method = beside(self, batch) if self.follows_image else self
         batch = measured(batch, operator)
+        if "warm_start" in options:
+            options["warm_start"] = as_result(options["warm_start"])
         canvas = None if self.delegates_boundary else Canvas.needed_by(operator)
         try:
             if canvas is None:
-                parts = method.split(batch, operator, **options)
+                parts = as_result(method.split(batch, operator, **options))
             else:
                 parts = method.split(*canvas.problem(batch, operator), **_on(canvas, options))
-                parts = parts.map(canvas.crop)
+                parts = as_result(parts).map(canvas.crop)
         except (ValueError, torch.linalg.LinAlgError):
             refuse_extreme_values(batch, self)
             raise

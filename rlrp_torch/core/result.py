@@ -162,6 +162,11 @@ class Decomposition(Generic[Array]):
         return file.getvalue()
 
 
+def as_result(answer: Any) -> Any:
+    """A layer's state as a `Decomposition`, and anything else as it is."""
+    return answer.decomposition() if hasattr(answer, "decomposition") else answer
+
+
 def _giving(value: Any) -> Callable[[], Any] | None:
     return None if value is None else partial(_same, value)
 

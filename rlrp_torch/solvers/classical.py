@@ -59,7 +59,7 @@ def solve(
         return given.problem.objective(cartoon, texture)
 
     def gap(state: Any, given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
-        return _certify(layer, given.problem, replace(state, cartoon=cartoon, texture=texture))
+        return certified_gap(layer, given.problem, replace(state, cartoon=cartoon, texture=texture))
 
     certified = has_certificate(problem.terms)
     parts = iterate(
@@ -80,13 +80,19 @@ def solve(
     # The gap is computed when it is read, and must not see what the caller edits before that.
     frozen = replace(parts.state, cartoon=parts.cartoon.clone(), texture=parts.texture.clone())
     problem = replace(problem, observed=problem.observed.detach().clone())
-    return replace(parts, certify=partial(_certify, layer, problem, frozen))
+    return replace(parts, certify=partial(certified_gap, layer, problem, frozen))
 
 
-def _certify(layer: Layer[Any, Any], problem: Problem, state: Any) -> Tensor:
+def certified_gap(layer: Layer[Any, Any], problem: Problem, state: Any) -> Tensor:
+    """The relative gap (N,) at a state's parts, from its multipliers."""
     with torch.no_grad(), full_precision(state.cartoon):
         duals = layer.multipliers(state, problem)
         return relative_gap(problem, state.cartoon, state.texture, *duals)
+
+
+def check_terms(layer: Layer[Any, Any], terms: Terms) -> None:
+    if terms.cartoon_prior is not None and not layer.takes_cartoon_prior:
+        raise TypeError("only PDHG, UnrolledPDHG and PDHGLayer take a cartoon_prior")
 
 
 def check_warm_start(earlier: Decomposition, like: Tensor) -> Decomposition:
@@ -148,6 +154,7 @@ class Solver(Method):
         *,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
+        cartoon_prior: TexturePrior | None = None,
         colour: str | TotalVariation = "separate",
         clip: tuple[Weight, Weight] | None = None,
         boundary: str = "reflect",
@@ -159,7 +166,15 @@ class Solver(Method):
         history: bool = False,
     ) -> None:
         super().__init__()
-        self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
+        self.terms = Terms.named(
+            loss=loss,
+            prior=prior,
+            cartoon_prior=cartoon_prior,
+            colour=colour,
+            boundary=boundary,
+            svd=svd,
+        )
+        check_terms(layer, self.terms)
         if c is None and loss != "squared":
             raise TypeError("c is missing: only loss='squared' does without it")
         for name, value in (("tau", tau), ("mu", mu)):
@@ -245,7 +260,7 @@ class PPS(Solver):
         history: record the objective, the change and the gap at every iteration, which is slow.
     """
 
-    @shows_options_of(Solver)
+    @shows_options_of(Solver, without=["cartoon_prior"])
     def __init__(
         self,
         tau: Weight,
@@ -268,9 +283,10 @@ class PDHG(Solver):
         sigma, eta: the paper's steps. One that is left out is set from a bound on the operator's
             norm. Without both, each variable gets its own step, which is quicker.
         gamma: the relaxation, between 0 and 2. The paper has 1.
+        cartoon_prior: a `Denoiser` for the cartoon, in place of total variation.
     """
 
-    @shows_options_of(Solver)
+    @shows_options_of(Solver, without=["cartoon_prior"])
     def __init__(
         self,
         tau: Weight,
@@ -280,9 +296,11 @@ class PDHG(Solver):
         sigma: Weight | None = None,
         eta: Weight | None = None,
         gamma: float | None = None,
+        cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), tau, mu, c, **options)
+        layer = PDHGLayer(sigma=sigma, eta=eta, gamma=gamma)
+        super().__init__(layer, tau, mu, c, cartoon_prior=cartoon_prior, **options)
 
 
 class ADMM(Solver):
@@ -296,7 +314,7 @@ class ADMM(Solver):
         gamma: the relaxation, between 0 and 2.
     """
 
-    @shows_options_of(Solver)
+    @shows_options_of(Solver, without=["cartoon_prior"])
     def __init__(
         self,
         tau: Weight,

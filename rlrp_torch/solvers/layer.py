@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.solvers.problem import Problem
 
+#: How many numbers `Steps.adjusted` takes.
+STEP_OFFSETS = 4
+
 
 class State(Protocol):
     """A frozen dataclass of batch-first tensors that holds the current split."""
@@ -33,6 +36,8 @@ StepsT = TypeVar("StepsT", bound=Steps)
 
 class Layer(nn.Module, Generic[StateT, StepsT]):
     """One iteration: state and parameters in, state out. It holds no state of its own."""
+
+    takes_cartoon_prior = False
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> StateT:
         """The first state, from a guess at the image. It shares no memory with its arguments."""

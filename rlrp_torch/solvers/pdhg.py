@@ -81,8 +81,11 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
 
     The paper ends an iteration with step 1. It has one σ, one η and γ = 1, so that step 3 only
     renames; giving `sigma` or `eta` selects that. It converges for 0 < γ < 2 and ‖√σ K √η‖ < 1,
-    where K = [∇ 0; Φ Φ].
+    where K = [∇ 0; Φ Φ]. With another prior for the cartoon there is no λ₁, and u is that prior's
+    prox at u₀ - η_u Φᵀλ₂.
     """
+
+    takes_cartoon_prior = True
 
     def __init__(
         self, *, sigma: Weight | None = None, eta: Weight | None = None, gamma: float | None = None
@@ -153,8 +156,11 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
         v_bar = torch.lerp(v0, v, 2.0, out=spare)
 
         # 2. Update the duals.
-        a1 = plus(lambda1, sigma1, gradient(u_bar, terms.boundary, out=field), into=field)
-        lambda1_tilde = terms.variation.project(a1, tau, work)
+        if terms.cartoon_prior is None:
+            a1 = plus(lambda1, sigma1, gradient(u_bar, terms.boundary, out=field), into=field)
+            lambda1_tilde = terms.variation.project(a1, tau, work)
+        else:
+            lambda1 = lambda1_tilde = torch.zeros_like(lambda1)
 
         # By Moreau's identity, prox_ρ*(σa, σ) is the slope of ρ at prox_ρ(a, 1/σ).
         seen, step = phi.A(torch.add(u_bar, v_bar, out=image)), 1 / sigma2
@@ -170,6 +176,8 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
         grad_t_lambda1 = gradient_adjoint(lambda1, terms.boundary, out=image)
         phi_t_lambda2 = phi.A_adjoint(lambda2)
         u = minus(u0, eta_u, torch.add(grad_t_lambda1, phi_t_lambda2, out=image), into=u)
+        if terms.cartoon_prior is not None:
+            u, _ = terms.cartoon_prior.prox(u, eta_u * problem.cartoon_weight(u))
         a_v = minus(v0, eta_v, phi_t_lambda2, into=spare)
         v, memory = terms.prior.prox(a_v, eta_v * mu, state.memory, work)
         if work.reuse:

@@ -2,7 +2,7 @@
 
 import math
 import pkgutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import torch
@@ -48,18 +48,27 @@ def check_weights(tau: Weight | None, mu: Weight | None, c: Weight | None) -> No
 
 @dataclass(frozen=True)
 class Terms(Term):
-    """The three terms, and the boundary of the cartoon's gradient."""
+    """The three terms, and the boundary of the cartoon's gradient.
+
+    A `cartoon_prior` takes the place of total variation, with the mean of τ as its weight.
+    """
 
     variation: TotalVariation
     prior: TexturePrior
     loss: Loss
     boundary: Boundary
+    cartoon_prior: TexturePrior | None = field(default_factory=lambda: None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        held = "cartoon_prior" in state.get("_modules", ())
+        super().__setstate__(state if held else {"cartoon_prior": None} | state)
 
     @staticmethod
     def named(
         *,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
+        cartoon_prior: TexturePrior | None = None,
         colour: str | TotalVariation = "separate",
         boundary: str = "reflect",
         svd: Any = "auto",
@@ -72,16 +81,25 @@ class Terms(Term):
         if not isinstance(loss, Loss):
             check_choice("loss", loss, LOSSES)
             loss = LOSSES[loss]
+        for name, term in (("prior", prior), ("cartoon_prior", cartoon_prior)):
+            if not isinstance(term, TexturePrior | (str if name == "prior" else None)):
+                raise ValueError(
+                    f"{name} must be a prior, not {term!r:.60}; "
+                    "wrap a module in rl.terms.Denoiser(module)"
+                )
         if not isinstance(prior, TexturePrior):
             check_choice("prior", prior, _PRIORS)
-            prior = _PRIORS[prior](coupled=colour.coupled, svd=svd)
+            kind, options = _PRIORS[prior], {"coupled": colour.coupled, "svd": svd}
+            prior = kind(**{name: options[name] for name in options if hasattr(kind, name)})
         elif svd == "matmul" and isinstance(prior, LowRank | PatchLowRank):
             prior = replace(prior, svd=svd)
-        return Terms(colour, cast(TexturePrior, prior), loss, check_boundary(boundary))
+        return Terms(
+            colour, cast(TexturePrior, prior), loss, check_boundary(boundary), cartoon_prior
+        )
 
     @property
     def convex(self) -> bool:
-        return self.loss.convex and self.prior.convex
+        return self.loss.convex and self.prior.convex and self.cartoon_prior is None
 
     def select(self, index: Tensor) -> "Terms":
         """The terms for some images of a batch. Parameters belong to all of them."""
@@ -178,11 +196,20 @@ class Problem:
         terms, weights = self.terms, self.weights
         residual = self.one_sided(self.operator.A(cartoon + texture) - self.observed)
         penalty = terms.prior.value(texture)
+        if terms.cartoon_prior is None:
+            roughness = terms.variation.value(gradient(cartoon, terms.boundary), weights.tau)
+        else:
+            roughness = self.cartoon_weight(cartoon) * terms.cartoon_prior.value(cartoon)
         return (
-            terms.variation.value(gradient(cartoon, terms.boundary), weights.tau)
-            + torch.where(penalty > 0, weights.mu * penalty, 0)
+            roughness
+            + torch.where(penalty <= 0, 0, weights.mu * penalty)
             + image_sum(terms.loss.value(residual, weights.c))
         )
+
+    def cartoon_weight(self, like: Tensor) -> Tensor:
+        """The weight (N, 1, 1, 1) of the cartoon's prior, in which τ is a force on each pixel."""
+        assert self.terms.cartoon_prior is not None
+        return self.mean_weights().tau * self.terms.cartoon_prior.noise_norm(like.shape)
 
     def mean_weights(self) -> Weights:
         """One τ, μ and c for each image, as (N, 1, 1, 1)."""

@@ -77,6 +77,8 @@ def quick_pdhg_steps(
     texture = 0.018 * forces.texture_share.clamp(0.1, 3) / (forces.mu * norm_squared)
     if problem.terms.prior.unbiased:
         texture = _UNBIASED_STEP / norm_squared
+    if problem.terms.cartoon_prior is not None:
+        field, cartoon = torch.zeros_like(field), _UNBIASED_STEP / norm_squared
     return field, torch.ones_like(field), cartoon, texture, _relaxation(problem, 1.8, field)
 
 

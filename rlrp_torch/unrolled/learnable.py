@@ -15,6 +15,7 @@ from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.solvers.layer import bounded_exp
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.start import starting_guess
+from rlrp_torch.terms import TexturePrior
 
 # Stored models are factors on these, so they can never change.
 _RELATIVE_DEFAULTS = {"tau": 0.42, "mu": 0.53, "c": 0.77}
@@ -46,9 +47,7 @@ class Learnable(NoiseAware):
         clip: tuple[float, float] | None,
     ) -> None:
         super().__init__()
-        self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
-        for name in self.learn:
-            check_choice("each entry of learn", name, (*_RELATIVE_DEFAULTS, "steps"))
+        self.learn = learned_names(learn)
         self.terms, self.predictor, self.mu_size, self.clip = terms, predictor, mu_size, clip
         if mu_size is not None:
             check_weight("mu_size", mu_size)
@@ -60,13 +59,7 @@ class Learnable(NoiseAware):
             self.initial[name] = default if given is None else float(given)
             if relative or given is None:
                 self.relative.add(name)
-            self.add_offsets(f"log_{name}", torch.zeros(sets), learned=name in self.learn)
-
-    def add_offsets(self, name: str, zeros: Tensor, *, learned: bool) -> None:
-        if learned:
-            self.register_parameter(name, nn.Parameter(zeros))
-        else:
-            self.register_buffer(name, zeros)
+            add_offsets(self, f"log_{name}", torch.zeros(sets), learned=name in self.learn)
 
     def learned(self) -> dict[str, Tensor]:
         """The current weights of each set, in the units of the constructor's arguments."""
@@ -87,7 +80,6 @@ class Learnable(NoiseAware):
         level = None
         with full_precision(observed):
             guess = starting_guess(observed, operator, self.terms.loss)
-            noise_norm = self.terms.prior.noise_norm
             if self.relative:
                 noise = self.noise_in(observed, operator, noise)
                 floor = _NOISE_FLOOR * self.contrast_in(observed, operator, noise, contrast)
@@ -101,10 +93,9 @@ class Learnable(NoiseAware):
                 }
                 weights |= {name: self.initial[name] * units[name] for name in self.relative}
             if "mu" in self.relative:
-                weights["mu"] = weights["mu"] * noise_norm(guess.shape)
+                weights["mu"] = weights["mu"] * self.terms.prior.noise_norm(guess.shape)
             elif self.mu_size is not None:
-                stated = (*guess.shape[:2], self.mu_size, self.mu_size)
-                weights["mu"] = weights["mu"] * noise_norm(guess.shape) / noise_norm(stated)
+                weights["mu"] = weights["mu"] * size_factor(self.terms.prior, guess, self.mu_size)
         tau, mu, c = weights.values()
         if self.predictor is not None:
             factors = predicted_factors(self.predictor(guess), guess, observed)
@@ -121,6 +112,25 @@ class Learnable(NoiseAware):
         # DDP refuses a parameter that gets no gradient, as c's would under the squared loss.
         mu = mu + 0 * (tau + c)
         return Weights(first.tau * tau, first.mu * mu, first.c * c)
+
+
+def learned_names(learn: Sequence[str]) -> tuple[str, ...]:
+    names = (learn,) if isinstance(learn, str) else tuple(learn)
+    for name in names:
+        check_choice("each entry of learn", name, (*_RELATIVE_DEFAULTS, "steps"))
+    return names
+
+
+def add_offsets(module: nn.Module, name: str, zeros: Tensor, *, learned: bool) -> None:
+    if learned:
+        module.register_parameter(name, nn.Parameter(zeros))
+    else:
+        module.register_buffer(name, zeros)
+
+
+def size_factor(prior: TexturePrior, like: Tensor, side: int) -> float:
+    """The factor that takes a μ for square images of this side to images shaped like `like`."""
+    return prior.noise_norm(like.shape) / prior.noise_norm((*like.shape[:2], side, side))
 
 
 def predicted_factors(logs: Any, like: Tensor, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,14 +17,13 @@ from rlrp_torch.core.result import Decomposition, Weights
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.admm import ADMMLayer
-from rlrp_torch.solvers.classical import TermOptions, check_warm_start, warm_state
-from rlrp_torch.solvers.layer import Layer
+from rlrp_torch.solvers.classical import TermOptions, check_terms, check_warm_start, warm_state
+from rlrp_torch.solvers.layer import STEP_OFFSETS, Layer
 from rlrp_torch.solvers.pdhg import PDHGLayer
 from rlrp_torch.solvers.pps import PPSLayer
 from rlrp_torch.solvers.problem import Problem, Terms
-from rlrp_torch.unrolled.learnable import Learnable, predicted_factors
-
-_STEP_OFFSETS = 4
+from rlrp_torch.terms import TexturePrior
+from rlrp_torch.unrolled.learnable import Learnable, add_offsets, predicted_factors
 
 
 class LearningOptions(TermOptions, total=False):
@@ -72,6 +71,7 @@ class Unrolled(Learnable):
         checkpoint: bool = False,
         loss: str | Any = "huber",
         prior: str | Any = "global",
+        cartoon_prior: TexturePrior | None = None,
         colour: str = "separate",
         clip: tuple[float, float] | None = None,
         boundary: str = "reflect",
@@ -82,7 +82,14 @@ class Unrolled(Learnable):
         check_choice("start", start, ("auto", "paper"))
         sets = 1 if shared else layers
         super().__init__(
-            Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd),
+            Terms.named(
+                loss=loss,
+                prior=prior,
+                cartoon_prior=cartoon_prior,
+                colour=colour,
+                boundary=boundary,
+                svd=svd,
+            ),
             sets,
             tau=tau,
             mu=mu,
@@ -93,6 +100,7 @@ class Unrolled(Learnable):
             predictor=predictor,
             clip=clip,
         )
+        check_terms(layer, self.terms)
         self.layer, self.layers, self.shared = layer, layers, shared
         self.checkpoint, self.start = checkpoint, start
         if isinstance(predictors, list | tuple | nn.ModuleList):
@@ -103,8 +111,8 @@ class Unrolled(Learnable):
                 )
             predictors = nn.ModuleList(predictors)
         self.predictors = predictors
-        offsets = torch.zeros(sets, _STEP_OFFSETS)
-        self.add_offsets("step_offsets", offsets, learned="steps" in self.learn)
+        offsets = torch.zeros(sets, STEP_OFFSETS)
+        add_offsets(self, "step_offsets", offsets, learned="steps" in self.learn)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -216,7 +224,7 @@ class UnrolledPPS(Unrolled):
             `svd="matmul"` the network compiles to one graph, and has second derivatives.
     """
 
-    @shows_options_of(Unrolled)
+    @shows_options_of(Unrolled, without=["cartoon_prior"])
     def __init__(
         self,
         layers: int = 10,
@@ -236,9 +244,10 @@ class UnrolledPDHG(Unrolled):
     Args:
         layers: the depth.
         sigma, eta, gamma: the starting steps, as for `PDHG`.
+        cartoon_prior: a `Denoiser` for the cartoon, in place of total variation.
     """
 
-    @shows_options_of(Unrolled)
+    @shows_options_of(Unrolled, without=["cartoon_prior"])
     def __init__(
         self,
         layers: int = 10,
@@ -246,9 +255,11 @@ class UnrolledPDHG(Unrolled):
         sigma: float | None = None,
         eta: float | None = None,
         gamma: float | None = None,
+        cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(PDHGLayer(sigma=sigma, eta=eta, gamma=gamma), layers, **options)
+        layer = PDHGLayer(sigma=sigma, eta=eta, gamma=gamma)
+        super().__init__(layer, layers, cartoon_prior=cartoon_prior, **options)
 
 
 class UnrolledADMM(Unrolled):
@@ -259,7 +270,7 @@ class UnrolledADMM(Unrolled):
         penalties, gamma: the starting steps, as for `ADMM`.
     """
 
-    @shows_options_of(Unrolled)
+    @shows_options_of(Unrolled, without=["cartoon_prior"])
     def __init__(
         self,
         layers: int = 10,

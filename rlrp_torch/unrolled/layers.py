@@ -1,0 +1,303 @@
+"""Single iterations as modules, for networks of your own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from rlrp_torch._support.arguments import Configured
+from rlrp_torch._support.checks import Weight, check_choice, check_weight
+from rlrp_torch._support.signatures import shows_options_of
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch.core.inputs import as_batch, as_operator, measured
+from rlrp_torch.noise.statistics import contrast
+from rlrp_torch.operators import Operator
+from rlrp_torch.operators.canvas import Canvas
+from rlrp_torch.operators.prepared import on_device_of
+from rlrp_torch.solvers.admm import ADMMLayer as ADMMIteration
+from rlrp_torch.solvers.classical import TermOptions, check_terms
+from rlrp_torch.solvers.layer import STEP_OFFSETS, Layer, bounded_exp
+from rlrp_torch.solvers.pdhg import PDHGLayer as PDHGIteration
+from rlrp_torch.solvers.pps import PPSLayer as PPSIteration
+from rlrp_torch.solvers.problem import Problem, Terms, check_weights
+from rlrp_torch.solvers.start import starting_guess
+from rlrp_torch.terms import Loss, TexturePrior
+from rlrp_torch.terms.spectral import may_look
+from rlrp_torch.unrolled.learnable import add_offsets, learned_names, size_factor
+from rlrp_torch.unrolled.state import Frame, LayerState, Progress
+
+_WEIGHTS = ("tau", "mu", "c")
+
+
+class _Options(TermOptions, total=False):
+    learn: Sequence[str]
+    mu_size: int | None
+    colour: str
+    clip: tuple[float, float] | None
+    svd: str
+    start: str
+
+
+class SolverLayer(Configured):
+    """An iteration with its own terms and weights. `PPSLayer` lists the options."""
+
+    step_offsets: Tensor
+
+    def __init__(
+        self,
+        iteration: Layer[Any, Any],
+        tau: Weight,
+        mu: Weight,
+        c: Weight,
+        *,
+        learn: Sequence[str] = _WEIGHTS,
+        mu_size: int | None = None,
+        loss: str | Loss = "huber",
+        prior: str | TexturePrior = "global",
+        cartoon_prior: TexturePrior | None = None,
+        colour: str = "separate",
+        clip: tuple[float, float] | None = None,
+        boundary: str = "reflect",
+        svd: str = "auto",
+        start: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.initial = dict(zip(_WEIGHTS, (tau, mu, c), strict=True))
+        for name, weight in self.initial.items():
+            check_weight(name, weight, zero=name != "c", infinite=name != "tau")
+        if mu_size is not None:
+            check_weight("mu_size", mu_size)
+        check_choice("start", start, ("auto", "paper"))
+        self.iteration, self.mu_size, self.clip = iteration, mu_size, clip
+        self.starts_as_paper = start == "paper"
+        self.terms = Terms.named(
+            loss=loss,
+            prior=prior,
+            cartoon_prior=cartoon_prior,
+            colour=colour,
+            boundary=boundary,
+            svd=svd,
+        )
+        check_terms(iteration, self.terms)
+        learn = learned_names(learn)
+        for name in _WEIGHTS:
+            add_offsets(self, f"log_{name}", torch.zeros(()), learned=name in learn)
+        add_offsets(self, "step_offsets", torch.zeros(STEP_OFFSETS), learned="steps" in learn)
+
+    @property
+    def tau(self) -> Tensor:
+        """The current τ, through which gradients flow."""
+        return self._current("tau")
+
+    @property
+    def mu(self) -> Tensor:
+        """The current μ, for an image of `mu_size` if that was given."""
+        return self._current("mu")
+
+    @property
+    def c(self) -> Tensor:
+        """The current c."""
+        return self._current("c")
+
+    def start(self, observed: Tensor, operator: Operator | None = None) -> LayerState:
+        """The state before the first iteration, for (H, W), (C, H, W) or (N, C, H, W) images."""
+        operator, batch = as_operator(operator), as_batch(observed)
+        if not torch.compiler.is_compiling():
+            operator = on_device_of(operator, batch)
+        batch, canvas = measured(batch, operator), Canvas.needed_by(operator)
+        frame = Frame(batch, operator, observed.dim(), canvas)
+        seen = (batch, operator) if canvas is None else canvas.problem(batch, operator)
+        with full_precision(batch):
+            unit = contrast(*seen)
+            guess = starting_guess(*seen, self.terms.loss, unit)
+            problem = self._problem(frame, *seen, unit, guess, {})
+            variables = self.iteration.start(problem, guess, paper=self.starts_as_paper)
+        return self._state(frame, Progress(self.iteration, variables, problem, self.clip))
+
+    def forward(
+        self,
+        state: LayerState,
+        *,
+        tau: Weight | None = None,
+        mu: Weight | None = None,
+        c: Weight | None = None,
+    ) -> LayerState:
+        """One iteration. A weight that is given here replaces the layer's own, for this call."""
+        if not isinstance(state, LayerState):
+            raise TypeError(
+                f"a layer takes a state, not a {type(state).__name__}: begin with "
+                "state = layer.start(observed, operator)"
+            )
+        given = {n: w for n, w in zip(_WEIGHTS, (tau, mu, c), strict=True) if w is not None}
+        _check_given(given)
+        frame, before, variables = state._frame, state._progress, state.variables
+        like, earlier = variables.cartoon, before.problem
+        with full_precision(like):
+            seen = earlier.observed, earlier.operator, earlier.contrast
+            problem, steps = self._problem(frame, *seen, like, given), before.steps
+            if type(before.iteration) is not type(self.iteration):
+                variables, steps = self.iteration.resume(problem, like, variables.texture), None
+            elif type(earlier.terms.prior) is not type(problem.terms.prior):
+                variables = replace(variables, memory=None)
+            steps = self.iteration.steps(problem, like)
+            variables = self.iteration(
+                variables, problem, steps.adjusted(self.step_offsets.to(like))
+            )
+        after = Progress(self.iteration, variables, problem, self.clip, steps, before.count + 1)
+        return self._state(frame, after)
+
+    def _current(self, name: str, like: Tensor | None = None) -> Tensor:
+        log, initial = getattr(self, f"log_{name}"), self.initial[name]
+        factor = bounded_exp(log if like is None else log.to(like))
+        initial = (
+            initial.to(factor) if isinstance(initial, Tensor) else factor.new_full((), initial)
+        )
+        # The gradient of a factor on infinity would be NaN.
+        return torch.where(initial.isinf(), 1, factor) * initial
+
+    def _problem(
+        self,
+        frame: Frame,
+        observed: Tensor,
+        operator: Operator,
+        unit: Tensor,
+        like: Tensor,
+        given: dict[str, Weight],
+    ) -> Problem:
+        tau, mu, c = (given[n] if n in given else self._current(n, like) for n in _WEIGHTS)
+        if (
+            not isinstance(stated := given.get("mu", self.initial["mu"]), Tensor)
+            and stated == math.inf
+        ):
+            mu = stated
+        elif self.mu_size is not None:
+            mu = mu * size_factor(self.terms.prior, like, self.mu_size)
+        weights = frame.widened(tau, like), mu, frame.widened(c, observed)
+        return Problem.of(
+            observed, operator, self.terms, weights, like=like, clip=self.clip, contrast=unit
+        )
+
+    def _state(self, frame: Frame, progress: Progress) -> LayerState:
+        cartoon, texture = map(
+            frame.shown, (progress.variables.cartoon, progress.variables.texture)
+        )
+        # Adding makes copies, which the caller may overwrite. Adding this zero also gives a
+        # gradient to parameters that the call did not use, as DDP demands.
+        zero = 0 * (self.log_tau + self.log_mu + self.log_c + self.step_offsets.sum()).to(cartoon)
+        return LayerState(cartoon + zero, texture + zero, frame, progress)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{n}={w}" for n, w in self.initial.items() if not isinstance(w, Tensor))
+
+
+def _check_given(weights: dict[str, Weight]) -> None:
+    """A network's maps may underflow or diverge, and a GPU must not wait to look at them."""
+    check_weights(*(None if isinstance(w := weights.get(n), Tensor) else w for n in _WEIGHTS))
+    for name, weight in weights.items():
+        if isinstance(weight, Tensor) and may_look(weight) and (weight < 0).any():
+            raise ValueError(f"{name} must not be negative: pass a network's output through exp")
+
+
+class PPSLayer(SolverLayer):
+    """One iteration of `PPS`, for images without a mask or a blur: state in, state out.
+
+    `layer.start(observed, operator)` makes the first `LayerState`, and `layer(state)` the next.
+    Untrained, K calls are K iterations of the classical solver. In a call, `tau=`, `mu=` and `c=`
+    replace the layer's own by a number or one value an image, and τ and c also by a map.
+
+    Args:
+        tau, mu, c: the starting weights. Each is learned as a positive factor on that, and
+            `layer.tau`, `layer.mu` and `layer.c` are the current values.
+        beta, gamma, r, s: the steps, as for `PPS`. Without `beta` they follow each call's weights.
+
+    Keyword Args:
+        learn: which of "tau", "mu", "c" and "steps" are parameters.
+        mu_size: the side of the square image for which μ is stated. It is then scaled to other
+            sizes, so that what is learned on crops holds elsewhere.
+        loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss needs a
+            good start, so put layers with Huber's before it.
+
+    Example:
+        >>> layers = torch.nn.Sequential(*(rl.PPSLayer(0.05, 0.4, 0.1) for _ in range(3)))
+        >>> image = torch.rand(8, 8)
+        >>> state = layers(layers[0].start(image))
+        >>> classical = rl.PPS(0.05, 0.4, 0.1, tol=0, max_iter=3)(image)
+        >>> torch.allclose(state.cartoon, classical.cartoon, atol=1e-5)
+        True
+    """
+
+    @shows_options_of(SolverLayer, without=["cartoon_prior"])
+    def __init__(
+        self,
+        tau: Weight = 0.05,
+        mu: Weight = 0.8,
+        c: Weight = 0.1,
+        *,
+        beta: float | None = None,
+        gamma: float | None = None,
+        r: float = 1.0,
+        s: float = 2.01,
+        **options: Unpack[_Options],
+    ) -> None:
+        super().__init__(PPSIteration(beta=beta, gamma=gamma, r=r, s=s), tau, mu, c, **options)
+
+
+class PDHGLayer(SolverLayer):
+    """One iteration of `PDHG`, for any operator. `PPSLayer` describes the calls and the options.
+
+    Args:
+        sigma, eta, gamma, cartoon_prior: as for `PDHG`.
+
+    Example:
+        >>> layer, cnn = rl.PDHGLayer(tau=0.05, mu=0.4, c=0.1), torch.nn.Conv2d(1, 1, 3, padding=1)
+        >>> state = layer.start(torch.rand(2, 1, 8, 8), rl.Mask(torch.rand(8, 8) < 0.7))
+        >>> layer(state, tau=layer.tau * cnn(state.cartoon).exp())
+        LayerState(shape=(2, 1, 8, 8), layers=1)
+    """
+
+    @shows_options_of(SolverLayer)
+    def __init__(
+        self,
+        tau: Weight = 0.05,
+        mu: Weight = 0.8,
+        c: Weight = 0.1,
+        *,
+        sigma: float | None = None,
+        eta: float | None = None,
+        gamma: float | None = None,
+        cartoon_prior: TexturePrior | None = None,
+        **options: Unpack[_Options],
+    ) -> None:
+        iteration = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma)
+        super().__init__(iteration, tau, mu, c, cartoon_prior=cartoon_prior, **options)
+
+
+class ADMMLayer(SolverLayer):
+    """One iteration of `ADMM`, for masks and blurs. `PPSLayer` describes the calls and the options.
+
+    Args:
+        penalties, gamma: as for `ADMM`.
+
+    Example:
+        >>> layer = rl.ADMMLayer(tau=0.01, mu=0.1, c=0.1, learn=["tau", "steps"])
+        >>> state = layer(layer.start(torch.rand(8, 8), rl.Blur(torch.ones(3, 3) / 9)))
+        >>> state.restored.square().sum().backward()
+        >>> [name for name, weight in layer.named_parameters() if weight.grad.any()]
+        ['log_tau', 'step_offsets']
+    """
+
+    @shows_options_of(SolverLayer, without=["cartoon_prior"])
+    def __init__(
+        self,
+        tau: Weight = 0.05,
+        mu: Weight = 0.8,
+        c: Weight = 0.1,
+        *,
+        penalties: tuple[float, float, float] | None = None,
+        gamma: float | None = None,
+        **options: Unpack[_Options],
+    ) -> None:
+        super().__init__(ADMMIteration(penalties=penalties, gamma=gamma), tau, mu, c, **options)

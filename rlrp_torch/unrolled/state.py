@@ -1,0 +1,191 @@
+"""What passes from one layer to the next."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from rlrp_torch._support.checks import Weight
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch.core.inputs import unbatched
+from rlrp_torch.core.residual import residual_of
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.operators import Operator
+from rlrp_torch.operators.canvas import Canvas
+from rlrp_torch.solvers.classical import Solver, certified_gap
+from rlrp_torch.solvers.gap import has_certificate
+from rlrp_torch.solvers.layer import Layer
+from rlrp_torch.solvers.problem import Problem
+from rlrp_torch.terms import NoTexture
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The caller's checked batch and operator, and the way from the caller's layout and back."""
+
+    observed: Tensor
+    operator: Operator
+    dim: int
+    canvas: Canvas | None
+
+    def given(self, images: Tensor) -> Tensor:
+        """A batch in the caller's layout."""
+        return unbatched(images, self.dim, images.dtype)
+
+    def shown(self, images: Tensor) -> Tensor:
+        """A solver's images as the caller sees them."""
+        return self.given(images if self.canvas is None else self.canvas.crop(images))
+
+    def widened(self, weight: Weight, like: Tensor) -> Weight:
+        """A map of the frame, continued over the rim of `like` if it has one."""
+        is_map = isinstance(weight, Tensor) and weight.shape[-2:] not in ((), (1, 1))
+        if self.canvas is None or not is_map:
+            return weight
+        assert isinstance(weight, Tensor)
+        fits = weight.dim() < 2 or weight.shape[-2:] == like.shape[-2:]
+        return weight if fits else self.canvas.extend(weight)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a solver stands, and the problem and the steps of its latest iteration."""
+
+    iteration: Layer[Any, Any]
+    variables: Any
+    problem: Problem
+    clip: tuple[Weight, Weight] | None
+    steps: Any = None
+    count: int = 0
+
+
+@dataclass(eq=False, repr=False)
+class LayerState:
+    """The split so far, with all that the next layer needs. A layer's `start` makes the first.
+
+    Attributes:
+        cartoon, texture: shaped like the image, in float32 or float64. The next layer goes on from
+            whatever you put in their place.
+
+    Example:
+        >>> layer = rl.PPSLayer(tau=0.05, mu=0.4, c=0.1)
+        >>> state = layer(layer.start(torch.rand(8, 8)))
+        >>> state = layer(state.replace(cartoon=state.cartoon.clamp(0, 1)))
+        >>> bool(state.finish(tol=0.01).gap < 0.01)
+        True
+    """
+
+    cartoon: Tensor
+    texture: Tensor
+    _frame: Frame
+    _progress: Progress
+
+    @property
+    def restored(self) -> Tensor:
+        """cartoon + texture."""
+        return self.cartoon + self.texture
+
+    @property
+    def observed(self) -> Tensor:
+        """The observation, with zeros at hidden pixels."""
+        return self._frame.given(self._frame.observed)
+
+    @property
+    def residual(self) -> Tensor:
+        """observed - Φ(restored), and zero at hidden pixels."""
+        frame = self._frame
+        restored = self.restored[(None,) * (4 - frame.dim)]
+        return frame.given(residual_of(frame.observed, frame.operator, restored))
+
+    @property
+    def variables(self) -> Any:
+        """The iteration's own variables, such as its duals, as a dataclass of batches."""
+        frame, progress = self._frame, self._progress
+        variables, parts = progress.variables, []
+        for name in ("cartoon", "texture"):
+            ours, theirs = getattr(self, name), getattr(variables, name)
+            shown = frame.shown(theirs)
+            if not isinstance(ours, Tensor) or ours.shape != shown.shape:
+                found = tuple(ours.shape) if isinstance(ours, Tensor) else type(ours).__name__
+                raise ValueError(
+                    f"the {name} must keep its shape {tuple(shown.shape)}, not {found}"
+                )
+            change = ours.to(shown) - shown
+            parts.append(theirs + (change if frame.canvas is None else frame.canvas.extend(change)))
+        with full_precision(variables.cartoon):
+            return progress.iteration.moved(variables, progress.problem, *parts)
+
+    def replace(self, **changes: Tensor) -> Self:
+        """A copy with another `cartoon`, `texture`, or any other of the `variables`."""
+        parts = {name: changes.pop(name) for name in ("cartoon", "texture") if name in changes}
+        if not changes:
+            return replace(self, **parts)
+        known = [field.name for field in fields(self.variables)]
+        if unknown := set(changes) - set(known):
+            raise TypeError(f"the state has no {min(unknown)!r}; it has {', '.join(known)}")
+        progress = replace(self._progress, variables=replace(self.variables, **changes))
+        return replace(self, **parts, _progress=progress)
+
+    def detach(self) -> Self:
+        """The same state, through which no gradient goes back to earlier layers."""
+        progress = replace(
+            self._progress, variables=_detached(self._progress.variables), steps=None
+        )
+        return replace(
+            self, cartoon=self.cartoon.detach(), texture=self.texture.detach(), _progress=progress
+        )
+
+    def decomposition(self) -> Decomposition:
+        """The state as a method's result. Its `gap` is that of the latest layer's weights."""
+        progress, variables = self._progress, self.variables
+        problem, residual = progress.problem, self.residual
+        certify = partial(certified_gap, progress.iteration, problem, variables)
+        return Decomposition.of(
+            self.cartoon,
+            self.texture,
+            iterations=progress.count,
+            converged=False,
+            weights=problem.reported_weights(),
+            state=variables,
+            certify=certify if has_certificate(problem.terms) else None,
+            find_residual=lambda: residual,
+        )
+
+    def finish(
+        self, *, stop: str = "gap", tol: float = 1e-3, max_iter: int = 5000
+    ) -> Decomposition:
+        """Go on with the classical solver, under the latest layer's weights or maps.
+
+        It stops at a certified gap below `tol`, or by another of `PPS`'s rules, and records no
+        gradients. For other weights, pass the state to any solver as its `warm_start`.
+        """
+        progress = self._progress
+        terms, weights = progress.problem.terms, _detached(progress.problem.weights)
+        solver = Solver(
+            progress.iteration,
+            weights.tau,
+            math.inf if isinstance(terms.prior, NoTexture) else weights.mu,
+            weights.c,
+            loss=terms.loss,
+            prior=terms.prior,
+            cartoon_prior=terms.cartoon_prior,
+            colour=terms.variation,
+            clip=progress.clip,
+            boundary=terms.boundary,
+            stop=stop,
+            tol=tol,
+            max_iter=max_iter,
+        )
+        parts: Decomposition = solver(self.observed, self._frame.operator, warm_start=self)
+        return parts
+
+    def __repr__(self) -> str:
+        return f"LayerState(shape={tuple(self.cartoon.shape)}, layers={self._progress.count})"
+
+
+def _detached(record: Any) -> Any:
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    return replace(record, **tree_map_only(Tensor, torch.detach, values))
