@@ -1,17 +1,48 @@
-"""One-line messages on standard error."""
+"""Everything that a command prints: results on standard output, and remarks on standard error."""
 
+import io
+import os
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TextIO
+
+
+def say(text: str) -> None:
+    """Print a result."""
+    _print(text, sys.stdout)
 
 
 def note(message: str) -> None:
-    """Print a line without breaking a progress bar."""
-    if sys.stderr.isatty():
-        from tqdm import tqdm
+    """Print a remark, a warning or an error."""
+    _print(f"rlrp: {message}", sys.stderr)
 
-        tqdm.write(f"rlrp: {message}", file=sys.stderr)
-    else:
-        sys.stderr.write(f"rlrp: {message}\n")
+
+@contextmanager
+def any_letter_printable() -> Iterator[None]:
+    """Spell out what the streams' encoding lacks, as a Windows code page lacks most letters."""
+    with ExitStack() as undo:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                undo.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="backslashreplace")
+        yield
+
+
+def _print(text: str, stream: TextIO) -> None:
+    """At once, and without breaking a progress bar. The work goes on if nobody reads any more."""
+    try:
+        if stream.isatty():
+            from tqdm import tqdm
+
+            tqdm.write(text, file=stream)
+        else:
+            stream.write(f"{text}\n")
+        stream.flush()
+    except BrokenPipeError:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def describe(error: BaseException) -> str:
@@ -24,4 +55,8 @@ def describe(error: BaseException) -> str:
 def note_failure(path: Path, error: BaseException) -> None:
     """Say why a file failed, naming it once."""
     cause = describe(error)
-    note(f"error: {cause}" if cause.startswith(f"{path}:") else f"error: {path}: {cause}")
+    note(
+        f"error: {cause}"
+        if cause.startswith((f"{path}:", f"{path} "))
+        else f"error: {path}: {cause}"
+    )

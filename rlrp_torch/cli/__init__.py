@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from rlrp_torch import __version__
-from rlrp_torch._support.messages import describe, note
+from rlrp_torch._support.messages import any_letter_printable, describe, note
 
 COMMANDS = {
     "decompose": "split images into cartoon and texture, and restore them",
@@ -19,6 +19,7 @@ COMMANDS = {
 }
 
 
+@any_letter_printable()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 after an error, or 130 after Ctrl-C."""
     arguments = list(sys.argv[1:] if argv is None else argv)

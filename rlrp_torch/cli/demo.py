@@ -4,6 +4,7 @@ import itertools
 import time
 from pathlib import Path
 
+from rlrp_torch._support.messages import say
 from rlrp_torch.cli.options import command_parser
 
 _DESCRIPTION = """Split a bundled photograph into its cartoon and its own texture. Then degrade
@@ -40,7 +41,8 @@ def main(argv: list[str]) -> int:
     add("--overwrite", action="store_true", help="replace the figure if it exists")
     arguments = parser.parse_args(argv)
     model = None if arguments.classical else arguments.model or "pretrained"
-    _show(_figure_path(arguments.output, arguments.overwrite), model)
+    _figure_path(arguments.output, arguments.overwrite)  # Refuse a taken name before the work.
+    _show(arguments.output, arguments.overwrite, model)
     return 0
 
 
@@ -53,7 +55,7 @@ def _figure_path(output: Path, overwrite: bool) -> Path:
     return output
 
 
-def _show(path: Path, model: str | None) -> None:
+def _show(output: Path, overwrite: bool, model: str | None) -> None:
     import torch
 
     from rlrp_torch.figures import panels, save_figure
@@ -64,7 +66,7 @@ def _show(path: Path, model: str | None) -> None:
     from rlrp_torch.unrolled.by_name import load_method
 
     method = Automatic(colour="coupled") if model is None else load_method(model)
-    print(f"{'':24}{'SNR, dB':>16}{'PSNR, dB':>16}{'iterations':>12}{'seconds':>9}")
+    say(f"{'':24}{'SNR, dB':>16}{'PSNR, dB':>16}{'iterations':>12}{'seconds':>9}")
     rows = []
     for name, (photograph, top, left, recipe) in _CASES.items():
         clean = sample_image(photograph)[:, top : top + _SIZE[0], left : left + _SIZE[1]]
@@ -80,7 +82,8 @@ def _show(path: Path, model: str | None) -> None:
             row = {
                 f"{title}, SNR {x:.1f} dB": row[title] for title, x in zip(row, snrs, strict=True)
             }
-        print(f"{name:24}{scores:32}{int(parts.iterations):12}{seconds:9.1f}", flush=True)
+        say(f"{name:24}{scores:32}{int(parts.iterations):12}{seconds:9.1f}")
         rows.append(row | {"cartoon": parts.cartoon, "texture × 2": 0.5 + 2 * parts.texture})
-    save_figure(panels(rows, labels=list(_CASES)), path, overwrite=True)
-    print(f"The figure is {path}")
+    path = _figure_path(output, overwrite)
+    save_figure(panels(rows, labels=list(_CASES)), path, overwrite=overwrite)
+    say(f"The figure is {path}")
