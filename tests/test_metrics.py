@@ -1,8 +1,10 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
+from PIL import Image
 from skimage import metrics as reference
 
 from rlrp_torch.metrics import part_psnr, psnr, snr, ssim
@@ -45,3 +47,50 @@ def test_scores_and_model_files_load_neither_torchmetrics_nor_lightning():
         "print([name for name in ('torchmetrics', 'lightning') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def reference_ssim(clean, estimate, **options):
+    pair = (np.float64(clean), np.float64(estimate))
+    return reference.structural_similarity(
+        *pair, gaussian_weights=True, use_sample_covariance=False, **options
+    )
+
+
+@pytest.mark.parametrize("peak", [1, 100])
+def test_ssim_bears_an_offset(peak):
+    clean = 20000 + 100 * torch.linspace(0, 1, 40).expand(40, 40)
+    estimate = clean + 4 * torch.randn(40, 40)
+    expected = reference_ssim(clean, estimate, data_range=peak)
+    assert ssim(clean, estimate, peak=peak).item() == pytest.approx(expected, abs=1e-6)
+
+
+def test_scores_take_what_decompose_takes():
+    clean = np.random.default_rng(0).integers(200, size=(20, 24, 3), dtype=np.uint8)
+    estimate = clean + np.uint8(clean[::-1] // 4)
+    similarity = reference_ssim(clean, estimate, data_range=255, channel_axis=-1)
+    expected = pytest.approx([reference.peak_signal_noise_ratio(clean, estimate), similarity])
+    for *pair, options in [
+        (clean, estimate, {}),
+        (clean, estimate, {"peak": 255, "channel_axis": -1}),
+        (clean[::-1, :, ::-1], estimate[::-1, :, ::-1], {}),
+        (Image.fromarray(clean), torch.from_numpy(estimate / 255).permute(2, 0, 1), {}),
+        (clean, 1.0 * estimate, {}),
+        ((257 * clean.astype(int)).astype(">u2"), estimate, {}),
+    ]:
+        assert [score(*pair, **options).item() for score in (psnr, ssim)] == expected
+
+
+def test_floats_that_seem_to_reach_255_keep_a_peak_of_1_with_a_warning():
+    with pytest.warns(UserWarning, match="if that is 255, pass it as peak"):
+        assert psnr(torch.full((4, 4), 200.0), torch.full((4, 4), 190.0)) == -20
+
+
+def test_missing_pixels_do_not_count():
+    clean, estimate = np.random.default_rng(0).random((2, 30, 40))
+    missing = np.broadcast_to(np.arange(40) >= 25, (30, 40))
+    holed = np.ma.array(np.where(missing, np.nan, clean), mask=missing)
+    for score in (snr, psnr, part_psnr):
+        torch.testing.assert_close(score(holed, estimate), score(clean[:, :25], estimate[:, :25]))
+    assert ssim(holed, np.where(missing, 9, clean)).item() == pytest.approx(1)
+    near = np.where(missing, 9, clean + 0.3 * estimate)
+    assert ssim(holed, near).item() == pytest.approx(ssim(clean[:, :25], near[:, :25]), abs=0.005)

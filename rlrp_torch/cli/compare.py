@@ -1,10 +1,10 @@
 """`rlrp compare`: score methods against each other, and write tables."""
 
 import argparse
-import sys
 from pathlib import Path
 
-from rlrp_torch._support.messages import note
+from rlrp_torch._support.messages import note, say
+from rlrp_torch.cli.options import add_reading_options
 
 
 def main(argv: list[str]) -> int:
@@ -20,8 +20,7 @@ def main(argv: list[str]) -> int:
     if "output" not in settings:
         parser.error("name a folder for the reports, with -o or the key output")
     results = compare(**{"methods": method_names(), **settings})
-    encoding = sys.stdout.encoding or "utf-8"
-    print(str(results).encode(encoding, "backslashreplace").decode(encoding))
+    say(str(results))
     note(f"wrote {Path(settings['output'], 'index.html')} and the tables beside it")
     failures = results.select(status="failed")
     for method, error in {cell.method: cell.error for cell in failures}.items():
@@ -64,6 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--size", type=int, metavar="N", help="use only the central N × N pixels")
     add("--grey", action="store_true", help="read colour files as grey")
     add("--cartoons", metavar="DIR", help="the true cartoon of each file, under the same name")
+    add_reading_options(parser)
     add("--tune-on", nargs="+", metavar="PATH", help="other images, to search options on")
     add("--trials", type=int, metavar="N", help="settings that each method may try (default: 20)")
     add("--tune-for", metavar="MEASURE", help="snr (default), ssim or cartoon_psnr")

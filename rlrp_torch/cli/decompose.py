@@ -6,6 +6,7 @@ import importlib
 import sys
 from collections import Counter
 
+from rlrp_torch._support.messages import say
 from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
 from rlrp_torch.terms.names import LOSSES, PRIORS
 
@@ -30,7 +31,7 @@ def run(flags: argparse.Namespace) -> int:
         statuses = [s for s in ("finished earlier", "decomposed", "failed") if s in counts]
         summary = ", ".join(f"{counts[status]} {status}" for status in statuses)
         process = f"process {rank}: " if ranks > 1 else ""
-        print(f"{process}{summary or 'nothing to do'}; outputs are in {flags.output}")
+        say(f"{process}{summary or 'nothing to do'}; outputs are in {flags.output}")
     wait_for_all()
     return int("failed" in counts)
 
@@ -49,7 +50,7 @@ def _import_torch_quickly() -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = command_parser("decompose", _DESCRIPTION)
-    add = add_file_options(parser).add_argument
+    add = add_file_options(parser, white="1, or as --model was trained").add_argument
     add("--figure", action="store_true", help="also draw the parts side by side: NAME.figure.png")
 
     add = parser.add_argument_group("what happened to the images").add_argument

@@ -10,6 +10,7 @@ BLUR_HELP = (
     "a kernel: mean:SIZE, gaussian:SIGMA, disk:RADIUS, motion:LENGTH:DEGREES, a text, image, "
     '.npy or .mat file, or typed rows such as "1 2 1; 2 4 2; 1 2 1"; it is scaled to sum to 1'
 )
+_SUPPOSED = "1, 255, 4095 or 65535, by its values"
 
 
 def command_parser(name: str, description: str) -> argparse.ArgumentParser:
@@ -17,7 +18,9 @@ def command_parser(name: str, description: str) -> argparse.ArgumentParser:
     return argparse.ArgumentParser(f"rlrp {name}", description=description, allow_abbrev=False)
 
 
-def add_file_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+def add_file_options(
+    parser: argparse.ArgumentParser, *, white: str = _SUPPOSED
+) -> "argparse._ArgumentGroup":
     files = parser.add_argument_group("files")
     add = files.add_argument
     add(
@@ -35,16 +38,27 @@ def add_file_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGrou
         help="default: the input's if it is TIFF or .npy; else PNG, or TIFF if PNG cannot hold it",
     )
     add("--float", action="store_true", help="write 32-bit floats, neither rounded nor clipped")
-    add("--nodata", type=float, metavar="VALUE", help="the stored value that marks a void")
     add("--overwrite", action="store_true", help="replace outputs that exist")
+    add_reading_options(files, white=white)
+    files.set_defaults(max_pixels=MAX_PIXELS)
+    return files
+
+
+def add_reading_options(group: "argparse._ActionsContainer", *, white: str = _SUPPOSED) -> None:
+    add = group.add_argument
+    add("--nodata", type=float, metavar="VALUE", help="the stored value that marks a void")
+    add(
+        "--white",
+        type=float,
+        metavar="VALUE",
+        help=f"the value that is white in a file of floats or 32-bit integers (default: {white})",
+    )
     add(
         "--max-pixels",
         type=count,
-        default=MAX_PIXELS,
         metavar="N",
         help=f"refuse a file with more pixels (default: {MAX_PIXELS:,})",
     )
-    return files
 
 
 def count(text: str) -> int:

@@ -1,11 +1,13 @@
 """`rlrp train`: train a method through LightningCLI, and resume a run that was cut short."""
 
 import logging
+import os
 import re
 import signal
 import sys
 import warnings
 from argparse import ArgumentError
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,15 @@ import yaml
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.plugins.environments import (
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from rlrp_torch._support.atomic import atomic_path, remove_leftovers
-from rlrp_torch._support.messages import note
+from rlrp_torch._support.atomic import atomic_path, locked, remove_leftovers
+from rlrp_torch._support.messages import note, say
 from rlrp_torch.files.models import StoredModel, load_model
 from rlrp_torch.training import Checkpoints, Pictures, Progress, TrainingData, TrainingModule
 from rlrp_torch.training.checkpoints import LAST, MODEL
@@ -72,6 +79,17 @@ def main(argv: list[str]) -> int:
                 raise KeyboardInterrupt from None
             raise
     return 0
+
+
+def _without_slurm(nodes: int) -> LightningEnvironment | None:
+    """Lightning refuses a job of --ntasks=N, which on one machine just asks for N cores."""
+    tasks = os.environ.get("SLURM_NTASKS", "1")
+    by_slurm = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
+    if not by_slurm or tasks == "1" or "SLURM_NTASKS_PER_NODE" in os.environ:
+        return None
+    if nodes > 1:
+        raise ValueError(f"to train on {nodes} nodes, give SLURM --ntasks-per-node, not --ntasks")
+    return LightningEnvironment()
 
 
 class _Command(LightningCLI):
@@ -139,6 +157,7 @@ class _Command(LightningCLI):
             callbacks=ours + (theirs if isinstance(theirs, list) else [theirs]),
             logger=self._loggers() if options.logger in (None, True) else options.logger,
             default_root_dir=options.default_root_dir or self.folder,
+            plugins=options.plugins or _without_slurm(options.num_nodes),
         )
 
     def _loggers(self) -> list[Logger]:
@@ -146,13 +165,22 @@ class _Command(LightningCLI):
         return [CSVLogger(self.folder, name="logs"), board]
 
     def fit(self) -> None:
+        # The recipes may have settled it, and `rlrp decompose` reads it from the model file.
+        self.record["data"]["white"] = self.datamodule.reading.white
         checkpoint = self._checkpoint_to_resume()
         if checkpoint is None and self.config.start_from:
             load_model(self.config.start_from, into=self.model.method).train()
         remember_arguments(self.model.method, self.record["model"]["method"])
         self.model.config = self.record
         self.datamodule.setup()  # Bad data must show before anything is written.
+        first = self.trainer.is_global_zero  # It holds the folder for the run's other processes.
+        with locked(self.folder / CONFIG, wait=False) if first else nullcontext():
+            self._train(checkpoint)
+
+    def _train(self, checkpoint: Path | None) -> None:
         if self.trainer.is_global_zero:
+            if checkpoint is None and (self.folder / LAST).exists():
+                raise FileExistsError(f"another run has taken {self.folder}: choose another folder")
             remove_leftovers(self.folder, [CONFIG])
             with atomic_path(self.folder / CONFIG, overwrite=True) as temporary:
                 temporary.write_text(yaml.safe_dump(self.record, sort_keys=False), "utf-8")
@@ -161,7 +189,7 @@ class _Command(LightningCLI):
         self.trainer.fit(self.model, self.datamodule, ckpt_path=checkpoint, weights_only=True)
         if self.trainer.is_global_zero and self.checkpoints.last_step:
             best, last = self.checkpoints.best_step, self.checkpoints.last_step
-            print(f"{self.folder / MODEL} holds the best weights, of step {best} out of {last}")
+            say(f"{self.folder / MODEL} holds the best weights, of step {best} out of {last}")
 
     def _checkpoint_to_resume(self) -> Path | None:
         last, config = self.folder / LAST, self.folder / CONFIG

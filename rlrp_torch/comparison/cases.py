@@ -2,8 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -11,30 +13,39 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.comparison.fingerprint import fingerprint
-from rlrp_torch.files.images import find_images, read_image
+from rlrp_torch.files.formats import split_variable
+from rlrp_torch.files.images import find_images, luma, without_sidecars
+from rlrp_torch.files.pages import Pages
 from rlrp_torch.files.partners import Partners, check_fit
+from rlrp_torch.files.picture import Picture
+from rlrp_torch.files.reading import Reading
 from rlrp_torch.operators import Operator
 from rlrp_torch.simulation.crop import centre
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.samples import SAMPLES, sample_path
 from rlrp_torch.simulation.scenes import synthetic_scene
 
-Images = PathLike | Iterable[PathLike] | Mapping[str, Tensor | tuple[Tensor, ...]]
+Images = PathLike | Iterable[PathLike] | Mapping[str, Any]
 Degrade = Callable[[Tensor, int], tuple[Tensor, Operator]]
 
 SCENE_SIZE = 128
-_Pair = tuple[Tensor, Tensor | None]
+_Versions = list[Pages]  # An image, and perhaps its true cartoon.
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A clean (C, H, W) image. `origin` identifies its pixels before cropping."""
+    """A clean (C, H, W) image. `origin` identifies its pixels before cropping.
+
+    Pixels that are not `known` have been filled in, and are not scored.
+    """
 
     name: str
     clean: Tensor
     cartoon: Tensor | None
     origin: str
+    known: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +63,8 @@ def observe(subject: Subject, degrade: Degrade, seed: int) -> Case:
     own_seed = int(fingerprint(subject.name, seed)[:8], 16)
     observed, operator = degrade(subject.clean[None].clone(), own_seed)
     recipe = None if isinstance(degrade, Degradation) else degrade
-    key = fingerprint(subject.clean, subject.cartoon, observed, recipe)
+    holes = [] if subject.known is None else [subject.known]
+    key = fingerprint(subject.clean, subject.cartoon, observed, recipe, *holes)
     return Case(subject, observed, operator, key)
 
 
@@ -71,25 +83,35 @@ def named_degradations(recipes: Any) -> dict[str, Degrade]:
 
 
 def load_subjects(
-    images: Images, *, size: int | None, grey: bool, cartoons: PathLike | None, purpose: str
+    images: Images,
+    *,
+    size: int | None,
+    grey: bool,
+    cartoons: PathLike | None,
+    purpose: str,
+    reading: Reading | None = None,
 ) -> list[Subject]:
-    """Read and crop images. Synthetic scenes differ with `purpose`."""
+    """Read and crop images, each page as one. Synthetic scenes differ with `purpose`."""
+    reading = reading or Reading()
     if isinstance(images, Mapping):
-        pairs = {printable(name): _from_tensors(name, value) for name, value in images.items()}
-    elif isinstance(images, Tensor):
+        found = _from_arrays(images, reading)
+    elif hasattr(images, "shape"):
         raise TypeError('give each tensor a name, as in images={"wall": tensor}')
     else:
         sources = [images] if isinstance(images, str | os.PathLike) else list(images)
-        pairs = dict(_from_sources(sources, size, grey, cartoons, purpose))
-    if not pairs:
+        found = _from_sources(sources, size, cartoons, purpose, reading)
+    subjects = {}
+    for name, versions in found:
+        for number, pages in enumerate(zip(*versions, strict=True), 1):
+            title = printable(name if len(versions[0]) == 1 else f"{name}, page {number}")
+            subject = _subject(title, pages, size, grey)
+            if subject.known is None or subject.known.any():
+                subjects[title] = subject
+            else:
+                warn_caller(f"skipped {title}: none of the pixels to score is known")
+    if not subjects:
         raise ValueError(f"there are no images for {purpose}")
-    subjects = []
-    for name, (clean, cartoon) in pairs.items():
-        if cartoon is not None:
-            check_fit(name, clean, "its true cartoon", cartoon)
-            cartoon = centre(cartoon, size)
-        subjects.append(Subject(name, centre(clean, size), cartoon, fingerprint(clean)))
-    return subjects
+    return list(subjects.values())
 
 
 def printable(name: object) -> str:
@@ -97,29 +119,39 @@ def printable(name: object) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(name))
 
 
-def _from_tensors(name: str, value: object) -> _Pair:
-    parts = value[:2] if isinstance(value, tuple) else (value,)
-    for part in parts:
-        if not (isinstance(part, Tensor) and part.is_floating_point()):
-            raise TypeError(f"image {name!r} must be a float tensor, or a pair (image, cartoon)")
-        if part.ndim not in (2, 3) or (part.ndim == 3 and part.shape[2] <= 4 < part.shape[0]):
-            raise ValueError(f"image {name!r} must be (H, W) or (C, H, W), not {tuple(part.shape)}")
-        if not part.isfinite().all():
-            raise ValueError(f"image {name!r} has NaN or infinite pixels")
-    clean, *cartoon = (part.detach().cpu().reshape(-1, *part.shape[-2:]) for part in parts)
-    return clean, cartoon[0] if cartoon else None
+def _subject(name: str, pages: Sequence[Picture], size: int | None, grey: bool) -> Subject:
+    clean, *cartoons = (luma(page.filled, name) if grey else page.filled for page in pages)
+    cartoon = None
+    if cartoons:
+        check_fit(name, clean, "its true cartoon", cartoons[0])
+        cartoon = centre(cartoons[0], size)
+    known = None
+    if masks := [mask for page in pages if (mask := page.known) is not None]:
+        known = reduce(torch.logical_and, masks)
+        known = centre(known.all(0, keepdim=True) if grey else known, size)
+    return Subject(name, centre(clean, size), cartoon, fingerprint(clean), known)
+
+
+def _from_arrays(images: Mapping[str, Any], reading: Reading) -> Iterator[tuple[str, _Versions]]:
+    for name, value in images.items():
+        parts = value[:2] if isinstance(value, tuple) else (value,)
+        yield name, reading.given(f"image {name!r}", *parts)
 
 
 def _from_sources(
-    sources: list[PathLike], size: int | None, grey: bool, cartoons: PathLike | None, purpose: str
-) -> Iterator[tuple[str, _Pair]]:
+    sources: list[PathLike],
+    size: int | None,
+    cartoons: PathLike | None,
+    purpose: str,
+    reading: Reading,
+) -> Iterator[tuple[str, _Versions]]:
     files: list[Path] = []
     for source in sources:
         if not isinstance(source, str | os.PathLike):
             raise ValueError(
                 f"expected a path to images for {purpose}, got {type(source).__name__}"
             )
-        if Path(source).exists():
+        if split_variable(Path(source))[0].exists():
             files += find_images(source)
         elif source in SAMPLES:
             files.append(sample_path(str(source)))
@@ -127,14 +159,14 @@ def _from_sources(
             for index in range(1, int(match[1]) + 1):
                 generator = torch.Generator().manual_seed(int(fingerprint(purpose, index)[:8], 16))
                 scene = synthetic_scene(size or SCENE_SIZE, generator=generator, textured=True)
-                yield f"scene {index}", (scene.image, scene.cartoon)
+                yield f"scene {index}", [[Picture(scene.image)], [Picture(scene.cartoon)]]
         else:
             raise FileNotFoundError(
                 f"{source} is no file, folder or synthetic:COUNT, nor one of {', '.join(SAMPLES)}"
             )
-    names = [file.name for file in dict.fromkeys(files)]
-    truths = Partners(cartoons, "cartoon") if files and cartoons is not None else None
-    for file in dict.fromkeys(files):
-        name = file.name if names.count(file.name) == 1 else file.as_posix()
-        cartoon = None if truths is None else read_image(truths.of(file), grey=grey)
-        yield printable(name), (read_image(file, grey=grey), cartoon)
+    files = without_sidecars(list(dict.fromkeys(files)))
+    names = Counter(Path(file.name) for file in files)
+    truths = Partners(cartoons, "cartoon", names) if files and cartoons is not None else None
+    for file in files:
+        name = file.name if names[Path(file.name)] == 1 else file.as_posix()
+        yield name, reading.clean(file, *([] if truths is None else [truths.of(file)]))

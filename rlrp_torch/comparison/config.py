@@ -5,7 +5,7 @@ from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.versions import check_version
-from rlrp_torch.files.text import read_yaml
+from rlrp_torch.files.text import read_yaml, unquoted
 
 VERSION = 1
 _TEXT, _NUMBER, _FLAG = ((str,), "text"), ((int,), "a whole number"), ((bool,), "true or false")
@@ -15,7 +15,8 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     **dict.fromkeys(("methods", "degradations"), _ROWS),
     **dict.fromkeys(("images", "tune_on", "redo"), _NAMES),
     **dict.fromkeys(("output", "cartoons", "tune_for", "device"), _TEXT),
-    **dict.fromkeys(("seeds", "size", "trials", "pictures"), _NUMBER),
+    **dict.fromkeys(("seeds", "size", "trials", "pictures", "max_pixels"), _NUMBER),
+    **dict.fromkeys(("nodata", "white"), ((int, float), "a number")),
     **dict.fromkeys(("grey", "progress"), _FLAG),
     "version": ((int, str), "a whole number"),
 }
@@ -32,6 +33,8 @@ def read_config(path: PathLike) -> dict[str, Any]:
             advice = f"did you mean {nearest[0]}?" if nearest else f"use {', '.join(_KINDS)}"
             raise ValueError(f"{path}: unknown key {key!r}; {advice}")
         types, wording = _KINDS[key]
+        if isinstance(value, str) and str not in types:
+            content[key] = value = unquoted(value)
         if value is not None and type(value) not in types:
             raise ValueError(f"{path}: {key} must be {wording}, not {value!r}")
-    return {key: value for key, value in content.items() if key != "version" and value is not None}
+    return {k: value for k, value in content.items() if k != "version" and value not in (None, "")}

@@ -73,6 +73,7 @@ def _entrant(spec: Any, for_split: bool) -> Entrant:
     for key in spec:
         if key not in _KEYS:
             raise ValueError(f"unknown key {key!r} in a method: choose from {', '.join(_KEYS)}")
+    spec = {key: value for key, value in spec.items() if value is not None and value != ""}
     if "method" not in spec:
         raise ValueError(f"the key 'method' is missing from {dict(spec)}")
     base = _resolve(spec["method"], for_split)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from rlrp_torch._support.atomic import PathLike
+from rlrp_torch._support.atomic import PathLike, locked
 from rlrp_torch._support.checks import check_count
 from rlrp_torch._support.devices import choose_device
 from rlrp_torch.comparison.cases import (
@@ -25,10 +25,13 @@ from rlrp_torch.comparison.cells import INPUT, TRUTH, Cell, Score
 from rlrp_torch.comparison.entrants import Entrant, Options, entrants
 from rlrp_torch.comparison.journal import Journal
 from rlrp_torch.comparison.pictures import strip
-from rlrp_torch.comparison.report import claim, write_report
+from rlrp_torch.comparison.report import JOURNAL, claim, write_report
 from rlrp_torch.comparison.results import Results
 from rlrp_torch.comparison.scoring import Estimate, Scorer, measure
 from rlrp_torch.comparison.tuning import tune
+from rlrp_torch.files.formats import MAX_PIXELS
+from rlrp_torch.files.reading import Reading
+from rlrp_torch.simulation.units import white_for
 
 TUNING_METRICS = ("snr", "ssim", "cartoon_psnr")
 DEFAULT_IMAGES = ("camera", "brick", "synthetic:2")
@@ -44,6 +47,9 @@ def compare(
     size: int | None = None,
     grey: bool = False,
     cartoons: PathLike | None = None,
+    nodata: float | None = None,
+    white: float | None = None,
+    max_pixels: int = MAX_PIXELS,
     tune_on: Images | None = None,
     trials: int = 20,
     tune_for: str = "snr",
@@ -59,15 +65,19 @@ def compare(
             a model file, an import path, a module, a class or a function; or a mapping with the
             keys method, name, options, search and closeness.
         images: Files, folders, names of bundled images and "synthetic:COUNT"; or a mapping from
-            names to (C, H, W) tensors, or to pairs (image, true cartoon).
+            names to tensors, arrays or PIL images, or to pairs (image, true cartoon). Each page of
+            a stack is an image.
         degradations: One recipe such as "cauchy:0.05,keep=0.4", a list, or a mapping from names.
             A function (image, seed) -> (observed, operator) is a recipe too.
         output: A folder for the reports and the journal. A second run into it computes only what
             is new or has changed.
         seeds: How many observations to draw of each image.
         size: Use only the central square of this side.
-        grey: Read files as grey.
+        grey: Reduce colour to grey.
         cartoons: A folder with the true cartoon of each file, under the same name.
+        nodata: The stored value that marks a void, for files that do not say so themselves.
+        white: The value that is white in floats. By default it is supposed from their values.
+        max_pixels: Refuse a larger file.
         tune_on: Other images, on which each method's options are searched for each degradation.
         trials: How many settings each method may try there.
         tune_for: What the search maximises: "snr", "ssim" or "cartoon_psnr".
@@ -84,6 +94,7 @@ def compare(
     redo = [redo] if isinstance(redo, str) else redo
     device, recipes = choose_device(device), named_degradations(degradations)
     reading: dict[str, Any] = {"size": size, "grey": grey, "cartoons": cartoons}
+    reading["reading"] = Reading(nodata, white_for(recipes.values(), white), max_pixels)
     subjects, held_out = load_subjects(images, purpose="scoring", **reading), []
     if tune_on is not None:
         reading["cartoons"] = cartoons if tune_for == "cartoon_psnr" else None
@@ -92,7 +103,7 @@ def compare(
     for degrade in recipes.values():  # A missing mask file should not wait for its turn.
         observe(subjects[0], degrade, 0)
 
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), ExitStack() as held:
         torch.default_generator.manual_seed(0)  # A class may draw its weights at random.
         rows = entrants(methods, for_split=tune_for == "cartoon_psnr")
         tunable = [row for row in rows if row.search and held_out]
@@ -101,6 +112,8 @@ def compare(
             raise ValueError(f"cannot redo {min(unknown)!r}: the rows are {', '.join(closeness)}")
         results = Results([], closeness, {}, "")
         steps = len(recipes) * (len(tunable) * trials + len(rows) * len(subjects) * seeds)
+        if output is not None:
+            held.enter_context(locked(Path(output, JOURNAL), wait=False))
         with (
             closing(Journal(None if output is None else claim(Path(output)))) as journal,
             tqdm(total=steps, unit="run", disable=None if progress else True, leave=False) as bar,
@@ -123,15 +136,15 @@ def compare(
                     _score_case(results, rows, scorer, case, degradation, seed, shown)
                     bar.update(len(rows))
 
-    protocol = _protocol(results, len(subjects), seeds, size, device)
-    if tunable:
-        protocol += (
-            f" Every method with options to search had {_count(trials, 'trial')} for the best "
-            f"{tune_for} on {_count(len(held_out), 'other image')}."
-        )
-    results = replace(results, protocol=protocol)
-    if output is not None:
-        write_report(results, Path(output))
+        protocol = _protocol(results, len(subjects), seeds, size, device)
+        if tunable:
+            protocol += (
+                f" Every method with options to search had {_count(trials, 'trial')} for the best "
+                f"{tune_for} on {_count(len(held_out), 'other image')}."
+            )
+        results = replace(results, protocol=protocol)
+        if output is not None:
+            write_report(results, Path(output))
     return results
 
 

@@ -93,12 +93,14 @@ def measure(case: Case, estimate: Estimate, **times: Any) -> Score:
             raise ValueError(f"{name} has shape {tuple(part.shape)}, not {tuple(clean.shape)}")
         if part is not None and not part.isfinite().all():
             raise ValueError(f"{name} has NaN or infinite pixels")
-    values = {"snr": snr(clean, estimate.restored), "psnr": psnr(clean, estimate.restored)}
+    alike: dict[str, Any] = {"known": case.subject.known, "channel_axis": 1}
+    values = {"snr": snr(clean, estimate.restored, **alike)}
+    values["psnr"] = psnr(clean, estimate.restored, peak=1, **alike)
     if min(clean.shape[-2:]) >= SSIM_WINDOW:
-        values["ssim"] = ssim(clean, estimate.restored)
+        values["ssim"] = ssim(clean, estimate.restored, peak=1, **alike)
     if cartoon is not None and estimate.cartoon is not None and estimate.texture is not None:
-        values["cartoon_psnr"] = part_psnr(cartoon[None], estimate.cartoon)
-        values["texture_psnr"] = part_psnr(clean - cartoon, estimate.texture)
+        values["cartoon_psnr"] = part_psnr(cartoon[None], estimate.cartoon, peak=1, **alike)
+        values["texture_psnr"] = part_psnr(clean - cartoon, estimate.texture, peak=1, **alike)
     numbers: dict[str, Any] = {name: value.item() for name, value in values.items()}
     return Score(iterations=estimate.iterations, **numbers, **times)
 

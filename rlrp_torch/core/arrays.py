@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rlrp_torch.core.inputs import as_batch, as_operator, measured
+from rlrp_torch.core.inputs import _looks_channels_last, as_batch, as_operator, measured
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import (
     Compose,
@@ -44,6 +44,18 @@ def as_tensor(image: Any, channel_axis: int | None) -> tuple[Tensor, int | None]
             f"an image of shape {tuple(image.shape)} has no channel_axis={channel_axis}"
         )
     return image.movedim(channel_axis, -3), channel_axis
+
+
+def as_planes(image: Any, channel_axis: int | None = None) -> tuple[Tensor, Tensor | None]:
+    """Any image that `decompose` takes, with its channels first, and where it is known.
+
+    Unless `channel_axis` says otherwise, a shape such as (H, W, 3) has its channels last.
+    """
+    shape: tuple[int, ...] = getattr(image, "shape", ())
+    if channel_axis is None and len(shape) > 2:
+        channel_axis = -1 if _looks_channels_last(channels=shape[-3], width=shape[-1]) else None
+    planes, channel_axis = as_tensor(image, channel_axis)
+    return planes, known_in(image, channel_axis)
 
 
 def _pil_pixels(picture: Any) -> np.ndarray:
@@ -88,8 +100,16 @@ def split_around_holes(
     except UnsupportedOperatorError:
         if known is None:
             raise
-    filled = first_guess(Mask(known), measured(as_batch(image), Mask(known)))
-    return method(filled.reshape(image.shape), operator, **options)
+    whole = filled(measured(as_batch(image), Mask(known)), known)
+    return method(whole.reshape(image.shape), operator, **options)
+
+
+def filled(images: Tensor, known: Tensor | None) -> Tensor:
+    """Images whose missing pixels are filled in from around them."""
+    if known is None:
+        return images
+    batch = images.where(known, 0)[(None,) * (4 - images.dim())]
+    return first_guess(Mask(known), batch).reshape(images.shape)
 
 
 def as_given(parts: Decomposition, image: Any, channel_axis: int | None) -> Decomposition[Any]:

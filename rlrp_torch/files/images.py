@@ -18,14 +18,16 @@ from rlrp_torch.core.arrays import as_tensor
 from rlrp_torch.files.formats import (
     FORMATS,
     MAX_PIXELS,
+    SIDECARS,
     codec,
     format_by_content,
     format_by_suffix,
+    mask_beside,
     split_variable,
 )
-from rlrp_torch.files.formats.unread import why_unread
-from rlrp_torch.files.pages import Pages, changed
-from rlrp_torch.files.picture import FLOAT_BITS, Picture
+from rlrp_torch.files.formats.unread import is_camera_raw, why_unread
+from rlrp_torch.files.pages import Pages, changed, on_demand
+from rlrp_torch.files.picture import FLOAT_BITS, Picture, upright
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as Pillow and MATLAB use.
 
@@ -56,13 +58,18 @@ def read_image(
             f"{path}: {int((~known).any(0).sum())} pixels are nodata or transparent, and are read "
             "as stored; to hide them, pass missing=torch.nan and use rl.Mask(image.isfinite())"
         )
-    if not grey or len(pixels) == 1:
+    return luma(pixels, path) if grey else pixels
+
+
+def luma(pixels: Tensor, name: object) -> Tensor:
+    """A grey or RGB (C, H, W) image as grey. `name` is for the error."""
+    if len(pixels) == 1:
         return pixels
     if len(pixels) != 3:
-        raise ValueError(f"{path}: it has {len(pixels)} bands, where grey or RGB is needed")
+        raise ValueError(f"{name}: it has {len(pixels)} bands, where grey or RGB is needed")
     # Summed in float64 so that white stays exactly 1.
-    luma = torch.tensordot(pixels.new_tensor(_LUMA, dtype=torch.float64), pixels.double(), 1)
-    return luma[None].float()
+    weights = pixels.new_tensor(_LUMA, dtype=torch.float64)
+    return torch.tensordot(weights, pixels.double(), 1)[None].float()
 
 
 def write_image(
@@ -93,10 +100,7 @@ def write_image(
         picture = replace(source, pixels=picture.pixels)
         picture = at_depth(picture, min(source.bits, max(form.bits)))
     if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
-        masked = _planes(np.ma.getmaskarray(image), any_bands=True) > 0
-        picture = replace(
-            picture, voids=masked if picture.voids is None else masked | picture.voids
-        )
+        picture = picture.with_voids(_planes(np.ma.getmaskarray(image), any_bands=True) > 0)
     if fill:
         picture = replace(picture, voids=None)
     write_pages(path, [picture if bits is None else at_depth(picture, bits)], overwrite=overwrite)
@@ -146,7 +150,16 @@ def open_pages(path: PathLike, *, max_pixels: int = MAX_PIXELS, as_stored: bool 
             cause = f"it is truncated or damaged ({cause})"
         cause = why_unread(file) or f"cannot read this {name} file: {cause}"
         raise ValueError(f"{path}: {cause}") from error
-    return pages
+    if (beside := mask_beside(path)) is None:
+        return pages
+    # Like the raster's own samples, its mask is in stored rows.
+    turn = pages[0].header.orientation if pages[0].header else 1
+    stored = (open_pages(beside, max_pixels=max_pixels)[0].pixels == 0).permute(1, 2, 0).numpy()
+    voids = torch.from_numpy(upright(stored, turn).transpose(2, 0, 1).copy())
+    first = pages[0].pixels
+    if voids.shape[1:] != first.shape[1:] or len(voids) not in (1, len(first)):
+        raise ValueError(f"{path}: the mask beside it, {beside.name}, has another size; move it")
+    return on_demand(len(pages), lambda index: pages[index].with_voids(None if index else voids))
 
 
 def write_pages(path: PathLike, pages: Pages, *, overwrite: bool = False) -> None:
@@ -186,11 +199,12 @@ def _fitted(page: Picture, name: str, path: PathLike) -> Picture:
 def find_images(paths: PathLike | Iterable[PathLike], *, recursive: bool = False) -> list[Path]:
     """The named files, and the images in the named folders in order of name, each once.
 
-    In a folder, hidden files are passed over, and other files that are no images by content or by
-    suffix are skipped with a warning. So a damaged image is listed, and fails when it is read.
+    In a folder, hidden files and GDAL's sidecars are passed over. Other files that are no images
+    by content or by suffix are skipped with a warning. So a damaged image is listed, and fails
+    when it is read.
     """
     found: dict[Path, Path] = {}
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
+    for path in without_sidecars(as_paths(paths)):
         if not split_variable(path)[0].exists():
             raise FileNotFoundError(f"{path}: no such file or folder")
         for file in _folder_images(path, recursive) if path.is_dir() else [path]:
@@ -198,10 +212,20 @@ def find_images(paths: PathLike | Iterable[PathLike], *, recursive: bool = False
     return list(found.values())
 
 
+def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    return list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+
+
+def without_sidecars(paths: list[Path]) -> list[Path]:
+    """Leave out the masks and overviews of files that are named too, as after a shell's *."""
+    named = set(paths)
+    return [p for p in paths if p.suffix.lower() not in SIDECARS or p.with_suffix("") not in named]
+
+
 def _folder_images(folder: Path, recursive: bool) -> Iterator[Path]:
     strays = defaultdict(list)
     for path in sorted(folder.iterdir()):
-        if path.name.startswith("."):
+        if path.name.startswith(".") or path.suffix.lower() in SIDECARS:
             continue
         if path.is_dir():
             if recursive and path.resolve() not in [above.resolve() for above in path.parents]:
@@ -224,7 +248,7 @@ def _why_skipped(path: Path) -> str | None:
         name = format_by_content(path)
         if name == "MATLAB" and not codec(name).holds_one_image(path):
             return "{}: no single matrix; name one, as in data.mat:image"
-        if name is not None:
+        if name is not None and not is_camera_raw(path):
             return None
         if cause := why_unread(path):
             return f"{{}}: {cause}"

@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from rlrp_torch.core.arrays import filled
+
 if TYPE_CHECKING:
     from rlrp_torch.files.formats.tiff_header import Header
 
@@ -34,6 +36,7 @@ class Picture:
     voids: Tensor | None = None  # bool (1 or C, H, W), true where the file has no data
     nodata: float | None = None  # the sample that marks a void
     header: "Header | None" = None  # a TIFF's tags
+    colour_chunks: bytes = b""  # PNG's other chunks on the colour space, as they are stored
 
     @classmethod
     def from_samples(
@@ -78,6 +81,17 @@ class Picture:
         return None if missing is None else ~missing
 
     @property
+    def filled(self) -> Tensor:
+        """The pixels, with those that are missing filled in from around them."""
+        return filled(self.pixels, self.known)
+
+    @property
+    def stated_white(self) -> float | None:
+        """The white of its type. Floats and 32-bit integers are used for any range."""
+        stated = self.bits != FLOAT_BITS or 1 < self.written_white < 2**16
+        return self.written_white if stated else None
+
+    @property
     def written_white(self) -> float:
         return self.white or (1 if self.bits == FLOAT_BITS else 2**self.bits - 1)
 
@@ -99,8 +113,13 @@ class Picture:
         return torch.from_numpy(is_nodata(self.pixels.numpy(), sample))
 
     def with_nodata(self, nodata: float) -> Self:
-        voids = self.holding(nodata) | (False if self.voids is None else self.voids)
-        return replace(self, nodata=nodata, voids=voids if voids.any() else None)
+        return replace(self, nodata=nodata).with_voids(self.holding(nodata))
+
+    def with_voids(self, voids: Tensor | None) -> Self:
+        """With these voids, besides its own."""
+        if voids is None or not voids.any():
+            return self
+        return replace(self, voids=voids if self.voids is None else voids | self.voids)
 
     def samples(self) -> Samples:
         """The inverse of `from_samples`. Integers are clipped and rounded; floats are kept."""

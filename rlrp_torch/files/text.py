@@ -43,6 +43,15 @@ def read_yaml(path: PathLike) -> Any:
         raise ValueError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
 
 
+def unquoted(text: str) -> Any:
+    """The number, truth value or nothing that a quoted text spells, or else the text."""
+    try:
+        value = yaml.load(text, _Loader)
+    except (yaml.YAMLError, ValueError):
+        return text
+    return value if value is None or isinstance(value, int | float) else text
+
+
 def _encoding(content: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):

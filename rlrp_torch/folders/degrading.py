@@ -11,23 +11,25 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rlrp_torch._support.messages import describe, note_failure
+from rlrp_torch._support.atomic import locked
+from rlrp_torch._support.messages import describe, note_failure, say
 from rlrp_torch.files.formats import split_variable
 from rlrp_torch.files.images import write_image, write_pages
 from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.files.pages import Pages, on_demand
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.folders.jobs import Job, find_jobs, open_input, output_form
+from rlrp_torch.folders.jobs import Job, find_jobs, output_form
 from rlrp_torch.folders.outcome import Outcome
 from rlrp_torch.folders.settings import DegradeSettings
 from rlrp_torch.folders.spool import Spool
 from rlrp_torch.metrics import snr
 from rlrp_torch.noise.kinds import as_generator
-from rlrp_torch.operators import Blur, Identity, Mask, Operator, first_guess
+from rlrp_torch.operators import Blur, Identity, Mask, Operator
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel
 from rlrp_torch.operators.mistakes import warn_of_kernel
 from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.units import white_for
 
 _MASKS = "masks"
 _KEYS = ("noise", "shape", "keep", "mask", "blur", "boundary")
@@ -36,12 +38,14 @@ _KEYS = ("noise", "shape", "keep", "mask", "blur", "boundary")
 def degrade_files(settings: DegradeSettings) -> list[Outcome]:
     """Write each input's observation and mask. Print its SNR, and the command that restores all."""
     recipe, clip = _recipe(settings)
-    settings = replace(settings, clip=clip, float=settings.float or clip is False)
+    floats, white = settings.float or clip is False, white_for([recipe], settings.white)
+    settings = replace(settings, clip=clip, float=floats, white=white)
     jobs = find_jobs(settings, besides=[recipe.mask, recipe.blur])
-    outcomes, kinds = [], set()
+    reading, outcomes, kinds = settings.reading(), [], set()
     for seed, job in enumerate(jobs, start=settings.seed):
         try:
-            outputs, operator = _degrade(job, settings, recipe, as_generator(None, seed))
+            (pages,) = reading.clean(job.source, as_stored=settings.as_stored)
+            outputs, operator = _degrade(job, pages, settings, recipe, as_generator(None, seed))
         except (ValueError, OSError) as error:
             note_failure(job.source, error)
             outcomes.append(Outcome(job.source, "failed", error=describe(error)))
@@ -51,7 +55,7 @@ def degrade_files(settings: DegradeSettings) -> list[Outcome]:
     has_flags = kinds <= {Identity, Mask, Blur} and not _is_drawn(recipe.blur)
     if has_flags and any(outcome.status == "degraded" for outcome in outcomes):
         words = _restoring_command(Path(settings.output), recipe, jobs, masked=Mask in kinds)
-        print(f"To restore: {shlex.join(words)}")
+        say(f"To restore: {shlex.join(words)}")
     return outcomes
 
 
@@ -85,18 +89,21 @@ def _is_drawn(blur: str | None) -> bool:
 
 
 def _degrade(
-    job: Job, settings: DegradeSettings, recipe: Degradation, generator: torch.Generator
+    job: Job,
+    pages: Pages,
+    settings: DegradeSettings,
+    recipe: Degradation,
+    generator: torch.Generator,
 ) -> tuple[dict[str, Path], Operator]:
-    pages = open_input(job.source, settings)
     clip = pages[0].bits != FLOAT_BITS if settings.clip is None else settings.clip
     suffix, pages = output_form(job.source, pages, settings)
     # The pages of a file share one mask, which is drawn with the last.
     with_holes = replace(recipe, clip=clip)
     without_holes = replace(with_holes, keep=1.0, mask=None)
-    with closing(Spool(Path(settings.output), pages=len(pages))) as images:
+    with closing(Spool(job.path(settings.output, suffix), pages=len(pages))) as images:
         for index, page in enumerate(pages):
             degrade = with_holes if index == len(pages) - 1 else without_holes
-            images[index], operator = degrade(_filled(page), generator=generator)
+            images[index], operator = degrade(page.filled, generator=generator)
         mask = next((stage for stage in stages_of(operator) if isinstance(stage, Mask)), None)
 
         def observed(index: int) -> Picture:
@@ -116,32 +123,25 @@ def _write(
         outputs["mask"] = job.path(Path(settings.output, _MASKS), "png")
     if path.exists() and path.samefile(split_variable(job.source)[0]):
         raise FileExistsError("its output would replace it; choose another folder")
-    for target in outputs.values():
-        if os.path.lexists(target) and not settings.overwrite:
-            raise FileExistsError(f"{target} exists; pass --overwrite, or choose another folder")
-    if mask is not None:
-        write_image(outputs["mask"], mask.known, overwrite=settings.overwrite)
-    write_pages(path, made, overwrite=settings.overwrite)
+    with locked(path):
+        for target in outputs.values():
+            if os.path.lexists(target) and not settings.overwrite:
+                raise FileExistsError(
+                    f"{target} exists; pass --overwrite, or choose another folder"
+                )
+        if mask is not None:
+            write_image(outputs["mask"], mask.known, overwrite=settings.overwrite)
+        write_pages(path, made, overwrite=settings.overwrite)
     last = made[-1].pixels
     if last.shape == clean[-1].pixels.shape:
-        scores = [_score(*pair) for pair in zip(clean, made, strict=True)]
-        print(f"{path}: SNR {torch.cat(scores).nanmean():.2f} dB")
+        scores = [
+            snr(page.pixels, other.pixels, known=page.known, channel_axis=0)
+            for page, other in zip(clean, made, strict=True)
+        ]
+        say(f"{path}: SNR {torch.cat(scores).nanmean():.2f} dB")
     else:
-        print(f"{path}: {last.shape[-1]} × {last.shape[-2]} pixels")
+        say(f"{path}: {last.shape[-1]} × {last.shape[-2]} pixels")
     return outputs
-
-
-def _filled(page: Picture) -> Tensor:
-    """A blur must not spread the value that marks a void."""
-    if page.voids is None:
-        return page.pixels
-    return first_guess(Mask(~page.voids), page.pixels.masked_fill(page.voids, 0)[None])[0]
-
-
-def _score(clean: Picture, made: Picture) -> Tensor:
-    if clean.voids is None:
-        return snr(clean.pixels, made.pixels)
-    return snr(*(page.pixels.masked_fill(clean.voids, 0) for page in (clean, made)))
 
 
 def _with_pixels(page: Picture, pixels: Tensor) -> Picture:

@@ -10,14 +10,13 @@ from pathlib import Path
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.messages import note
 from rlrp_torch.files.formats import format_by_content, split_variable
-from rlrp_torch.files.images import at_depth, find_images, open_pages
+from rlrp_torch.files.images import as_paths, at_depth, find_images, without_sidecars
 from rlrp_torch.files.pages import Pages, changed
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.folders.settings import FileSettings, as_paths
+from rlrp_torch.folders.settings import FileSettings
 
 PARTS = ("cartoon", "texture", "restored")
 _OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)\.(png|tiff?|npy)")
-_USUAL_NODATA = (-999, -9999, -32767, -32768, -99999, -3.4e38)
 _LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
 
 
@@ -25,6 +24,10 @@ _LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
 class Job:
     source: Path
     name: Path  # Below the output folder, and without a suffix.
+
+    @property
+    def file_name(self) -> Path:
+        return Path(f"{self.name}{self.source.suffix}")
 
     def path(self, folder: PathLike, ending: str) -> Path:
         return Path(folder, f"{self.name}.{ending}")
@@ -41,7 +44,7 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
     given = {path.resolve() for path in inputs}
     unwanted = {output, *(split_variable(Path(p))[0].resolve() for p in besides if p)} - given
     jobs: dict[Path, Job] = {}
-    for root in inputs:
+    for root in without_sidecars(inputs):
         for source in find_images(root, recursive=settings.recursive):
             below = source.relative_to(root) if root.is_dir() else Path(source.name)
             steps = [] if source == root else [source, *(root / step for step in below.parents)]
@@ -53,20 +56,6 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
         hint = "" if settings.recursive else "; --recursive goes into subfolders"
         raise ValueError(f"found no images in {', '.join(map(str, inputs))}{hint}")
     return _told_apart(kept)
-
-
-def open_input(source: Path, settings: FileSettings) -> Pages:
-    as_stored = settings.format in (None, "tif")
-    pages = open_pages(source, max_pixels=settings.max_pixels, as_stored=as_stored)
-    if (nodata := settings.nodata) is not None:
-        return changed(pages, lambda page: page.with_nodata(nodata))
-    first = pages[0]
-    if first.nodata is None and first.bits == FLOAT_BITS:
-        for value in _USUAL_NODATA:
-            held = first.holding(value)
-            if held.any() and not (first.pixels[~held] <= first.pixels[held].max() / 2).any():
-                note(f"warning: {source}: if {value:g} marks voids, pass --nodata={value:g}")
-    return pages
 
 
 def output_form(source: Path, pages: Pages, settings: FileSettings) -> tuple[str, Pages]:

@@ -1,11 +1,12 @@
 """The mask of each input."""
 
-from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 from torch import Tensor
 
-from rlrp_torch.files.images import find_images, read_mask
+from rlrp_torch.files.images import read_mask
+from rlrp_torch.files.partners import Partners
 from rlrp_torch.folders.jobs import Job
 from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import tensor_digest
@@ -15,29 +16,26 @@ from rlrp_torch.operators.mistakes import warn_of_mask
 class Masks:
     """No mask, one file for all inputs, a folder with a file for each, or each image's NaNs."""
 
-    def __init__(self, settings: DecomposeSettings) -> None:
+    def __init__(self, settings: DecomposeSettings, jobs: Sequence[Job] = ()) -> None:
         self.from_nan = str(settings.mask).lower() == "nan"
         self.path = None if settings.mask is None or self.from_nan else Path(settings.mask)
         if settings.invert_mask and self.path is None:
             raise ValueError("--invert-mask needs a file or folder as --mask")
         self.invert, self.max_pixels = settings.invert_mask, settings.max_pixels
         self.shared: tuple[Tensor | None, str | None] = (None, "nan" if self.from_nan else None)
-        self.by_name: dict[Path, list[Path]] | None = None
+        self.folder = None
         if self.path is not None and self.path.is_dir():
-            self.by_name = defaultdict(list)
-            for file in find_images(self.path, recursive=True):
-                self.by_name[file.relative_to(self.path).with_suffix("")].append(file)
+            self.folder = Partners(self.path, "mask", [job.file_name for job in jobs])
         elif self.path is not None:
             self.shared = self._read(self.path)
 
     def of(self, job: Job) -> tuple[Tensor | None, str | None]:
         """The mask from a file, if any, and what stands for it in the report."""
-        if self.by_name is None:
+        if self.folder is None:
             return self.shared
-        files = self.by_name.get(job.name) or self.by_name.get(Path(job.source.stem), [])
-        if len(files) != 1:
-            raise ValueError(f"{self.path} has {len(files) or 'no'} masks named {job.name}.*")
-        return self._read(files[0])
+        names = (job.file_name, Path(job.source.name))
+        name = next(filter(self.folder.named, names), job.file_name)
+        return self._read(self.folder.of(job.source, name))
 
     def for_page(
         self, pixels: Tensor, known: Tensor | None, own: Tensor | None = None

@@ -9,7 +9,7 @@ from typing import Any
 
 from rlrp_torch._support.atomic import atomic_path
 from rlrp_torch._support.versions import check_version
-from rlrp_torch.files.formats import split_variable
+from rlrp_torch.files.formats import mask_beside, split_variable
 
 FORMAT = "rlrp-report"
 VERSION = 1
@@ -55,5 +55,9 @@ class Report:
 
 
 def file_digest(path: Path) -> str:
-    with split_variable(path)[0].open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    """Of the file's bytes, followed by those of the mask beside it, if it has one."""
+    digest = hashlib.sha256()
+    for part in filter(None, (split_variable(path)[0], mask_beside(path))):
+        with part.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()

@@ -14,7 +14,7 @@ from typing import Literal
 import torch
 from tqdm import tqdm
 
-from rlrp_torch._support.atomic import remove_leftovers
+from rlrp_torch._support.atomic import leftovers, locked
 from rlrp_torch._support.messages import describe, note, note_failure
 from rlrp_torch._support.signatures import takes_fields_of
 from rlrp_torch._support.threads import worker_count, workers
@@ -53,6 +53,8 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         overwrite: Do every input again, and replace its outputs.
         max_pixels: Refuse a larger file.
         nodata: The stored value that marks a void, for files that do not say so themselves.
+        white: The value that is white in a file of floats, and that `noise` and the weights take
+            as 1. By default 1, or what it was when `model` was trained.
         mask, invert_mask: A file that is white where pixels are known, a folder of masks named
             like the inputs, or "nan". What a file marks as nodata or transparent is always hidden.
         fill: Write what the method put in nodata voids, which otherwise stay voids.
@@ -70,8 +72,9 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         `outputs` by part, and `error`. Under torchrun, only for this process's share.
     """
     rank, ranks = rank_and_count()
-    solver, masks, output = Solver(settings), Masks(settings), Path(settings.output)
-    jobs = find_jobs(settings, besides=[settings.mask, settings.blur])[rank::ranks]
+    solver, output = Solver(settings), Path(settings.output)
+    jobs = find_jobs(settings, besides=[settings.mask, settings.blur])
+    masks, jobs = Masks(settings, jobs), jobs[rank::ranks]
     output.mkdir(parents=True, exist_ok=True)
     _remove_leftovers(jobs, output)
     with (
@@ -155,7 +158,7 @@ class _Run:
     def _read(self, job: Job, recorded: dict[str, object]) -> tuple[Task | None, list[Form]]:
         """Every page is checked here, so that a bad one fails its file before any is solved."""
         try:
-            task = prepare(job, self.settings, recorded, self.masks)
+            task = prepare(job, self.settings, recorded, self.masks, self.solver.ranges)
             if task is not None:
                 pairs = zip(task.pages, task.masks, strict=True)
                 return task, [(p.pixels.shape, 0 if m is None else len(m)) for p, m in pairs]
@@ -212,8 +215,7 @@ class _Run:
     def _write(self, tasks: list[Task]) -> None:
         for task in tasks:
             try:
-                task.write()
-                self._finish(task.job, "decomposed")
+                self._finish(task.job, "decomposed" if task.write() else "finished earlier")
             except (ValueError, OSError) as error:
                 if isinstance(error, OSError) and error.errno in _NO_MORE_WRITES:
                     raise
@@ -254,8 +256,10 @@ def _progress_bar(total: int, *, quiet: bool, rank: int) -> tqdm:
 
 def _remove_leftovers(jobs: list[Job], output: Path) -> None:
     endings = [REPORT, "figure.png", *(f"{p}.{s}" for p in PARTS for s in ("png", "tif", "npy"))]
-    names: dict[Path, set[str]] = defaultdict(set)
+    owners: dict[Path, dict[str, Job]] = defaultdict(dict)
     for job in jobs:
-        names[job.name.parent].update(f"{job.name.name}.{ending}" for ending in endings)
-    for folder, finals in names.items():
-        remove_leftovers(output / folder, finals)
+        owners[job.name.parent] |= {f"{job.name.name}.{ending}": job for ending in endings}
+    for folder, owner in owners.items():
+        for name, path in leftovers(output / folder, owner):
+            with locked(owner[name].path(output, REPORT)):  # A live run is left to finish.
+                path.unlink(missing_ok=True)

@@ -2,21 +2,17 @@
 
 import builtins
 import math
-import os
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, fields
-from pathlib import Path
 from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_choice, check_count, check_scale
 from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.formats import MAX_PIXELS
+from rlrp_torch.files.images import as_paths
+from rlrp_torch.files.reading import Reading
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
-
-
-def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    return list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
 
 
 @dataclass(frozen=True)
@@ -32,14 +28,23 @@ class FileSettings:
     overwrite: bool = False
     max_pixels: int = MAX_PIXELS
     nodata: builtins.float | None = None
+    white: builtins.float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "inputs", as_paths(self.inputs))  # An iterator is read once.
-        check_count("max_pixels", self.max_pixels, least=0)
+        self.reading()  # It checks its own options.
         if self.format is not None:
             check_choice("format", self.format, ("png", "tif", "npy"))
         if self.float and self.format == "png":
             raise ValueError("PNG cannot hold floats; with --float, use --format tif or npy")
+
+    def reading(self) -> Reading:
+        return Reading(self.nodata, self.white, self.max_pixels)
+
+    @property
+    def as_stored(self) -> bool:
+        """Whether the outputs can carry a lookup table, which is otherwise applied."""
+        return self.format in (None, "tif")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,6 +21,7 @@ from rlrp_torch.core.arrays import masked, split_around_holes
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.tiles import Tiled, can_be_told
 from rlrp_torch.files.kernels import blur_kernel
+from rlrp_torch.files.reading import Reading
 from rlrp_torch.folders.report import file_digest
 from rlrp_torch.folders.settings import CallOptions, DecomposeSettings, SolverOptions
 from rlrp_torch.operators import Blur
@@ -67,6 +68,7 @@ class Solver:
         self.batch_values = _CPU_BATCH if self.device.type == "cpu" else _GPU_BATCH
         self.method = _method(asked).to(self.device).eval()
         self.tiled = Tiled(self.method, size=asked.tile or _TILE)
+        self.ranges = _ranges(asked)
         self.blur = None
         if asked.blur is not None:
             kernel = blur_kernel(asked.blur).to(self.device)
@@ -96,6 +98,8 @@ class Solver:
         settings |= {name: True for name in ("float", "gap", "fill") if getattr(asked, name)}
         if asked.model is not None and asked.model not in SHIPPED:
             settings["model"] = file_digest(Path(asked.model))
+        if asked.white is not None:
+            settings["white"] = float(asked.white)
         if asked.nodata is not None:
             settings["nodata"] = str(float(asked.nodata))  # JSON has no NaN.
         if self.blur is not None:
@@ -158,6 +162,21 @@ def _method(asked: DecomposeSettings) -> nn.Module:
         flag = misplaced[0].replace("_", "-")
         raise ValueError(f"--{flag} belongs to the classical solver, and cannot go with --model")
     return load_method(asked.model, asked.trust)
+
+
+def _ranges(asked: DecomposeSettings) -> Reading | None:
+    """What scales floats, if anything: a model gets them as it did in training.
+
+    The library's own methods work in any units, and then weights are in the file's.
+    """
+    if asked.white is not None:
+        return asked.reading()
+    if asked.model is None or asked.model in SHIPPED:
+        return None
+    from rlrp_torch.files.models import StoredModel
+
+    data = (StoredModel.read(asked.model).header.get("config") or {}).get("data", {})
+    return Reading(white=data["white"]) if "white" in data else None
 
 
 def _entry(parts: Decomposition, gap: Tensor | None, index: int) -> dict[str, Any]:

@@ -2,10 +2,13 @@
 
 import tempfile
 from collections.abc import Hashable
+from contextlib import ExitStack
 from pathlib import Path
 
 import torch
 from torch import Tensor
+
+from rlrp_torch._support.atomic import errors_name
 
 _MEMORY_BYTES = 2**24
 
@@ -13,11 +16,11 @@ _MEMORY_BYTES = 2**24
 class Spool:
     """Its file has no name, so nothing is left of it however the process ends.
 
-    `folder` should be where the outputs go: the system's temporary folder is often memory too.
+    It lies beside `output`, which errors name: the system's temporary folder is often memory too.
     """
 
-    def __init__(self, folder: Path, *, pages: int) -> None:
-        self.folder, self.single = folder, pages == 1
+    def __init__(self, output: Path, *, pages: int) -> None:
+        self.output, self.single = output, pages == 1
         self._held: dict[Hashable, Tensor] = {}
         self._places: dict[Hashable, tuple[int, torch.Size, torch.dtype]] = {}
         self._file: tempfile.SpooledTemporaryFile[bytes] | None = None
@@ -27,10 +30,15 @@ class Spool:
             self._held[key] = image
             return
         if self._file is None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(self.folder))  # noqa: SIM115
-        self._places[key] = self._file.seek(0, 2), image.shape, image.dtype
-        self._file.write(image.contiguous().numpy().data)
+            folder = self.output.parent
+            folder.mkdir(parents=True, exist_ok=True)
+            self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
+        with errors_name(self.output), ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            self._places[key] = self._file.seek(0, 2), image.shape, image.dtype
+            self._file.write(image.contiguous().numpy().data)
+            self._file.flush()
+            on_failure.pop_all()
 
     def __getitem__(self, key: Hashable) -> Tensor:
         if self._file is None:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,11 +11,13 @@ from typing import Any
 
 from torch import Tensor
 
+from rlrp_torch._support.atomic import locked
 from rlrp_torch._support.messages import note
 from rlrp_torch.files.images import write_pages
 from rlrp_torch.files.pages import Pages, changed, on_demand
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.folders.jobs import PARTS, Job, open_input, output_form
+from rlrp_torch.files.reading import Reading
+from rlrp_torch.folders.jobs import PARTS, Job, output_form
 from rlrp_torch.folders.masks import Masks, blank_bands
 from rlrp_torch.folders.report import Report, file_digest
 from rlrp_torch.folders.settings import DecomposeSettings
@@ -34,11 +36,12 @@ class Task:
     report: Report
     report_path: Path
     missing: dict[str, Path]  # The outputs to write.
+    plan: Callable[[], tuple[Report, dict[str, Path]]]  # Gives those two as the folder is now.
     solved: dict[int, dict[str, Any]] = field(default_factory=dict)  # Each page's report entry.
     failed: bool = False
 
     def __post_init__(self) -> None:
-        self.parts = Spool(self.report_path.parent, pages=len(self.pages))
+        self.parts = Spool(next(iter(self.missing.values())), pages=len(self.pages))
 
     def observed(self, index: int) -> Tensor:
         page = self.pages[index]
@@ -50,17 +53,22 @@ class Task:
             self.parts[part, index] = getattr(solved, part)
         self.solved[index] = solved.entry
 
-    def write(self) -> None:
+    def write(self) -> bool:
+        """Write what is missing still, for another run may have come first. False if nothing is."""
         count = len(self.pages)
-        report = replace(self.report, pages=[self.solved[index] for index in range(count)])
-        with closing(self.parts):
+        with closing(self.parts), locked(self.report_path):
+            report, missing = self.plan()
+            if not missing:
+                return False
+            report = replace(report, pages=[self.solved[index] for index in range(count)])
             report.write(self.report_path)
-            for part, path in self.missing.items():
+            for part, path in missing.items():
                 if part == "figure":
                     self._draw(path)
                 else:
                     write_pages(path, on_demand(count, partial(self._page, part)), overwrite=True)
-        replace(report, finished=True).write(self.report_path)
+            replace(report, finished=True).write(self.report_path)
+        return True
 
     def _page(self, part: str, index: int) -> Picture:
         page, pixels = self.pages[index], self.parts[part, index]
@@ -97,52 +105,70 @@ class Task:
 
 
 def prepare(
-    job: Job, settings: DecomposeSettings, recorded: dict[str, Any], masks: Masks
+    job: Job,
+    settings: DecomposeSettings,
+    recorded: dict[str, Any],
+    masks: Masks,
+    ranges: Reading | None = None,
 ) -> Task | None:
-    """Read an input, or return None if it is finished. Refuse to replace what is not ours."""
+    """Read an input, or return None if it is finished. `ranges` scales floats, if it is given."""
     known, mask_digest = masks.of(job)
     recorded = recorded | ({"mask": mask_digest} if mask_digest else {})
     report = Report(str(job.source), file_digest(job.source), recorded)
-    report_path = job.path(settings.output, REPORT)
-    earlier = None
-    if not settings.overwrite and os.path.lexists(report_path):
-        earlier = Report.read(report_path)
-    ours = earlier.outputs if earlier else {}
-    wanted = [*PARTS, "figure"] if settings.figure else list(PARTS)
-    if earlier and earlier.finished:
-        present = [part for part, name in ours.items() if report_path.with_name(name).exists()]
-        differences = earlier.differences(report)
-        if differences and present:
-            raise FileExistsError(
-                f"its outputs in {report_path.parent} were made with another "
-                f"{', '.join(differences)}; pass --overwrite, or choose another folder"
-            )
-        wanted = [part for part in wanted if part not in present]
-        if not wanted:
-            return None
-        # Filling in what is missing must not put the rest at risk if this run dies too.
-        report = replace(report, finished=bool(present), outputs={p: ours[p] for p in present})
-
-    suffix, pages = output_form(job.source, open_input(job.source, settings), settings)
+    if not _wanted(job, settings, report)[1]:
+        return None
+    pages = settings.reading().open(job.source, as_stored=settings.as_stored)
+    if ranges is not None:
+        (pages,) = ranges.in_range([job.source], [pages])
+    suffix, pages = output_form(job.source, pages, settings)
     first = pages[0]
-    if earlier and report.outputs and earlier.white != first.white:
-        raise FileExistsError(
-            f"its outputs in {report_path.parent} are not in its own units; pass --overwrite"
-        )
-    endings = {part: f"{part}.{'png' if part == 'figure' else suffix}" for part in wanted}
-    missing = {part: job.path(settings.output, ending) for part, ending in endings.items()}
-    for path in missing.values():
-        if os.path.lexists(path) and not settings.overwrite and path.name not in ours.values():
-            raise FileExistsError(f"{path} exists; pass --overwrite, or choose another folder")
-    report = replace(
-        report,
-        outputs=report.outputs | {part: path.name for part, path in missing.items()},
-        texture_offset=_mid_grey(first.bits),
-        white=first.white,
-    )
+    report = replace(report, texture_offset=_mid_grey(first.bits), white=first.white)
+    plan = partial(_plan, job, settings, report, suffix)
+    report_path = job.path(settings.output, REPORT)
+    with locked(report_path):  # A folder that takes no files shows here, before the solve.
+        report, missing = plan()
+    if not missing:
+        return None
     _warn_of_doubts(job.source, first, settings.noise)
     known_by_page = changed(pages, lambda page: masks.for_page(page.pixels, known, page.known))
-    return Task(job, pages, known_by_page, report, report_path, missing)
+    return Task(job, pages, known_by_page, report, report_path, missing, plan)
+
+
+def _wanted(
+    job: Job, settings: DecomposeSettings, report: Report
+) -> tuple[Report | None, list[str], dict[str, str]]:
+    """The earlier report, the parts to write, and the outputs that stay. Refuses another run's."""
+    path = job.path(settings.output, REPORT)
+    earlier = None if settings.overwrite or not os.path.lexists(path) else Report.read(path)
+    kept = {}
+    if earlier and earlier.finished:
+        kept = {p: name for p, name in earlier.outputs.items() if path.with_name(name).exists()}
+        if kept and (differences := earlier.differences(report)):
+            raise FileExistsError(
+                f"its outputs in {path.parent} were made with another "
+                f"{', '.join(differences)}; pass --overwrite, or choose another folder"
+            )
+    parts = [*PARTS, "figure"] if settings.figure else PARTS
+    return earlier, [part for part in parts if part not in kept], kept
+
+
+def _plan(
+    job: Job, settings: DecomposeSettings, report: Report, suffix: str
+) -> tuple[Report, dict[str, Path]]:
+    """The report and the files to write. Refuses to replace what is not ours."""
+    earlier, wanted, kept = _wanted(job, settings, report)
+    if earlier and kept and earlier.white != report.white:
+        folder = job.path(settings.output, REPORT).parent
+        raise FileExistsError(f"its outputs in {folder} are not in its own units; pass --overwrite")
+    endings = {part: f"{part}.{'png' if part == 'figure' else suffix}" for part in wanted}
+    missing = {part: job.path(settings.output, ending) for part, ending in endings.items()}
+    ours = earlier.outputs.values() if earlier else ()
+    for path in missing.values():
+        if os.path.lexists(path) and not settings.overwrite and path.name not in ours:
+            raise FileExistsError(f"{path} exists; pass --overwrite, or choose another folder")
+    outputs = kept | {part: path.name for part, path in missing.items()}
+    # Filling in what is missing must not put the rest at risk if this run dies too.
+    return replace(report, finished=bool(kept), outputs=outputs), missing
 
 
 def _warn_of_doubts(source: Path, page: Picture, noise: float | None) -> None:

@@ -18,7 +18,7 @@ from rlrp_torch.files.text import read_yaml
 
 VERSION = 2
 _DEFINING = ("seed_everything", "model", "data")
-_INCIDENTAL = ("data.workers",)
+_INCIDENTAL = ("data.workers", "data.max_pixels")
 _SINCE_VERSION_2 = ("data.cartoons", "data.observed", "data.drawings", "data.materials")
 _WHOLE = re.compile(r"([^=]+\.py:[\w.]+)$")
 _INLINE = re.compile(r"""([^\s"'=,{\[]+\.py:[\w.]+)""")

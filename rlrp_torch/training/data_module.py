@@ -14,14 +14,17 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 from torch.utils.data import DataLoader
 
+from rlrp_torch.files.formats import MAX_PIXELS
+from rlrp_torch.files.reading import Reading
 from rlrp_torch.metrics import SSIM_WINDOW
 from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.units import white_for
 from rlrp_torch.training.batches import Batch, Batches, Weighted
 from rlrp_torch.training.hiding import HiddenBatch
 from rlrp_torch.training.library import Library
 from rlrp_torch.training.pairs import Pairs, matched
 from rlrp_torch.training.parts import Drawings, Materials
-from rlrp_torch.training.photographs import Frames, Photographs, listed, set_aside
+from rlrp_torch.training.photographs import Photographs, listed, set_aside
 from rlrp_torch.training.schedule import is_endless
 
 _TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
@@ -38,11 +41,14 @@ class TrainingData(LightningDataModule):
 
     Args:
         images: Folders or files of clean images, grey or colour, of any sizes, or the names of
-            bundled photographs.
+            bundled photographs. Each page of a stack is an image.
         cartoons: The true cartoons of the images, under the same names. One folder, or one for
             each entry of images.
         observed: Real degraded versions of the images, matched in the same way. Without images,
             noisy images to learn from alone, whose noise is independent from pixel to pixel.
+        nodata: The stored value that marks a void, for files that do not say so themselves.
+        white: The value that is white in floats. By default it is supposed from their values.
+        max_pixels: Refuse a larger file.
         scenes: The share of scenes, whose cartoon and texture are known. By default 1
             without images, 0 with them, and 0.5 with both images and drawings.
         drawings: Folders or files of pictures without texture, perhaps transparent.
@@ -72,6 +78,9 @@ class TrainingData(LightningDataModule):
         *,
         cartoons: list[str] | str | None = None,
         observed: list[str] | str | None = None,
+        nodata: float | None = None,
+        white: float | None = None,
+        max_pixels: int = MAX_PIXELS,
         scenes: float | None = None,
         drawings: list[str] | str | None = None,
         materials: list[str] | str | None = None,
@@ -98,6 +107,8 @@ class TrainingData(LightningDataModule):
             scenes = 1.0 if not (self.images or self.observed) else 0.5 if self.drawings else 0.0
         self.scenes = scenes
         self.degradations, self.noises = _recipes(degradations), _recipes(noises)
+        recipes = (recipe for _, recipe in (*self.degradations, *self.noises))
+        self.reading = Reading(nodata, white_for(recipes, white), max_pixels)
         self.scene_pool, self.shaded = scene_pool, shaded
         self.crop, self.batch_size, self.colour, self.augment = crop, batch_size, colour, augment
         self.validation_batches = validation_batches
@@ -164,8 +175,8 @@ class TrainingData(LightningDataModule):
             colour = 0.5 if self.drawings else 0.0
         parts = held_out_parts = None
         if self.drawings:
-            drawings = _divided(Drawings, _files(self.drawings), "drawing")
-            materials = _divided(Materials, _files(self.materials), "material")
+            drawings = _divided(Drawings, _files(self.drawings), "drawing", self.reading)
+            materials = _divided(Materials, _files(self.materials), "material", self.reading)
             parts, held_out_parts = (drawings[0], materials[0]), (drawings[1], materials[1])
         self.training = Batches(
             photographs,
@@ -188,15 +199,15 @@ class TrainingData(LightningDataModule):
     def _kind_of_files(self) -> tuple[tuple[str, ...], _Cropped]:
         """What the images of a crop are, and how the files are read."""
         if self.observed and not self.images:
-            return ("observed",), Frames
+            return ("observed",), partial(Photographs, reading=self.reading)
         sources = [source for _, source in map(_weighted, self.images)]
         partners = {}
         if self.cartoons:
             partners["cartoon"] = matched(sources, self.cartoons, "cartoon")
         if self.observed:
             partners["observed"] = matched(sources, self.observed, "observed version")
-        paired = partial(Pairs, partners=list(partners.values()))
-        return ("clean", *partners), paired if partners else Photographs
+        paired = partial(Pairs, partners=list(partners.values()), reading=self.reading)
+        return ("clean", *partners), paired
 
     def _draw_validation(
         self, cropped: _Cropped, held_out: _Files, parts: tuple[Drawings, Materials] | None
@@ -282,10 +293,13 @@ def _files(sources: list[str]) -> _Files:
     return {file: weight for weight, source in map(_weighted, sources) for file in listed(source)}
 
 
-def _divided(kind: type[_Library], files: _Files, what: str) -> tuple[_Library, _Library]:
+def _divided(
+    kind: type[_Library], files: _Files, what: str, reading: Reading
+) -> tuple[_Library, _Library]:
     """The files to train on, and those to validate on."""
     apart = {file: files[file] for file in set_aside(files)}
-    training, validation = kind({f: w for f, w in files.items() if f not in apart}), kind(apart)
+    training = kind({file: weight for file, weight in files.items() if file not in apart}, reading)
+    validation = kind(apart, reading)
     if not training.files:
         raise ValueError(f"no training {what} is usable ({training.rejected[0]})")
     if not validation.files:

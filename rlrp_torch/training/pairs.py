@@ -1,14 +1,13 @@
 """The user's images with their true cartoons, their real degraded versions, or both."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import torch
 from lightning.pytorch.utilities import rank_zero_warn
-from torch import Tensor
 
-from rlrp_torch.files.images import read_image
-from rlrp_torch.files.partners import MismatchError, Partners, check_fit, name_within
+from rlrp_torch.files.partners import MismatchError, Partners, name_within
+from rlrp_torch.files.reading import Reading
 from rlrp_torch.training.photographs import Photographs, listed, located
 
 
@@ -19,11 +18,14 @@ def matched(images: Sequence[str], partners: Sequence[str], what: str) -> dict[P
     """
     if len(partners) not in (1, len(images)):
         raise ValueError(f"give one folder of {what}s, or one for each of {len(images)} of images")
-    folders = [Partners(located(source), what) for source in partners]
+    named = [{file: name_within(file, located(each)) for file in listed(each)} for each in images]
+    groups = named if len(partners) > 1 else [dict(ChainMap(*reversed(named)))]
+    folders = []
     owners: dict[Path, Path] = {}
-    for number, source in enumerate(images):
-        for file in listed(source):
-            partner = folders[number % len(folders)].of(file, name_within(file, located(source)))
+    for source, names in zip(partners, groups, strict=True):
+        folders.append(Partners(located(source), what, names.values()))
+        for file, name in names.items():
+            partner = folders[-1].of(file, name)
             if owners.setdefault(partner, file).resolve() != file.resolve():
                 raise MismatchError(f"{partner} is the {what} of both {owners[partner]} and {file}")
     if left := [file for folder in folders for file in folder.files if file not in owners]:
@@ -36,16 +38,16 @@ class Pairs(Photographs):
     """Each crop is a stack (K, C, H, W): the image, and the same place in each of its partners."""
 
     def __init__(
-        self, files: Mapping[Path, float], side: int, partners: Sequence[Mapping[Path, Path]]
+        self,
+        files: Mapping[Path, float],
+        side: int,
+        partners: Sequence[Mapping[Path, Path]],
+        reading: Reading | None = None,
     ) -> None:
         self._partners = partners
-        super().__init__(files, side)
+        super().__init__(files, side, reading)
 
-    def read(self, file: Path) -> Tensor:
-        stack = [read_image(file)]
-        for partner_of in self._partners:
-            if (partner := partner_of.get(file.resolve())) is None:
-                raise MismatchError(f"{file} has no partner: it must be among the images too")
-            stack.append(read_image(partner))
-            check_fit(file, stack[0], partner, stack[-1])
-        return torch.stack(stack)
+    def versions(self, file: Path) -> list[Path]:
+        if not all(file.resolve() in partner_of for partner_of in self._partners):
+            raise MismatchError(f"{file} has no partner: it must be among the images too")
+        return [file, *(partner_of[file.resolve()] for partner_of in self._partners)]

@@ -1,23 +1,30 @@
 """The user's images: found, set aside for validation, and cropped."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 from torchvision.transforms import v2
 
-from rlrp_torch.files.images import find_images, read_image, read_pages
+from rlrp_torch.files.formats import split_variable
+from rlrp_torch.files.images import find_images
+from rlrp_torch.files.partners import check_fit
+from rlrp_torch.files.picture import Picture
+from rlrp_torch.files.reading import Reading
 from rlrp_torch.simulation.samples import SAMPLES, sample_path
-from rlrp_torch.training.library import Library, expanded
+from rlrp_torch.training.library import Library, Stored, expanded
 
 HELD_OUT_EVERY = 10
+_MOST_FILLED = 0.02  # The share of a crop that may be missing, such as dead pixels.
+_CORNERS_A_SIDE = 8
 
 
 def located(source: str) -> Path:
     """The file or folder, or else the bundled photograph, of this name."""
     path = Path(source).expanduser()
-    if path.exists():
+    if split_variable(path)[0].exists():
         return path
     if source in SAMPLES:
         return sample_path(source)
@@ -44,40 +51,52 @@ def set_aside(files: Iterable[Path]) -> list[Path]:
 
 
 class Photographs(Library):
-    """Random square crops of the files that can be read and are large enough."""
+    """Random square crops of the pages that can be read and are large enough.
 
-    def __init__(self, files: Mapping[Path, float], side: int) -> None:
+    Crops keep clear of missing pixels. Of bands that are no colours, each is a grey image.
+    """
+
+    def __init__(
+        self, files: Mapping[Path, float], side: int, reading: Reading | None = None
+    ) -> None:
         self._side = side
-        super().__init__(files)
+        super().__init__(files, reading)
 
-    def read(self, file: Path) -> Tensor:
-        return read_image(file)
-
-    def worth(self, image: Tensor) -> float:
-        bands, height, width = image.shape[-3:]
-        if bands not in (1, 3):
-            raise ValueError(f"it has {bands} bands, where grey or RGB is needed")
+    def prepare(self, file: Path, pages: Sequence[Picture]) -> Stored:
+        for partner, page in zip(self.versions(file), pages, strict=True):
+            check_fit(file, pages[0].pixels, partner, page.pixels)
+        height, width = pages[0].pixels.shape[1:]
         if min(height, width) < self._side:
             raise ValueError(f"{height} × {width} pixels is smaller than the crop of {self._side}")
-        return 1.0
+        images = torch.stack([page.filled for page in pages]).squeeze(0)
+        masks = [known.all(0) for page in pages if (known := page.known) is not None]
+        corners = self._corners(torch.stack(masks).all(0)).numpy() if masks else None
+        return Stored(images.numpy(), corners)
+
+    def _corners(self, known: Tensor) -> Tensor:
+        step = max(self._side // _CORNERS_A_SIDE, 1)
+        missing = F.avg_pool2d((~known)[None].float(), self._side, step)[0]
+        corners = step * (missing <= _MOST_FILLED).nonzero()
+        if not len(corners):
+            raise ValueError(
+                f"every crop of {self._side} lacks over {_MOST_FILLED:.0%} of its pixels"
+            )
+        return corners
 
     def crop(self, channels: int) -> Tensor:
         """A float32 crop, drawn from the global generator."""
-        image = self.stored(channels)
-        top, left = (int(torch.randint(side - self._side + 1, ())) for side in image.shape[-2:])
+        image, corners = self.stored(channels)
+        if corners is None:
+            top, left = (_below(side - self._side + 1) for side in image.shape[-2:])
+        else:
+            top, left = corners[_below(len(corners))]
         crop = expanded(image[..., top : top + self._side, left : left + self._side])
+        if (bands := crop.shape[-3]) not in (1, 3):
+            crop = crop.narrow(-3, _below(bands), 1)
         if crop.shape[-3] > channels:
             crop = v2.functional.rgb_to_grayscale(crop)
         return crop.expand(*crop.shape[:-3], channels, -1, -1)
 
 
-class Frames(Photographs):
-    """Crops of any page of each file, since a microscope's stack is many images."""
-
-    def read(self, file: Path) -> Tensor:
-        pages = [page.pixels for page in read_pages(file)]
-        return torch.stack([page for page in pages if page.shape == pages[0].shape])
-
-    def stored(self, channels: int = 1) -> Tensor:
-        pages = super().stored(channels)
-        return pages[int(torch.randint(len(pages), ()))]
+def _below(count: int) -> int:
+    return int(torch.randint(count, ()))

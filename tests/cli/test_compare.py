@@ -77,3 +77,12 @@ def test_a_failed_cell_sets_the_status_but_the_reports_are_written(capsys):
     assert main(["compare", "-m", "broken.py:model", "median", *SMALL]) == 1
     assert "model failed: RuntimeError: out of ideas" in capsys.readouterr().err
     assert "out of ideas" in Path("out/tables.md").read_text("utf-8")
+
+
+def test_empty_and_quoted_values_mean_what_they_seem_to(rlrp):
+    Path("c.yaml").write_text(
+        'methods: [{method: median, name: , closeness: }]\nimages: camera\nsize: "32"\n'
+        'grey: "true"\ncartoons: ""\noutput: out\n'
+    )
+    said = rlrp("compare c.yaml").out
+    assert "| median " in said and "None" not in said and "32 × 32" in said

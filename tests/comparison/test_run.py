@@ -161,7 +161,7 @@ def test_results_survive_their_file_even_with_infinite_scores(tmp_path):
         ({"methods": [{"method": "CLRP", "search": {"texture": [2, 1]}}]}, "range of texture"),
         ({"methods": [{"method": nn.Identity(), "search": {"x": [1, 2]}}]}, "give its class"),
         ({"methods": "no_such_module:Model"}, "cannot import"),
-        ({"images": {"last": torch.zeros(16, 16, 3)}}, r"\(C, H, W\)"),
+        ({"images": {"batch": torch.zeros(2, 3, 16, 16)}}, "must be one image"),
         ({"images": {}}, "no images"),
         ({"images": "no/such/folder"}, "no/such/folder"),
         ({"degradations": ["none", "gaussian:0.1,mask=absent.png"]}, "absent.png"),

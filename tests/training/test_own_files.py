@@ -1,5 +1,7 @@
 """Pairs, noisy images alone, and drawings with materials."""
 
+import io
+import pickle
 from itertools import islice
 from pathlib import Path
 
@@ -136,3 +138,63 @@ def test_every_method_learns_from_observed_images(build, sources):
     after = torch.nn.utils.parameters_to_vector(method.parameters())
     assert after.isfinite().all() and not torch.equal(before, after)
     assert trainer.callback_metrics["val/loss"].isfinite() and Path("samples.png").exists()
+
+
+def stack_of(levels, dtype):
+    return (np.asarray(levels)[:, None, None] * np.ones((16, 16))).astype(dtype)
+
+
+@pytest.mark.filterwarnings("ignore:no usable image is set aside", "ignore:.*is supposed")
+@pytest.mark.parametrize(
+    ("clean", "noisy"),
+    [
+        (("uint16", 257), ("uint16", 257)),
+        (("float32", 1), ("float32", 1)),
+        (("uint8", 1), ("float32", 1 / 255)),
+        (("float32", 257), ("uint16", 257)),
+    ],
+)
+def test_every_page_of_a_pair_of_stacks_is_used_in_one_unit(clean, noisy):
+    levels = np.arange(30, 80, 10)
+    tifffile.imwrite("gt.tif", stack_of(levels * clean[1], clean[0]))
+    tifffile.imwrite("low.tif", stack_of(levels // 10 * noisy[1], noisy[0]))
+    found = batches(images="gt.tif", observed="low.tif", batch_size=4)
+    assert torch.cat([255 * batch.clean for batch in found]).round().unique().tolist() == [*levels]
+    for batch in found:
+        torch.testing.assert_close(batch.observed, batch.clean / 10)
+    tifffile.imwrite("low.tif", stack_of([*levels, 1], noisy[0]))
+    with pytest.raises(ValueError, match=r"gt\.tif has 5 pages, but low\.tif has 6"):
+        prepared(images="gt.tif", observed="low.tif")
+
+
+@pytest.mark.filterwarnings("ignore:no usable image is set aside")
+def test_each_band_is_an_image_and_crops_avoid_voids():
+    bands = np.float32(np.arange(1, 6) / 8 + np.arange(48)[:, None] / 1000 + np.zeros((16, 1, 1)))
+    bands[:, 20:] = np.nan
+    np.save("bands.npy", bands)
+    clean = torch.cat([batch.clean for batch in batches(images="bands.npy", batch_size=4)])
+    assert (8 * clean).floor().unique().tolist() == [1, 2, 3, 4, 5]
+    for crop in clean:  # Sixteen adjacent columns of the ramp, and nothing filled in.
+        torch.testing.assert_close(crop.unique().diff(), torch.full((15,), 0.001))
+
+
+def test_pairs_may_differ_in_a_label():
+    for folder, label in (("clean", "GT"), ("noisy", "NOISY")):
+        for file in list(Path(folder).rglob("*.png")):
+            file.rename(file.with_stem(f"{file.stem}_{label}"))
+    with pytest.warns(UserWarning, match="no names agree"):
+        found = batches(images="clean", observed="noisy")
+    for batch in found:
+        torch.testing.assert_close(batch.observed, 1 - batch.clean, atol=2e-4, rtol=0)
+
+
+def test_a_worker_that_is_not_forked_needs_no_open_file_for_each_image():
+    tifffile.imwrite("many.tif", stack_of(range(300), "uint16"))
+    for number in range(20):
+        rl.write_image(f"clean/{number}.png", torch.rand(16, 16))
+    training, tensors = prepared(images=["many.tif", "clean"]).training, []
+    pickler = pickle.Pickler(io.BytesIO())
+    # Multiprocessing sends each tensor as a file of its own, and a fork server takes 250.
+    pickler.dispatch_table = {torch.Tensor: lambda tensor: tensors.append(tensor) or (int, ())}
+    pickler.dump(training)
+    assert 0 < len(tensors) < 5

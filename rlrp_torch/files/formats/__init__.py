@@ -44,6 +44,8 @@ FORMATS = {
     # No suffix: .mat files also hold text, and much that is no image.
     "MATLAB": Format("matlab", rb"MATLAB 5\.0 MAT-file", (), ()),
 }
+# GDAL's masks and overviews. They are TIFF files, named after the raster that they belong to.
+SIDECARS = (".msk", ".ovr")
 _VARIABLE = re.compile(r"(.+\.mat):([A-Za-z][\w.{}()]*)", re.IGNORECASE)
 
 
@@ -53,6 +55,12 @@ def split_variable(path: Path) -> tuple[Path, str | None]:
     if match is None or os.path.lexists(path):
         return path, None
     return path.with_name(match[1]), match[2]
+
+
+def mask_beside(path: Path) -> Path | None:
+    """The file in which GDAL keeps a raster's mask, if there is one."""
+    found = (Path(f"{path}{suffix}") for suffix in (".msk", ".MSK"))
+    return next(filter(os.path.isfile, found), None)
 
 
 def format_by_content(path: Path) -> str | None:

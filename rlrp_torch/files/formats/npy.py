@@ -16,7 +16,12 @@ FEW_BANDS = 16
 
 
 def read(path: Path, name: str, max_pixels: int) -> Pages:
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except ValueError as error:
+        if "mmap length" in str(error) or "EOF" in str(error):
+            raise ValueError("the file is truncated") from error
+        raise
     if array.dtype.kind not in "biuf":
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
     if array.ndim < 2:

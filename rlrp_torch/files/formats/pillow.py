@@ -38,11 +38,11 @@ def write(file: BinaryIO, name: str, pages: Pages) -> None:
     file.write(content.getbuffer())
 
 
-def open_header(path: Path, name: str, max_pixels: int) -> ImageFile.ImageFile:
+def open_header(path: Path | BinaryIO, name: str, max_pixels: int) -> ImageFile.ImageFile:
     """Like `Image.open`, with our pixel limit: Pillow's is global, and below what cameras make."""
     importlib.import_module(f"PIL.{_PLUGINS.get(name, name.title())}ImagePlugin")
     factory: Any = Image.OPEN[name][0]
-    image: ImageFile.ImageFile = factory(str(path))
+    image: ImageFile.ImageFile = factory(str(path) if isinstance(path, Path) else path)
     try:
         check_size(image.width * image.height * frame_count(image), max_pixels)
     except BaseException:
@@ -56,9 +56,10 @@ def frame_count(image: Image.Image) -> int:
     return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
 
 
-def frames(image: Image.Image) -> Pages:
+def frames(image: Image.Image, **more: Any) -> Pages:
+    """`more` is what to carry besides that which Pillow has read."""
     palette = image.mode in ("P", "PA")
-    details = carried(image)
+    details = carried(image) | more
     sequence = ImageSequence.Iterator(image)
     stack = [_samples(sequence[index]) for index in range(frame_count(image))]
     if image.mode == "CMYK":

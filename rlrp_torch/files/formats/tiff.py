@@ -15,6 +15,7 @@ from rlrp_torch.files.formats import pillow, tiff_header
 from rlrp_torch.files.formats.tiff_header import GDAL_NODATA, Header
 from rlrp_torch.files.formats.tiff_stack import Stack, across_pages
 from rlrp_torch.files.formats.tiff_writing import write as write
+from rlrp_torch.files.formats.unread import CAMERA_RAW
 from rlrp_torch.files.pages import Pages, on_demand
 from rlrp_torch.files.picture import (
     Picture,
@@ -32,12 +33,15 @@ _COLOURS: dict[int, int] = {
     PHOTOMETRIC.SEPARATED: 4,
 }
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_RAW_TAGS = (50706, 50752)  # DNG's version, and CR2's slices.
 _LOOKUP_STEP = 16 * 257  # The mean step between a lookup table's colours is far less.
 
 
 def read(path: Path, name: str, max_pixels: int, *, as_stored: bool = False) -> Pages:
     """With `as_stored`, measurements keep their values whatever colours they are shown in."""
     with tifffile.TiffFile(path) as tiff:
+        if _is_camera_raw(tiff):
+            raise ValueError(CAMERA_RAW)
         stack = Stack(tiff)
         sizes = (p.imagewidth * p.imagelength * stack.depth(p) for p in stack.pages)
         check_size(sum(sizes), max_pixels, max((p.samplesperpixel for p in stack.pages), default=1))
@@ -45,6 +49,17 @@ def read(path: Path, name: str, max_pixels: int, *, as_stored: bool = False) -> 
             return _read_crosswise(stack, tiff.series[0])
         makers = [make for p in stack.pages for make in _read(path, p, stack, as_stored)]
     return on_demand(len(makers), lambda index: makers[index]())
+
+
+def _is_camera_raw(tiff: tifffile.TiffFile) -> bool:
+    """The sensor's samples may lie behind a preview, or below it."""
+    pages = [page.aspage() for page in tiff.pages[:4]]
+    pages += [below.aspage() for below in pages[0].pages or ()] if pages else []
+    return any(
+        page.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+        or any(code in page.tags for code in _RAW_TAGS)
+        for page in pages
+    )
 
 
 @dataclass(frozen=True)
@@ -112,6 +127,9 @@ def _read(
     # The JPEG codec itself turns YCbCr into RGB.
     kind, jpeg = page.photometric, page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
     if kind == PHOTOMETRIC.CIELAB or (kind == PHOTOMETRIC.YCBCR and not jpeg):
+        if page.bitspersample != 8:
+            space = f"{page.bitspersample}-bit {'Lab' if kind == PHOTOMETRIC.CIELAB else 'YCbCr'}"
+            raise ValueError(f"its colour space, {space}, is not supported; use RGB")
         with pillow.open_header(path, "TIFF", 2**63) as image:
             image.seek(page.index)
             upright = np.asarray(image.convert("RGB"))
@@ -126,8 +144,7 @@ def _read(
     if padded and meaning.header.is_plain and np.ptp(planes[..., 3]) == 0:
         planes = planes[..., :3]
     mask = stack.masks.get(page.index)
-    fits = mask is not None and mask.shape == planes.shape[1:3]
-    voids = mask.asarray()[..., None] == 0 if mask is not None and fits else None
+    voids = None if mask is None else mask.asarray()[..., None] == 0
     for index, plane in enumerate(planes):
         if index == 1:
             meaning = replace(meaning, header=replace(meaning.header, description=b""))

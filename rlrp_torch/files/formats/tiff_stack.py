@@ -3,6 +3,7 @@
 import json
 import math
 import struct
+from collections.abc import Iterator
 from dataclasses import replace
 
 import imagecodecs
@@ -10,6 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, TiffPage, TiffPageSeries
 
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.files.formats import tiff_header
 from rlrp_torch.files.formats.npy import FEW_BANDS
 from rlrp_torch.files.formats.tiff_header import DESCRIPTION, Source
@@ -28,7 +30,7 @@ class Stack:
         listed = [page.aspage() for page in tiff.pages]
         listed = [page for page in listed if not page.is_reduced]
         self.pages = [page for page in listed if not page.is_mask]
-        self.masks = {page.index - 1: page for page in listed if page.is_mask}
+        self.masks = dict(_masks(listed))
         self.descriptions: dict[int, bytes] = {}
         self.source = Source(tiff.filename)
         self.has_alpha = True
@@ -57,6 +59,11 @@ class Stack:
         ends = (sum(s) for p in pages for s in zip(p.dataoffsets, p.databytecounts, strict=True))
         if pages and (following or max(ends) > file.size):
             raise ValueError("the file is truncated")
+        if lost := dict.fromkeys(name for page in pages for name in _tags_beyond_end(page)):
+            warn_caller(
+                f"{tiff.filehandle.path}: the file is truncated; its pixels are whole, but not its "
+                f"{', '.join(lost)}, so axes, calibration or voids may be lost"
+            )
 
     def _read_axes(self, tiff: tifffile.TiffFile) -> None:
         first, flags, kind = self.pages[0], tiff.flags, "plain"
@@ -117,6 +124,30 @@ class Stack:
 
     def _count(self) -> int:
         return sum(map(self.depth, self.pages))
+
+
+def _masks(listed: list[TiffPage]) -> Iterator[tuple[int, TiffPage]]:
+    """Each mask, after the index of the last page before it: overviews may lie between them."""
+    owner = None
+    for page in listed:
+        if not page.is_mask:
+            owner = page
+        elif owner is not None and page.shape == (owner.imagelength, owner.imagewidth):
+            yield owner.index, page
+
+
+def _tags_beyond_end(page: TiffPage) -> Iterator[str]:
+    """The names of the tags whose values are cut off, which tifffile leaves out."""
+    layout, file = page.parent.tiff, page.parent.filehandle
+    file.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    if count == len(page.tags):
+        return
+    entries = file.read(count * layout.tagsize)
+    for code, kind, length, value in struct.iter_unpack(layout.tagheaderformat, entries):
+        size = length * struct.calcsize(tifffile.TIFF.DATA_FORMATS.get(kind, ""))
+        if size > len(value) and struct.unpack(layout.offsetformat, value)[0] + size > file.size:
+            yield tifffile.TIFF.TAGS.get(code, f"tag {code}")
 
 
 def _restore_nan(page: TiffPage, stored: Samples) -> None:

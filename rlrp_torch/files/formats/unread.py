@@ -4,6 +4,10 @@ import re
 from pathlib import Path
 
 _BIO_FORMATS = "convert it to OME-TIFF with Fiji or bfconvert"
+_DEVELOP = "develop it to TIFF with darktable, RawTherapee or dcraw -4 -T"
+CAMERA_RAW = f"it is camera raw, which is not read; {_DEVELOP}"
+# Most are TIFF files by their first bytes, in which only a preview could be read.
+_RAW_SUFFIXES = (".dng", ".nef", ".nrw", ".cr2", ".cr3", ".arw", ".raf", ".orf", ".rw2", ".pef")
 # The first that matches counts: MATLAB 7.3 is HDF5, and DICOM may begin like any other.
 _UNREAD = {
     "DICOM": (rb".{128}DICM", "convert it to TIFF with Fiji or dcm2img"),
@@ -19,7 +23,13 @@ _UNREAD = {
 }
 
 
+def is_camera_raw(path: Path) -> bool:
+    return path.suffix.lower() in _RAW_SUFFIXES
+
+
 def why_unread(path: Path) -> str | None:
+    if is_camera_raw(path):
+        return CAMERA_RAW
     with path.open("rb") as file:
         start = file.read(132)
     for name, (signature, remedy) in _UNREAD.items():
