@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABCMeta
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 _BLANK = tuple(vars(nn.Module()).items())
+_OWN_NAMES = frozenset(name for name, _ in _BLANK)
 
 
 class _TermType(ABCMeta):
@@ -28,11 +29,23 @@ class _TermType(ABCMeta):
             vars(term)["_arguments"] = args, options  # A model file rebuilds it from these.
         return term
 
+    def __setattr__(cls, name: str, value: Any) -> None:
+        super().__setattr__(name, _sparing_torch(value) if name == "__setattr__" else value)
+
     @property
     def __signature__(cls) -> inspect.Signature:
         """The constructor's, which `__call__` would hide from `help`."""
         signature = inspect.signature(cls.__init__)  # type: ignore[misc]
         return signature.replace(parameters=list(signature.parameters.values())[1:])
+
+
+def _sparing_torch(refuse: Callable[[Any, str, Any], None]) -> Callable[[Any, str, Any], None]:
+    """A frozen dataclass's `__setattr__`, which lets a module's own flags such as `training` by."""
+
+    def assign(term: Any, name: str, value: Any) -> None:
+        (object.__setattr__ if name in _OWN_NAMES else refuse)(term, name, value)
+
+    return assign
 
 
 class Term(nn.Module, metaclass=_TermType):
@@ -53,12 +66,6 @@ class Term(nn.Module, metaclass=_TermType):
             return id(self)
         values = (getattr(self, field.name) for field in fields(self) if field.compare)
         return hash(tuple(value for value in values if isinstance(value, Hashable)))
-
-    def train(self, mode: bool = True) -> Self:
-        vars(self)["training"] = mode
-        for child in self.children():
-            child.train(mode)
-        return self
 
     def _register_fields(self) -> None:
         """Register the parameters and modules that a frozen dataclass set behind torch's back."""

@@ -104,6 +104,10 @@ def test_terms_with_equal_settings_each_keep_their_parameters():
 def test_terms_without_parameters_are_still_values():
     assert pickle.loads(pickle.dumps(LowRank(coupled=True))) in {LowRank(coupled=True)}
     assert LowRank() != LowRank(coupled=True)
+    with pytest.raises(AttributeError):
+        LowRank().coupled = True
+    for module in rl.UnrolledPPS(prior=Frozen()).modules():
+        module.training = False  # As Lightning does after validating.
 
 
 def test_parameters_are_not_cut_when_an_image_of_a_batch_has_finished():
