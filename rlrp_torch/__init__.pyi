@@ -4,6 +4,7 @@ from .comparison import compare as compare
 from .core.estimation import estimate_noise as estimate_noise
 from .core.method import Method as Method
 from .core.result import Decomposition as Decomposition
+from .core.stack import Stack as Stack
 from .core.tiles import Tiled as Tiled
 from .files.images import read_image as read_image
 from .files.images import write_image as write_image

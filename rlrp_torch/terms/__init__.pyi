@@ -1,4 +1,5 @@
 from .blocks import BlockLowRank as BlockLowRank
+from .denoiser import Denoiser as Denoiser
 from .losses import Huber as Huber
 from .losses import Loss as Loss
 from .losses import Squared as Squared
@@ -6,7 +7,9 @@ from .low_rank import LowRank as LowRank
 from .low_rank import NoTexture as NoTexture
 from .low_rank import TexturePrior as TexturePrior
 from .patches import PatchLowRank as PatchLowRank
+from .planes import PlaneLowRank as PlaneLowRank
 from .redescending import Cauchy as Cauchy
 from .redescending import Tukey as Tukey
 from .spectral import svt as svt
+from .stripes import Stripes as Stripes
 from .total_variation import TotalVariation as TotalVariation

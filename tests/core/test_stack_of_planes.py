@@ -4,12 +4,12 @@ import pytest
 import torch
 
 import rlrp_torch as rl
-from rlrp_torch.core.stack import Stack, runs_of
+from rlrp_torch.core.stack import runs_of
 from rlrp_torch.operators import UnsupportedOperatorError
 from rlrp_torch.simulation.samples import sample_image
 
 SIDE = 48
-together = Stack(rl.decompose)
+together = rl.Stack(rl.decompose)
 
 
 def pictures():
@@ -50,7 +50,7 @@ def test_a_cube_gains_over_its_planes_alone(kind):
 
 def test_the_rank_is_found_whatever_the_planes_units():
     units, method = torch.logspace(-2, 3, 24)[:, None, None], Recorder()
-    parts = Stack(method)(units * (cube() + 0.02 * torch.randn(24, SIDE, SIDE) + 7))
+    parts = rl.Stack(method)(units * (cube() + 0.02 * torch.randn(24, SIDE, SIDE) + 7))
     assert method.shapes == [(3, 1, SIDE, SIDE)]
     # Projecting on 3 of 24 directions leaves an eighth of the noise's variance.
     assert (parts.restored / units - 7 - cube()).std() == pytest.approx(0.02 / 8**0.5, rel=0.15)
@@ -97,7 +97,7 @@ def test_long_and_large_stacks_go_in_runs_and_tiles():
     assert [run.stop - run.start for run in runs_of(300)] == [100, 100, 100]
     assert together.tile_for(1000, 2048, 2048) == 362
     method, observed = Recorder(), cube(130) + 0.02 * torch.randn(130, SIDE, SIDE)
-    parts = Stack(method, tile=32)(observed)
+    parts = rl.Stack(method, tile=32)(observed)
     assert 2 * 4 * 3 <= sum(shape[0] for shape in method.shapes) < 40
     assert {shape[2:] for shape in method.shapes} == {(32, 32)}
     assert (parts.restored - cube(130)).std() < 0.006
@@ -112,7 +112,7 @@ def test_each_stack_of_a_batch_gets_what_it_would_alone():
 
 def test_a_stated_noise_and_other_options_reach_the_method():
     method = Recorder()
-    Stack(method)(cube() + 0.02 * torch.randn(24, SIDE, SIDE), noise=0.02, scale=2)
+    rl.Stack(method)(cube() + 0.02 * torch.randn(24, SIDE, SIDE), noise=0.02, scale=2)
     assert method.options["scale"] == 2
     assert method.options["noise"].flatten().tolist() == pytest.approx([0.02] * 3)
 
@@ -124,7 +124,7 @@ def test_any_shape_comes_back(shape, draw):
 
 
 def test_a_stack_of_a_network_trains_and_is_saved(tmp_path):
-    stack, observed = Stack(rl.UnrolledPPS(2)), cube(6) + 0.05 * torch.randn(6, SIDE, SIDE)
+    stack, observed = rl.Stack(rl.UnrolledPPS(2)), cube(6) + 0.05 * torch.randn(6, SIDE, SIDE)
     restored = stack(observed).restored
     (restored - cube(6)).square().sum().backward()
     assert stack.method.log_tau.grad.any()
