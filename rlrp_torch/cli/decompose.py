@@ -51,6 +51,11 @@ def _import_torch_quickly() -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = command_parser("decompose", _DESCRIPTION)
     add = add_file_options(parser, white="1, or as --model was trained").add_argument
+    add(
+        "--residual",
+        action="store_true",
+        help="also write what neither part explains, the noise and the outliers: NAME.residual.EXT",
+    )
     add("--figure", action="store_true", help="also draw the parts side by side: NAME.figure.png")
 
     add = parser.add_argument_group("what happened to the images").add_argument
@@ -85,6 +90,11 @@ def _parser() -> argparse.ArgumentParser:
         "pretrained-quick, for the same in half the time; or a model or checkpoint from rlrp train",
     )
     add(
+        "--stack",
+        action="store_true",
+        help="restore the pages or bands of each file together: a cube, a z-stack or a time series",
+    )
+    add(
         "--scale",
         type=float,
         metavar="FACTOR",
@@ -106,7 +116,8 @@ def _parser() -> argparse.ArgumentParser:
         "--prior",
         choices=list(PRIORS),
         help="where the texture has low rank (default: global); patches restores better, "
-        "but splits worse and is far slower",
+        "but splits worse and is far slower; planes splits a video into its background and what "
+        "moves; stripes takes a sensor's stripes, and also writes NAME.destriped.EXT",
     )
     add(
         "--colour",

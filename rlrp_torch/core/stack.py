@@ -162,9 +162,9 @@ class Stack(Method):
         return _joined(pieces)
 
 
-def runs_of(planes: int) -> list[slice]:
+def runs_of(planes: int, longest: int = LONGEST_RUN) -> list[slice]:
     """Runs of neighbouring planes, of nearly equal length."""
-    count = math.ceil(planes / LONGEST_RUN)
+    count = math.ceil(planes / longest)
     return [slice(planes * i // count, planes * (i + 1) // count) for i in range(count)]
 
 

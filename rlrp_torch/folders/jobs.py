@@ -13,9 +13,8 @@ from rlrp_torch.files.formats import format_by_content, split_variable
 from rlrp_torch.files.images import as_paths, at_depth, find_images, without_sidecars
 from rlrp_torch.files.pages import Pages, changed
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.folders.settings import FileSettings
+from rlrp_torch.folders.settings import PARTS, FileSettings
 
-PARTS = ("cartoon", "texture", "restored")
 _OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)\.(png|tiff?|npy)")
 _LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
 

@@ -8,6 +8,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from itertools import groupby
 from pathlib import Path
 from typing import Literal
 
@@ -18,12 +19,12 @@ from rlrp_torch._support.atomic import leftovers, locked
 from rlrp_torch._support.messages import describe, note, note_failure
 from rlrp_torch._support.signatures import takes_fields_of
 from rlrp_torch._support.threads import worker_count, workers
-from rlrp_torch.folders.jobs import PARTS, Job, find_jobs
+from rlrp_torch.folders.jobs import Job, find_jobs
 from rlrp_torch.folders.masks import Masks
 from rlrp_torch.folders.outcome import Outcome
 from rlrp_torch.folders.ranks import rank_and_count
 from rlrp_torch.folders.report import Report
-from rlrp_torch.folders.settings import DecomposeSettings
+from rlrp_torch.folders.settings import PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import Solved, Solver
 from rlrp_torch.folders.task import REPORT, Task, prepare
 from rlrp_torch.solvers import ConvergenceWarning
@@ -47,7 +48,7 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
     Args:
         inputs: Image files, or folders of them.
         output: The folder for NAME.cartoon.EXT, NAME.texture.EXT, NAME.restored.EXT and
-            NAME.report.json.
+            NAME.report.json. With `prior="stripes"` there is also NAME.destriped.EXT.
         recursive: Go into subfolders, and mirror them.
         format, float: "png", "tif" or "npy"; and whether to write 32-bit floats.
         overwrite: Do every input again, and replace its outputs.
@@ -60,6 +61,8 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         fill: Write what the method put in nodata voids, which otherwise stay voids.
         blur, boundary: Whatever `blur_kernel` takes, and what lies beyond the edges.
         model, trust: "pretrained", "pretrained-quick" or a model file, and `load_model`'s `trust`.
+        stack: Restore the pages or bands of each file together, as `Stack` does.
+        residual: Also write NAME.residual.EXT, which neither part explains.
         figure, gap: Also draw NAME.figure.png; put the duality gap in the report.
         tile: The side of tiles, or 0 for none. By default only large images are tiled.
         device: CUDA by default, where there is one.
@@ -147,6 +150,11 @@ class _Run:
             if task is None:
                 self._advance(1)
                 continue
+            if self.settings.joins_pages:
+                for shape, alike in groupby(enumerate(forms), lambda page: page[1][0]):
+                    pages = [(task, index) for index, _ in alike]
+                    yield from (pages[run] for run in self.solver.runs(len(pages), shape))
+                continue
             for index, form in enumerate(forms):
                 waiting[form].append((task, index))
                 if (len(waiting[form]) + 1) * form[0].numel() > limit:
@@ -184,8 +192,7 @@ class _Run:
 
     def _split(self, batch: Batch, progress: Callable[[float], None]) -> list[Solved]:
         images = [task.observed(index) for task, index in batch]
-        masks = [mask for task, index in batch if (mask := task.masks[index]) is not None]
-        return self.solver.solve(images, masks, progress)
+        return self.solver.solve(images, [task.masks[index] for task, index in batch], progress)
 
     def _solve_or_split(
         self,

@@ -14,6 +14,10 @@ from rlrp_torch.files.images import as_paths
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
 
+#: Every image that a run can write, and those of them that may be negative.
+PARTS = ("cartoon", "texture", "restored", "residual", "destriped")
+SIGNED_PARTS = ("texture", "residual")
+
 
 @dataclass(frozen=True)
 class FileSettings:
@@ -83,6 +87,8 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
     boundary: str | None = None
     model: PathLike | None = None
     trust: Trust = ()
+    stack: bool = False
+    residual: bool = False
     figure: bool = False
     gap: bool = False
     tile: int | None = None
@@ -99,6 +105,17 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
             raise ValueError(f"--noise must be finite and not negative, not {self.noise}")
         if self.scale is not None:
             check_scale(self.scale)
+
+    @property
+    def parts(self) -> list[str]:
+        """The images to write."""
+        asked = {"residual": self.residual, "destriped": self.prior == "stripes"}
+        return [part for part in PARTS if asked.get(part, True)]
+
+    @property
+    def joins_pages(self) -> bool:
+        """Whether a file's pages are solved together, as planes."""
+        return self.stack or self.prior == "planes"
 
     def given(self, group: type) -> dict[str, Any]:
         """Those of `SolverOptions` or `CallOptions` that were set."""

@@ -19,6 +19,7 @@ from rlrp_torch._support.messages import note
 from rlrp_torch._support.threads import worker_count
 from rlrp_torch.core.arrays import masked, split_around_holes
 from rlrp_torch.core.result import Decomposition
+from rlrp_torch.core.stack import LONGEST_RUN, Stack, runs_of
 from rlrp_torch.core.tiles import Tiled, can_be_told
 from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.files.reading import Reading
@@ -39,15 +40,17 @@ _CPU_BATCH = 2**18
 _GPU_BATCH = 2**22
 # Values in a page, up to which there is memory for several solves at once.
 _SMALL, _SMALL_FOR_MODEL = 2**22, 2**20
+# The values in a run of pages that are solved together, and the pages that it may have anyway.
+_RUN_VALUES, _SHORTEST_RUN = 2**26, 8
+
+Arrange = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Solved:
     """The parts of one page on the CPU, and its entry in the report."""
 
-    cartoon: Tensor
-    texture: Tensor
-    restored: Tensor
+    images: dict[str, Tensor]
     entry: dict[str, Any]
 
 
@@ -83,7 +86,8 @@ class Solver:
         return isinstance(self.method, Automatic) and self.method.stopping.tol > 0
 
     def is_small(self, page: Tensor) -> bool:
-        return page.numel() <= (_SMALL_FOR_MODEL if self.asked.model else _SMALL)
+        limit = _SMALL_FOR_MODEL if self.asked.model else _SMALL
+        return page.numel() <= limit and not self.asked.joins_pages
 
     def settings(self) -> dict[str, Any]:
         """What the outputs depend on, for the report. Files count by their content."""
@@ -95,7 +99,8 @@ class Solver:
             **asked.given(CallOptions),
         }
         settings |= {name: value for name in names if (value := getattr(asked, name)) is not None}
-        settings |= {name: True for name in ("float", "gap", "fill") if getattr(asked, name)}
+        flags = ("float", "gap", "fill", "stack")
+        settings |= {name: True for name in flags if getattr(asked, name)}
         if asked.model is not None and asked.model not in SHIPPED:
             settings["model"] = file_digest(Path(asked.model))
         if asked.white is not None:
@@ -106,42 +111,82 @@ class Solver:
             settings["blur"] = tensor_digest(self.blur.kernel)
         return {name: "inf" if value == math.inf else value for name, value in settings.items()}
 
+    def runs(self, pages: int, shape: torch.Size) -> list[slice]:
+        """The pages that are solved together. Large ones go in shorter runs, to save memory."""
+        fitting = max(_RUN_VALUES // shape.numel(), _SHORTEST_RUN)
+        return runs_of(pages, min(fitting, max(LONGEST_RUN // shape[0], 1)))
+
     @_memory_errors()
     def solve(
-        self, images: list[Tensor], masks: list[Tensor], progress: Callable[[float], object]
+        self, images: list[Tensor], masks: list[Tensor | None], progress: Callable[[float], object]
     ) -> list[Solved]:
-        """Solve images of one shape, with a mask each or none. `progress` is told of each tile."""
-        batch = (images[0][None] if len(images) == 1 else torch.stack(images)).to(self.device)
+        """Solve images of one shape, each with a mask or none. `progress` is told of each tile."""
+        pages = images[0][None] if len(images) == 1 else torch.stack(images)
+        known = _joined(masks)
+        if self.asked.joins_pages and known is not None:
+            known = known.expand_as(pages)
+        arranged, as_pages = self._arrangement(pages)
+        batch = arranged(pages).to(self.device)
+        known = None if known is None else arranged(known).to(self.device)
         options = self.asked.given(CallOptions)
-        known = torch.stack(masks).to(self.device) if masks else None
+        method: Any = Stack(self.method, tile=0) if self.asked.stack else self.method
         tile = self._tile_for(*batch.shape[1:])
-        method: Callable[..., Decomposition] = self.method
         if tile is not None:
             at_once = worker_count(self.device) if self.is_small(batch[..., :tile, :tile]) else 1
-            method = partial(Tiled(self.method, size=tile), progress=progress, side_by_side=at_once)
+            method = partial(Tiled(method, size=tile), progress=progress, side_by_side=at_once)
         with torch.no_grad():
             if self.asked.mask is None:
                 parts = split_around_holes(method, batch, self.blur, known, **options)
             else:
                 parts = method(batch, masked(self.blur, known), **options)
             gap = parts.gap if self.asked.gap else None
-        parts = parts.map(Tensor.cpu)
-        return [
-            Solved(*split, {**_entry(parts, gap, index), "tile": tile})
-            for index, split in enumerate(
-                zip(parts.cartoon, parts.texture, parts.restored, strict=True)
-            )
-        ]
+            found = {name: as_pages(self._image(name, parts).cpu()) for name in self.asked.parts}
+        solved = []
+        for index, page in enumerate(pages):
+            rows = slice(None) if self.asked.joins_pages else slice(index, index + 1)
+            entry = {"shape": list(page.shape), **_entry(parts, gap, rows), "tile": tile}
+            solved.append(Solved({name: part[index] for name, part in found.items()}, entry))
+        return solved
+
+    def _arrangement(self, pages: Tensor) -> tuple[Arrange, Arrange]:
+        """From pages to the method's batch, and back."""
+        if self.asked.stack:
+            return lambda x: x.flatten(0, 1)[None], lambda x: x.reshape(pages.shape)
+        if self.asked.joins_pages and len(pages) > 1:  # Each colour has its own background.
+            return _swapped, _swapped
+        return lambda x: x, lambda x: x
+
+    def _image(self, name: str, parts: Decomposition) -> Tensor:
+        if name != "destriped":
+            return getattr(parts, name)
+        # That is the observation less its stripes, with the cartoon in its holes.
+        seen = parts.cartoon if self.blur is None else self.blur.A(parts.cartoon)
+        return seen + parts.residual
 
     def _tile_for(self, bands: int, height: int, width: int) -> int | None:
         """With more bands than colour has, tiles shrink so as to need no more memory."""
         if self.asked.tile is not None:
             return self.asked.tile if 0 < self.asked.tile < max(height, width) else None
+        if self.asked.stack:
+            return Stack(self.method).tile_for(bands, height, width)
         load = max(bands / 3, 1)
         largest = _LARGEST_WHOLE_FOR_MODEL if self.asked.model else _LARGEST_WHOLE
         if height * width * load <= largest:
             return None
         return max(int(self.tiled.size / math.sqrt(load)), min(_LEAST_TILE, self.tiled.size))
+
+
+def _swapped(images: Tensor) -> Tensor:
+    return images.transpose(0, 1)
+
+
+def _joined(masks: list[Tensor | None]) -> Tensor | None:
+    """One mask for the batch, in which a page that has none is known throughout."""
+    some = next((mask for mask in masks if mask is not None), None)
+    if some is None:
+        return None
+    whole = torch.ones_like(some[:1])
+    return torch.stack(torch.broadcast_tensors(*(whole if m is None else m for m in masks)))
 
 
 def tensor_digest(tensor: Tensor) -> str:
@@ -155,7 +200,9 @@ def _method(asked: DecomposeSettings) -> nn.Module:
     if asked.model is None:
         boundary = "periodic" if asked.boundary == "periodic" else "reflect"
         method = Automatic(**options, boundary=boundary)
-        if asked.gap and not method.terms.convex:
+        if asked.gap and asked.stack:
+            note("warning: --stack joins several solves, so the report has no gap")
+        elif asked.gap and not method.terms.convex:
             note("warning: this loss or prior is not convex, so the report has no gap")
         return method
     if misplaced := [*options, *(["gap"] if asked.gap else [])]:
@@ -179,17 +226,18 @@ def _ranges(asked: DecomposeSettings) -> Reading | None:
     return Reading(white=data["white"]) if "white" in data else None
 
 
-def _entry(parts: Decomposition, gap: Tensor | None, index: int) -> dict[str, Any]:
+def _entry(parts: Decomposition, gap: Tensor | None, rows: slice) -> dict[str, Any]:
+    """The figures of these images of the batch: the largest, if there are several."""
+
     def number(values: Tensor | None) -> float | None:
-        value = math.nan if values is None else float(values.flatten()[index])
+        value = math.nan if values is None else float(values.flatten()[rows].max())
         return float(f"{value:.7g}") if math.isfinite(value) else None  # JSON has no infinity.
 
     weights = parts.weights and {name: number(each) for name, each in vars(parts.weights).items()}
     return {
-        "shape": list(parts.cartoon.shape[1:]),
         "noise": number(parts.noise),
         "weights": weights,
-        "iterations": int(parts.iterations[index]),
-        "converged": bool(parts.converged[index]),
+        "iterations": int(parts.iterations[rows].max()),
+        "converged": bool(parts.converged[rows].all()),
         "gap": number(gap),
     }

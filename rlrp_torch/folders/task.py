@@ -17,10 +17,10 @@ from rlrp_torch.files.images import write_pages
 from rlrp_torch.files.pages import Pages, changed, on_demand
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
 from rlrp_torch.files.reading import Reading
-from rlrp_torch.folders.jobs import PARTS, Job, output_form
+from rlrp_torch.folders.jobs import Job, output_form
 from rlrp_torch.folders.masks import Masks, blank_bands
 from rlrp_torch.folders.report import Report, file_digest
-from rlrp_torch.folders.settings import DecomposeSettings
+from rlrp_torch.folders.settings import SIGNED_PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import Solved
 from rlrp_torch.folders.spool import Spool
 
@@ -49,8 +49,8 @@ class Task:
         return page.pixels if known is None else page.pixels.where(known, 0)
 
     def keep(self, index: int, solved: Solved) -> None:
-        for part in PARTS:
-            self.parts[part, index] = getattr(solved, part)
+        for part, image in solved.images.items():
+            self.parts[part, index] = image
         self.solved[index] = solved.entry
 
     def write(self) -> bool:
@@ -73,7 +73,7 @@ class Task:
     def _page(self, part: str, index: int) -> Picture:
         page, pixels = self.pages[index], self.parts[part, index]
         page = replace(page, voids=self._voids_left(page))
-        if part != "texture":
+        if part not in SIGNED_PARTS:
             return replace(page, pixels=pixels)
         zero = self.report.texture_offset * (2**page.bits - 1) / page.written_white
         return replace(page, pixels=pixels + zero if zero else pixels, zero=zero)
@@ -148,7 +148,7 @@ def _wanted(
                 f"its outputs in {path.parent} were made with another "
                 f"{', '.join(differences)}; pass --overwrite, or choose another folder"
             )
-    parts = [*PARTS, "figure"] if settings.figure else PARTS
+    parts = [*settings.parts, "figure"] if settings.figure else settings.parts
     return earlier, [part for part in parts if part not in kept], kept
 
 
