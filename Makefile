@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 
-.PHONY: demo test lint docs notebooks wheel
+.PHONY: demo test test-oldest lint docs notebooks wheel
 
 demo: .venv/.installed
 	$(BIN)/rlrp demo
 
 test: .venv/.installed-dev
 	$(BIN)/pytest
+
+test-oldest: .venv/.installed-dev
+	$(BIN)/python .ci/test_oldest.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -25,13 +29,22 @@ notebooks: .venv/.installed-dev
 wheel: .venv/.installed-dev
 	PYTHON=$(PYTHON) bash .ci/check-installs
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# An environment is kept only if its Python is recent enough and has pip.
+.venv/.usable:
+	@if ! { $(BIN)/python $(RECENT) && $(BIN)/python -m pip --version; } >/dev/null 2>&1; then \
+		$(PYTHON) $(RECENT) || { \
+			echo "Python 3.11 or later is needed, and $(PYTHON) is not." >&2; \
+			echo "Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; \
+			exit 1; }; \
+		echo "$(PYTHON) -m venv --clear .venv"; \
+		$(PYTHON) -m venv --clear .venv; \
+	fi
+	@touch $@
 
-.venv/.installed: pyproject.toml | $(BIN)/python
+.venv/.installed: pyproject.toml | .venv/.usable
 	$(BIN)/pip install -e .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
+.venv/.installed-dev: pyproject.toml | .venv/.usable
 	$(BIN)/pip install -e '.[dev]'
 	touch $@ .venv/.installed

@@ -17,6 +17,7 @@ _DPI = 100
 _GAP = 10
 _TITLE = 34
 _SMALLEST_PANEL = 256
+_INSIDE = 1e-6
 _INK = "#24292f"
 
 
@@ -48,7 +49,11 @@ def panels(
             centre = margin + column * (cell + _GAP) + cell // 2
             tall, wide = image.shape[:2]
             left, bottom = centre - wide // 2, top - tall
-            axes = figure.add_axes((left / width, bottom / height, wide / width, tall / height))
+            # Just inside whole pixels: Matplotlib before 3.11 rounds a size up, and resamples.
+            box = (left + _INSIDE, bottom + _INSIDE, wide - 2 * _INSIDE, tall - 2 * _INSIDE)
+            axes = figure.add_axes(
+                (box[0] / width, box[1] / height, box[2] / width, box[3] / height)
+            )
             axes.imshow(image.numpy(), interpolation="nearest", aspect="auto")
             axes.set_axis_off()
             write(title, centre, top + 0.4 * _TITLE)

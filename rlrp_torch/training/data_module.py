@@ -246,6 +246,9 @@ class TrainingData(LightningDataModule):
         batches: Any = self.validation
         return DataLoader(batches, batch_size=None, generator=torch.Generator())
 
+    # There is no third set: to score other images, pass Trainer.test a DataLoader of them.
+    test_dataloader = predict_dataloader = val_dataloader
+
 
 class _Stream:
     """This rank's batches, from the step that the trainer has reached.

@@ -1,4 +1,4 @@
-"""AVIF. Pillow reduces 10 and 12 bits to 8, so libavif decodes those."""
+"""AVIF. Pillow reads the header, but reduces 10 and 12 bits to 8, so libavif decodes the pixels."""
 
 from pathlib import Path
 
@@ -16,10 +16,9 @@ def read(path: Path, name: str, max_pixels: int) -> Pages:
     with pillow.open_header(path, name, max_pixels) as image:
         content = path.read_bytes()
         flags = content[content.index(b"av1C") + 6]
-        if not flags & _HIGH_DEPTH:
-            return pillow.frames(image)
         details = pillow.carried(image)
-        details["white"] = 4095 if flags & _TWELVE_BITS else 1023
+        if flags & _HIGH_DEPTH:
+            details["white"] = 4095 if flags & _TWELVE_BITS else 1023
         shape = (pillow.frame_count(image), image.height, image.width, -1)
     stack = imagecodecs.avif_decode(content).reshape(shape)
     return on_demand(len(stack), lambda index: Picture.from_samples(stack[index], **details))

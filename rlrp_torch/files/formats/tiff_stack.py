@@ -143,10 +143,10 @@ def _tags_beyond_end(page: TiffPage) -> Iterator[str]:
     (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
     if count == len(page.tags):
         return
-    entries = file.read(count * layout.tagsize)
-    for code, kind, length, value in struct.iter_unpack(layout.tagheaderformat, entries):
+    field, entries = "Q" if page.parent.is_bigtiff else "I", file.read(count * layout.tagsize)
+    for code, kind, length, offset in struct.iter_unpack(f"{layout.byteorder}2H2{field}", entries):
         size = length * struct.calcsize(tifffile.TIFF.DATA_FORMATS.get(kind, ""))
-        if size > len(value) and struct.unpack(layout.offsetformat, value)[0] + size > file.size:
+        if size > struct.calcsize(field) and offset + size > file.size:
             yield tifffile.TIFF.TAGS.get(code, f"tag {code}")
 
 
