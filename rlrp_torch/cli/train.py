@@ -140,8 +140,8 @@ class _Command(LightningCLI):
         trainer = self.config.trainer
         if trainer.max_epochs != -1:
             raise ValueError("the data has no epochs: set trainer.max_steps or trainer.max_time")
-        if trainer.max_steps == -1 and trainer.max_time is None:
-            trainer.max_steps = DEFAULT_STEPS
+        if trainer.max_steps in (-1, None):
+            trainer.max_steps = DEFAULT_STEPS if trainer.max_time is None else -1
         self.config.data.seed = int(self.config.seed_everything)  # Now a random seed is known too.
         self.folder = Path(self.config.output)
         self.checkpoints = Checkpoints(self.folder)

@@ -33,7 +33,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
             advice = f"did you mean {nearest[0]}?" if nearest else f"use {', '.join(_KINDS)}"
             raise ValueError(f"{path}: unknown key {key!r}; {advice}")
         types, wording = _KINDS[key]
-        if isinstance(value, str) and str not in types:
+        if str not in types:
             content[key] = value = unquoted(value)
         if value is not None and type(value) not in types:
             raise ValueError(f"{path}: {key} must be {wording}, not {value!r}")

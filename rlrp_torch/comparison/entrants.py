@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from rlrp_torch.comparison.cells import INPUT, TRUTH
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.own_methods import OWN_METHODS
 from rlrp_torch.files.models import load_model
+from rlrp_torch.files.text import unquoted
 from rlrp_torch.unrolled.by_name import SHIPPED, load_method
 
 Options = dict[str, Any]
@@ -78,7 +80,11 @@ def _entrant(spec: Any, for_split: bool) -> Entrant:
         raise ValueError(f"the key 'method' is missing from {dict(spec)}")
     base = _resolve(spec["method"], for_split)
     name = printable(spec.get("name", base.name))
-    options = _mapping(spec, "options")
+    options = {
+        # The library's own methods take no text that spells a number; a user's may.
+        option: unquoted(value) if base.key or isinstance(base.start.get(option), Real) else value
+        for option, value in _mapping(spec, "options").items()
+    }
     search = {option: span for option, span in base.search.items() if option not in options}
     if "search" in spec:
         search = {option: _span(option, span) for option, span in _mapping(spec, "search").items()}
@@ -160,7 +166,7 @@ def _mapping(spec: Mapping[str, Any], key: str) -> Options:
 
 
 def _span(option: str, span: Any) -> tuple[float, float]:
-    match span:
+    match list(map(unquoted, span)) if isinstance(span, list) else span:
         case (int() | float() as low, int() | float() as high) if low < high:
             return low, high
     raise ValueError(f"the search range of {option} must be [low, high], not {span!r}")

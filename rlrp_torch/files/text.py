@@ -43,8 +43,10 @@ def read_yaml(path: PathLike) -> Any:
         raise ValueError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
 
 
-def unquoted(text: str) -> Any:
-    """The number, truth value or nothing that a quoted text spells, or else the text."""
+def unquoted(text: Any) -> Any:
+    """The number, truth value or nothing that a quoted text spells, or else what was given."""
+    if not isinstance(text, str):
+        return text
     try:
         value = yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError):

@@ -81,7 +81,7 @@ def test_a_failed_cell_sets_the_status_but_the_reports_are_written(capsys):
 
 def test_empty_and_quoted_values_mean_what_they_seem_to(rlrp):
     Path("c.yaml").write_text(
-        'methods: [{method: median, name: , closeness: }]\nimages: camera\nsize: "32"\n'
+        'methods: [{method: median, name: , closeness: , options: {smoothing: "2"}}]\nimages: camera\nsize: "32"\n'
         'grey: "true"\ncartoons: ""\noutput: out\n'
     )
     said = rlrp("compare c.yaml").out
