@@ -72,7 +72,7 @@ def _cartoon(side: int, dice: Dice, drawing: Supply) -> tuple[Tensor, Tensor]:
         canvas = canvas + dice.uniform(0.02, 0.12) * dice.field(side, side, dice.uniform(48, 160))
     for _ in range(dice.choice((1, 1, 2))):
         zoom = dice.log_uniform(0.45, 2.2) if dice.chance(0.6) else 1.0
-        layer = _view(drawing(), side, zoom, dice, upright=0.7, beyond="zeros").clamp(0, 1)
+        layer = random_view(drawing(), side, zoom, dice, upright=0.7, beyond="zeros").clamp(0, 1)
         figure = layer[3:]
         canvas = canvas * (1 - figure) + layer[:3].minimum(figure)
     if dice.chance(0.15):
@@ -95,7 +95,7 @@ def _texture(side: int, channels: int, dice: Dice, material: Supply) -> Tensor:
     """Of about zero mean and unit variance, with one channel or `channels`."""
 
     def sample(zoom: float) -> Tensor:
-        view = _view(material(), side, zoom, dice, upright=0.5, beyond="reflection")
+        view = random_view(material(), side, zoom, dice, upright=0.5, beyond="reflection")
         return _standardised(detail(view, dice.log_uniform(5, 18)))
 
     if dice.chance(0.1):  # Few materials have fine regular lines, as generated textures do.
@@ -126,7 +126,7 @@ def _standardised(texture: Tensor) -> Tensor:
     return (texture / texture.square().mean().sqrt().clamp_min(_FAINTEST)).clamp(-5, 5)
 
 
-def _view(
+def random_view(
     picture: Tensor, side: int, zoom: float, dice: Dice, *, upright: float, beyond: str
 ) -> Tensor:
     """A square of the zoomed and turned picture. Upright and at its own size, it stays sharp."""

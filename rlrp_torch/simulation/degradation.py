@@ -20,7 +20,10 @@ from rlrp_torch.noise.shaping import level_map, resized_noise, shared_noise
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel, parse_kernel_name
+from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.jpeg import through_jpeg
+from rlrp_torch.simulation.random_noise import LEVELS, random_noise
+from rlrp_torch.simulation.random_operators import BLURRED, MASKED, random_kernel, random_mask
 from rlrp_torch.simulation.scratches import scratch_mask
 
 _TRUTH = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
@@ -32,6 +35,8 @@ _LIMITS = {
     "jpeg": (1, 100, None),
     "down": (1, math.inf, 1),
 }
+RANDOM = "random"
+_NAMED = {RANDOM: f"noise={RANDOM},mask={RANDOM},blur={RANDOM}"}
 _Given = float | str | Sequence[float]
 
 
@@ -46,18 +51,23 @@ class Degradation:
         gaussian:0.01..0.1,blur=motion:5..11:0..180,mask=scratches
         camera:0.02,vary=2,jpeg=60..95,blur=shake:15,down=2
 
+    The recipe "random" is the widest: noise=random,mask=random,blur=random. It draws every property
+    of the noise anew for each image, and gives some batches a mask or a blur.
+
     A range LOW..HIGH is drawn from anew for each image: uniformly, but a noise scale log-uniformly
     unless LOW is 0. The images of a batch share one factor of downsampling.
 
     Args:
-        noise: One of NOISE_KINDS; Student-t if only the scale is given.
-        scale: The noise's scale; 0.1 if only its kind is given, and 0 if neither is.
+        noise: One of NOISE_KINDS, or "random"; Student-t if only the scale is given.
+        scale: The noise's scale; 0.1 if only its kind is given, and 0 if neither is. Random
+            noise without a scale draws its own, which may be 0.
         shape: Student-t's degrees of freedom, or the exponent of generalised error noise.
-        clip: Clip the noisy image to [0, 1].
+        clip: Clip the noisy image to [0, 1], or to the image's own range where that is wider.
+            Random noise is then clipped only at times.
         keep: The share of pixels that random sampling keeps.
-        mask: "scratches", or an image file that is white where pixels are known. The file is
-            stretched to the image's size.
-        blur: A kernel's name, such as "mean:4", a kernel file, or rows such as "1 2; 3 4".
+        mask: "scratches", "random", or an image file that is white where pixels are known. The
+            file is stretched to the image's size.
+        blur: A kernel's name, such as "mean:4", "random", a file, or rows such as "1 2; 3 4".
         boundary: The blur's boundary, "reflect", "periodic" or "free".
         vary: The noise's level changes smoothly over the image, its highest this many times its
             lowest.
@@ -101,9 +111,9 @@ class Degradation:
         if noise == "none":
             noise, scale = None, 0.0
         if scale is None:
-            scale = 0.0 if noise is None else 0.1
+            scale = 0.0 if noise is None else LEVELS if noise == RANDOM else 0.1
         values = {
-            "noise": noise_kind(noise or "student-t"),
+            "noise": noise if noise == RANDOM else noise_kind(noise or "student-t"),
             "scale": parse_amount(scale, "the noise scale"),
             "shape": None if shape is None else parse_amount(shape, "shape"),
             "clip": _TRUTH.get(str(clip).lower(), clip),
@@ -142,6 +152,8 @@ class Degradation:
             raise ValueError(f"down must be a whole number, got {amount_text(self.down)}")
         if self.jpeg is not None and not self.clip:
             raise ValueError("a JPEG holds only values from 0 to 1, so jpeg cannot go with clip=no")
+        if self.noise == RANDOM and (drawn := self._extras().keys() & {"vary", "resize", "shared"}):
+            raise ValueError(f"random noise draws its own {min(drawn)}, so it takes none")
         if self.noise == "salt-and-pepper" and (self.resize != 1 or self.shared != 0):
             raise ValueError("salt and pepper replaces values, so it takes no resize or shared")
 
@@ -159,7 +171,7 @@ class Degradation:
         """Build one from its text form, or from a mapping of its arguments."""
         if isinstance(recipe, Degradation):
             return recipe
-        options = _items(recipe) if isinstance(recipe, str) else recipe
+        options = _items(_NAMED.get(recipe.strip(), recipe)) if isinstance(recipe, str) else recipe
         if not isinstance(options, Mapping):
             raise ValueError(f"a degradation is text such as student-t:0.1, not {recipe!r}")
         keys = [field.name for field in fields(cls)]
@@ -169,8 +181,9 @@ class Degradation:
         return cls(**options)
 
     def __str__(self) -> str:
+        noise = f"{self.noise}:{amount_text(self.scale)}"
         items = {
-            f"{self.noise}:{amount_text(self.scale)}": self.scale != 0,
+            f"noise={RANDOM}" if self._draws_level else noise: self.scale != 0,
             f"shape={self.shape}": self.scale != 0 and self.shape is not None,
             "clip=no": not self.clip,
             f"keep={amount_text(self.keep)}": self.keep != 1,
@@ -178,7 +191,12 @@ class Degradation:
             f"blur={self.blur}": self.blur is not None,
             f"boundary={self.boundary}": self.boundary != "reflect",
         } | {f"{name}={amount_text(amount)}": True for name, amount in self._extras().items()}
-        return ",".join(item for item, applies in items.items() if applies) or "none"
+        text = ",".join(item for item, applies in items.items() if applies) or "none"
+        return next((name for name, named in _NAMED.items() if named == text), text)
+
+    @property
+    def _draws_level(self) -> bool:
+        return (self.noise, self.scale) == (RANDOM, LEVELS)
 
     def __call__(
         self,
@@ -202,7 +220,8 @@ class Degradation:
         observed = image[(None,) * (4 - image.ndim)]
         count, size = len(observed), (image.shape[-2], image.shape[-1])
         stages: list[Operator] = []
-        if self.blur is not None:
+        dice = Dice(generator)
+        if self.blur is not None and (self.blur != RANDOM or dice.chance(BLURRED)):
             kernel = _kernels(self.blur, count, generator)
             stages.append(Blur(kernel, boundary=self.boundary))
             observed = stages[-1].A(observed)
@@ -217,7 +236,8 @@ class Degradation:
             observed = torch.cat([recipe._noisy(one, generator) for recipe, one in pairs])
         else:
             observed = self._noisy(observed, generator)
-        if self.mask is not None or self.keep != 1:
+        masked = self.mask is not None and (self.mask != RANDOM or dice.chance(MASKED))
+        if masked or self.keep != 1:
             known = torch.stack([self._known(size, generator) for _ in range(count)])
             stages.append(Mask(known[0] if count == 1 else known[:, None]))
             observed = stages[-1].A(observed)
@@ -225,22 +245,35 @@ class Degradation:
         return observed.reshape(*image.shape[:-2], *size), operator
 
     def _noisy(self, images: Tensor, generator: torch.Generator) -> Tensor:
-        if self.scale != 0 and self._extras().keys() & {"vary", "resize", "shared"}:
+        clean = images
+        if self.scale != 0 and self.noise == RANDOM:
+            images = torch.stack([self._with_random_noise(x, generator) for x in images])
+        elif self.scale != 0 and self._extras().keys() & {"vary", "resize", "shared"}:
             images = torch.cat([self._with_shaped_noise(x, generator) for x in images.split(1)])
         elif self.scale != 0:
             images = self._with_plain_noise(images, generator)
+        if self.scale != 0 and self.clip and self.noise != RANDOM:
+            # What the image itself reaches was not cut off.
+            low, high = clean.amin((1, 2, 3), keepdim=True), clean.amax((1, 2, 3), keepdim=True)
+            images = images.clamp(low.where(low < -1e-6, 0), high.where(high > 1 + 1e-6, 1))
         if self.jpeg is None:
             return images
         return torch.stack([through_jpeg(x, round(draw(self.jpeg, generator))) for x in images])
+
+    def _with_random_noise(self, image: Tensor, generator: torch.Generator) -> Tensor:
+        level = None if self._draws_level else draw(self.scale, generator, log=True)
+        clean = image.detach().float().cpu()
+        fits = bool(clean.min() >= -1e-6 and clean.max() <= 1 + 1e-6)
+        noisy = random_noise(clean, Dice(generator), level, clip=self.clip and fits).image
+        limit = torch.finfo(image.dtype).max
+        return noisy.clamp(-limit, limit).to(image)
 
     def _with_plain_noise(self, images: Tensor, generator: torch.Generator) -> Tensor:
         scales = [draw(self.scale, generator, log=True) for _ in range(len(images))]
         scale: float | Tensor = scales[0]
         if len(set(scales)) > 1:
             scale = torch.tensor(scales, device=images.device).view(-1, 1, 1, 1)
-        return add_noise(
-            images, self.noise, scale, shape=self.shape, clip=self.clip, generator=generator
-        )
+        return add_noise(images, self.noise, scale, shape=self.shape, generator=generator)
 
     def _with_shaped_noise(self, image: Tensor, generator: torch.Generator) -> Tensor:
         scale = draw(self.scale, generator, log=True)
@@ -254,12 +287,14 @@ class Degradation:
             source = partial(shared_noise, lambda x: noisy(x, scale=scale) - x, shared)
             result = clean + levels * resized_noise(source, resize, clean)
         limit = torch.finfo(image.dtype).max
-        return (result.clamp(0, 1) if self.clip else result.clamp(-limit, limit)).to(image.dtype)
+        return result.clamp(-limit, limit).to(image.dtype)
 
     def _known(self, size: tuple[int, int], generator: torch.Generator) -> Tensor:
         known = torch.ones(size, dtype=torch.bool)
         if self.mask == "scratches":
             known = scratch_mask(size, generator=generator)
+        elif self.mask == RANDOM:
+            known = random_mask(size, Dice(generator))
         elif self.mask is not None:
             known = _mask_file(self.mask, size)
         if self.keep != 1:
@@ -285,11 +320,16 @@ def _items(text: str) -> dict[str, str]:
 
 def _kernels(blur: str, count: int, generator: torch.Generator) -> Tensor:
     """One kernel, or one an image, padded to one size about their centres."""
-    if not is_kernel_name(blur):
+    if blur == RANDOM:
+        kernels = [random_kernel(Dice(generator)) for _ in range(count)]
+    elif not is_kernel_name(blur):
         return parse_kernel(blur, source="the blur") if is_typed_kernel(blur) else read_kernel(blur)
-    if count == 1 or not any(isinstance(amount, tuple) for amount in parse_kernel_name(blur)[1]):
-        return named_kernel(blur, generator=generator)
-    kernels = [named_kernel(blur, generator=generator) for _ in range(count)]
+    elif any(isinstance(amount, tuple) for amount in parse_kernel_name(blur)[1]):
+        kernels = [named_kernel(blur, generator=generator) for _ in range(count)]
+    else:
+        return named_kernel(blur)
+    if count == 1:
+        return kernels[0]
     reach = max(len(kernel) for kernel in kernels) // 2
     padded = [F.pad(k, 2 * (reach - len(k) // 2, reach - (len(k) - 1) // 2)) for k in kernels]
     return torch.stack(padded)[:, None]

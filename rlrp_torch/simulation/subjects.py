@@ -1,0 +1,149 @@
+"""Clean pictures of every kind, above all those that are easily taken for noise."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from rlrp_torch.operators.neighbourhoods import gaussian_mean
+from rlrp_torch.simulation.blends import Supply, blended_scene, random_view
+from rlrp_torch.simulation.cartoons import random_colour
+from rlrp_torch.simulation.dice import Dice, rotated
+from rlrp_torch.simulation.lettering import random_ink
+
+
+def random_subject(
+    side: int, dice: Dice, photograph: Supply, drawing: Supply, material: Supply
+) -> Tensor:
+    """A square RGB picture in [0, 1]: a photograph, a material, a scene, a page or a starry sky.
+
+    The supplies are those of `blended_scene`, and `photograph` gives a grey or RGB picture.
+    """
+    kinds = ("photograph",) * 15 + ("material",) * 4 + ("scene",) * 4 + ("page",) * 3 + ("sky",)
+    match dice.choice(kinds):
+        case "photograph":
+            picture = _photographed(photograph(), side, dice)
+        case "material":
+            picture = _close_up(material(), side, dice)
+        case "scene":
+            picture = blended_scene(side, 3, dice, drawing, material).image
+        case "page":
+            picture = _page(side, dice, photograph)
+        case _:
+            picture = _sky(side, dice, photograph)
+    if dice.chance(0.13):
+        picture = _patterned(picture, dice)
+    return picture.expand(3, -1, -1).clamp(0, 1)
+
+
+def with_bystander(image: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
+    """A (C, H, W) image with a border, a caption, a lamp or a gap code; and where that is (H, W).
+
+    These are added to an image after its noise, and are free of it.
+    """
+    height, width = image.shape[-2:]
+    covered = torch.zeros(height, width, dtype=torch.bool)
+    fill = torch.tensor(dice.choice((0.0, 0.0, 1.0, 1.0, dice.uniform(0, 1))))
+    kind = dice.choice(("border", "border", "caption", "caption", "lamp", "gap"))
+    if kind == "border":
+        top, bottom, left, right = (
+            int(dice.chance(0.75) * dice.uniform(0.02, 0.28) * side)
+            for side in (height, height, width, width)
+        )
+        covered[top : height - bottom, left : width - right] = True
+        covered = ~covered
+    elif kind == "caption":
+        covered[: int(dice.uniform(0.08, 0.3) * height)] = True
+        covered = covered.flip(0) if dice.chance(0.5) else covered
+        fill = fill.lerp((1 - fill).round(), random_ink(height, width, dice, lines=False))
+    else:
+        top, left = dice.integer(0, height - 1), dice.integer(0, width - 1)
+        if kind == "lamp":
+            covered[top : top + dice.integer(4, 12), left : left + dice.integer(4, 12)] = True
+        else:
+            covered[top : top + dice.integer(1, height // 28 + 1)] = True
+        fill = torch.tensor(dice.choice((1, 1, -1)) * dice.log_uniform(2, 1e6))
+    return torch.where(covered, fill, image), covered
+
+
+def _photographed(picture: Tensor, side: int, dice: Dice) -> Tensor:
+    """Often enlarged, since a sensor's own pixels are soft; or dark, like a microscope's field."""
+    zoom = dice.log_uniform(1.2, 4.5) if dice.chance(0.55) else 1.0
+    picture = _window(picture, side, zoom, dice)
+    if dice.chance(0.25):
+        picture = 1 - picture if dice.chance(0.3) else picture
+        picture = (picture - dice.uniform(0, 1) * picture.amin()).clamp_min(0)
+        picture = (picture / picture.amax().clamp_min(0.05)) ** dice.uniform(1.5, 5)
+        picture = dice.log_uniform(0.15, 1.1) * picture + dice.log_uniform(0.003, 0.12)
+    elif zoom == 1 and dice.chance(0.2):
+        picture = _sharpened(picture, dice)
+    return picture
+
+
+def _close_up(material: Tensor, side: int, dice: Dice) -> Tensor:
+    zoom = dice.log_uniform(0.6, 2.5) if dice.chance(0.5) else 1.0
+    picture = random_view(material, side, zoom, dice, upright=0.7, beyond="reflection")
+    picture = _sharpened(picture, dice) if dice.chance(0.25) else picture
+    if dice.chance(0.6):  # Catalogues of textures stretch each to the whole range.
+        deviations = (picture - picture.mean()) / picture.std().clamp_min(0.015)
+        picture = dice.uniform(0.3, 0.7) + dice.uniform(0.05, 0.3) * deviations
+    return picture
+
+
+def _page(side: int, dice: Dice, photograph: Supply) -> Tensor:
+    ink = random_ink(side, side, dice)
+    if dice.chance(0.3):
+        ink = gaussian_mean(ink[None, None], dice.uniform(0.4, 1))[0, 0]
+    paper = dice.choice((torch.ones(1, 1, 1), 0.6 + 0.4 * random_colour(3, dice)))
+    if dice.chance(0.2):
+        paper = _photographed(photograph(), side, dice)
+    page = paper + ink * (dice.choice((0.0, 0.1, 0.3)) * random_colour(3, dice) - paper)
+    return 1 - page if dice.chance(0.2) else page
+
+
+def _sky(side: int, dice: Dice, photograph: Supply) -> Tensor:
+    """Stars, beads or cells: spots of one width and of many strengths, on a dark ground."""
+    count, sigma = math.ceil(dice.log_uniform(2e-4, 1e-2) * side**2), dice.log_uniform(0.7, 3)
+    offsets = (torch.arange(side)[:, None] - side * dice.rand(2, 1, count)) / sigma
+    down, across = (-offsets.square().clamp(max=60) / 2).exp()
+    strengths = dice.uniform(0.3, 1) * (-dice.uniform(0, 5) * dice.rand(count)).exp()
+    ground = torch.tensor(dice.log_uniform(0.01, 0.25))
+    if dice.chance(0.4):
+        ground = ground * (0.3 + _window(photograph(), side, dice.uniform(3, 8), dice))
+    return ground + ((down * strengths) @ across.T)[None]
+
+
+def _patterned(picture: Tensor, dice: Dice) -> Tensor:
+    """Under a fixed pattern: a colour filter array, a sensor's stripes, or waves."""
+    side = picture.shape[-1]
+    steps = torch.arange(side)
+    match dice.choice(("array", "array", "stripes", "stripes", "waves", "waves")):
+        case "array":
+            gains = 1 - dice.uniform(0.1, 0.9) * dice.rand(2, 2)
+            return picture * gains[steps[:, None] % 2, steps % 2]
+        case "stripes":
+            pattern = dice.randn(side) * (dice.rand(side) < dice.choice((1, 1, 0.15)))
+            if dice.chance(0.3):
+                knots = dice.randn(1, 1, side // dice.integer(30, 90) + 2, side)
+                pattern = interpolate(knots, (side, side), mode="bicubic")[0, 0]
+            pattern = pattern.expand(side, side).rot90(dice.integer(0, 1))
+        case _:
+            pattern = torch.zeros(side, side)
+            for _ in range(dice.integer(1, 3)):
+                along = rotated(steps, steps[:, None], dice.angle(0.3))[0]
+                pattern += (2 * math.pi * along / dice.log_uniform(2, 12) + dice.angle()).cos()
+    return picture + dice.log_uniform(0.01, 0.12) * pattern * dice.choice((1, 2 * picture))
+
+
+def _sharpened(picture: Tensor, dice: Dice) -> Tensor:
+    return picture + dice.uniform(0.3, 1.5) * (picture - gaussian_mean(picture[None], 0.7)[0])
+
+
+def _window(picture: Tensor, side: int, zoom: float, dice: Dice) -> Tensor:
+    """An upright square of the enlarged picture."""
+    height, width = picture.shape[1:]
+    length = min(math.ceil(side / zoom), height, width)
+    top, left = dice.integer(0, height - length), dice.integer(0, width - length)
+    window = picture[:, top : top + length, left : left + length]
+    return window if length == side else interpolate(window[None], side, mode="bicubic")[0]
