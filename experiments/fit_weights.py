@@ -1,97 +1,154 @@
 """Fit the constants from which `decompose` chooses its weights, on tuning images alone.
 
-It starts from the present values, and prints new ones for rlrp_torch/solvers/constants.py.
+The powers of the weight rule follow the gradient of the score through the solver's iterations. The
+numbers of `edges` are then searched one at a time. Both start from the present values.
 """
 
 import argparse
+import json
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
-from fnmatch import fnmatchcase
-from functools import partial
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any
 
 import torch
+from torch import Tensor
 
 import rlrp_torch as rl
-from experiments import fitting_cases as cases
-from rlrp_torch.solvers.constants import FITTED, Constants
+from experiments.fitting_cases import Case, Cases
+from rlrp_torch.core.units import Units
+from rlrp_torch.solvers.choice import Seen
+from rlrp_torch.solvers.constants import FILE, FITTED, Constants, OutlineConstants
+from rlrp_torch.solvers.problem import Problem
 
-
-class Group(NamedTuple):
-    """Patterns for the names of some constants, and the cases that depend on them."""
-
-    patterns: tuple[str, ...]
-    cases: Callable[[Path | None], list[cases.Case]]
-
-
-GROUPS = {
-    "heavy": Group(("heavy_*", "impulse_*", "pilot_*"), cases.heavy_tails),
-    "light": Group(
-        ("light_*", "peak_*", "prominence_*", "grain_*", "heavy_grain_*"), cases.light_tails
-    ),
-    "split": Group(("clean_*", "noisy_*", "least_*"), cases.clean_split),
-    "local": Group(("unbiased_*", "redescending_*"), cases.local_prior),
-    "operators": Group(("operator_*", "passed_*"), cases.operators),
-    "edges": Group(("first_*", "flat_*", "steep_*", "outline_*", "lost_*"), cases.edges),
-}
+_CASES_A_STEP, _RATE = 8, 0.03
+# A clean image counts as whole from about 50 dB.
+_LEAST_ERROR = 1e-5
+# How much a decibel of the cartoon counts, beside one of the restored image.
+_CARTOON_WEIGHT = 1.5
+# Keeps a power that the cases hardly depend on from drifting.
+_RIDGE = 0.003
+_MOST_ITERATIONS = 40
 # A change that gains less, in dB, is more likely to fit these few images than the next ones.
-_LEAST_GAIN = 0.01
+_LEAST_GAIN = 0.02
 
 
-def names_in(group: Group) -> list[str]:
-    names = (field.name for field in fields(Constants))
-    return [name for name in names if any(fnmatchcase(name, each) for each in group.patterns)]
+def score(case: Case, restored: Tensor, cartoon: Tensor) -> Tensor:
+    """In decibels."""
+    found = -10 * ((restored - case.clean).square().mean() + _LEAST_ERROR).log10()
+    if case.cartoon is None:
+        return found
+    return found - 10 * _CARTOON_WEIGHT * (cartoon - case.cartoon).var((2, 3)).mean().log10()
 
 
-def mean_score(chosen: Sequence[cases.Case], constants: Constants) -> float:
-    return fmean(case.score(constants) for case in chosen)
+def differentiable_score(case: Case, constants: Constants) -> Tensor:
+    """The score after as many iterations as `decompose` takes, with a gradient in the powers."""
+    method = rl.Automatic(**case.options)
+    observed, operator = case.observed, case.operator
+    noise = method.noise_in(observed, operator)
+    contrast = method.contrast_in(observed, operator, noise)
+    units = Units.of(observed, operator, noise, contrast, alike=True)
+    noise, contrast = noise.map(lambda x: x / units.gain), (contrast / units.gain).mean(1, True)
+    seen = Seen(units.observed, operator, noise, contrast, method.terms, constants)
+    method.constants = constants
+    plan = method.plan(seen)
+    with torch.no_grad():
+        start = method.convex_start(seen)
+        count = plan.solve(start).iterations.item() if start is None else plan.stopping.max_iter
+    guess, weights = plan.guess, (plan.weights.tau, plan.weights.mu, plan.weights.c)
+    assert guess is not None
+    problem = Problem.of(
+        plan.observed, operator, plan.terms, weights, like=guess, clip=plan.clip, contrast=plan.unit
+    )
+    iteration = plan.solver(1, 1, 1).layer
+    steps, state = iteration.steps(problem, guess), iteration.start(problem, guess)
+    if start is not None:
+        state = iteration.resume(problem, start.cartoon, start.texture)
+    for _ in range(min(int(count), _MOST_ITERATIONS)):
+        state = iteration(state, problem, steps)
+    parts = units.own(rl.Decomposition.of(state.cartoon, state.texture))
+    return score(case, parts.restored, parts.cartoon)
 
 
-def fit(
-    score: Callable[[Constants], float],
-    start: Constants,
-    names: Sequence[str],
-    factors: Sequence[float],
-) -> Constants:
-    """For each factor, scale each constant up or down by it for as long as the score rises."""
-    best, highest = start, score(start)
-    for factor in factors:
-        for name in names:
-            before = best
-            for step in (factor, 1 / factor):
-                while True:
-                    trial = replace(best, **{name: float(f"{getattr(best, name) * step:.2g}")})
-                    if not (found := score(trial)) > highest + _LEAST_GAIN:
-                        break
-                    best, highest = trial, found
-                if best is not before:
+def fit_powers(cases: Cases, start: Constants, steps: int, seed: int = 0) -> Constants:
+    tables = {name: table for name, table in vars(start).items() if name != "outlines"}
+    powers: dict[str, Any] = {
+        name: {term: torch.tensor(float(x), requires_grad=True) for term, x in table.items()}
+        for name, table in tables.items()
+    }
+    flat = [(x, tables[name][term]) for name in powers for term, x in powers[name].items()]
+    parameters = [x for x, _ in flat]
+    optimiser, scores = torch.optim.Adam(parameters, betas=(0.85, 0.99)), []
+    for step in range(steps):
+        total = _RIDGE * torch.stack([x.detach() - first for x, first in flat])
+        for number in range(_CASES_A_STEP):
+            case = cases.draw(seed + step * _CASES_A_STEP + number)
+            found = differentiable_score(case, replace(start, **powers))
+            slopes = torch.stack(torch.autograd.grad(found, parameters, materialize_grads=True))
+            # One case in which the estimate is far off must not steer the fit.
+            slopes = (slopes * (8 / slopes.norm()).clamp_max(1)).nan_to_num(0, 0, 0)
+            total = total - slopes / _CASES_A_STEP
+            scores.append(found.item())
+        for parameter, gradient in zip(parameters, total, strict=True):
+            parameter.grad = gradient
+        optimiser.param_groups[0]["lr"] = _RATE * min(2 * (1 - step / steps), 1)
+        optimiser.step()
+        if (step + 1) % 25 == 0:
+            print(f"step {step + 1}: {fmean(scores[-25 * _CASES_A_STEP :]):.2f} dB", flush=True)
+    fitted: dict[str, Any] = {
+        name: {term: round(x.item(), 3) for term, x in table.items()}
+        for name, table in powers.items()
+    }
+    return replace(start, **fitted)
+
+
+def search(
+    score_of: Callable[[OutlineConstants], float], start: OutlineConstants, factor: float
+) -> OutlineConstants:
+    """Scale each constant up or down by the factor, for as long as the score rises."""
+    best, highest = start, score_of(start)
+    for name in (field.name for field in fields(start)):
+        before = best
+        for step in (factor, 1 / factor):
+            while True:
+                trial = replace(best, **{name: float(f"{getattr(best, name) * step:.2g}")})
+                if not (found := score_of(trial)) > highest + _LEAST_GAIN:
                     break
-            print(f"{name} = {getattr(best, name):g}: {highest:.2f} dB", flush=True)
+                best, highest = trial, found
+            if best is not before:
+                break
+        print(f"{name} = {getattr(best, name):g}: {highest:.2f} dB", flush=True)
     return best
+
+
+def fit_outlines(cases: Cases, start: Constants, count: int) -> Constants:
+    chosen = [cases.draw(2**31 + number, "outlines") for number in range(count)]
+
+    def score_of(outlines: OutlineConstants) -> float:
+        method = rl.Automatic(edges=True)
+        method.constants = replace(start, outlines=outlines)
+        results = ((case, method(case.observed)) for case in chosen)
+        return fmean(float(score(case, x.restored, x.cartoon)) for case, x in results)
+
+    return replace(start, outlines=search(score_of, start.outlines, 1.3))
 
 
 def main(argv: Sequence[str] | None = None) -> Constants:
     flags = argparse.ArgumentParser(description=__doc__)
-    flags.add_argument("groups", nargs="+", choices=list(GROUPS), help="the constants to fit")
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
-    flags.add_argument("--factors", type=float, nargs="+", default=[1.3, 1.1], help="of the steps")
-    options, constants = flags.parse_args(argv), FITTED
-    for group in map(GROUPS.__getitem__, options.groups):
-        chosen = group.cases(options.data)
-        with torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", rl.ConvergenceWarning)
-            constants = fit(
-                partial(mean_score, chosen),
-                constants,
-                names_in(group),
-                options.factors,
-            )
-    for name, value in vars(constants).items():
-        if value != getattr(FITTED, name):
-            print(f"    {name}: float = {value:g}")
+    flags.add_argument("--steps", type=int, default=400, help="of the gradient's descent")
+    flags.add_argument("--outline-cases", type=int, default=16, help="0 leaves `edges` as it is")
+    flags.add_argument("--seed", type=int, default=0, help="of the first case")
+    flags.add_argument("--output", type=Path, default=FILE, help="the JSON file to write")
+    options = flags.parse_args(argv)
+    with warnings.catch_warnings(action="ignore"):
+        cases = Cases(options.data)
+        constants = fit_powers(cases, FITTED, options.steps, options.seed)
+        if options.outline_cases:
+            constants = fit_outlines(cases, constants, options.outline_cases)
+    options.output.write_text(json.dumps(asdict(constants), indent=2) + "\n")
     return constants
 
 

@@ -1,98 +1,131 @@
-"""The tuning cases on which `fit_weights` scores a set of constants."""
+"""The tuning cases on which `fit_weights` scores a set of constants. Each is drawn from a seed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-import rlrp_torch as rl
 from experiments import datasets, real_cases
-from rlrp_torch.metrics import part_psnr
+from experiments.noise_examples import Sources
 from rlrp_torch.operators import Identity, Operator
-from rlrp_torch.simulation.crop import centre
+from rlrp_torch.simulation.blends import detail, random_view
 from rlrp_torch.simulation.degradation import Degradation
-from rlrp_torch.solvers.constants import Constants
+from rlrp_torch.simulation.dice import Dice
 
-_CAMERA_SIDE = 160
-# Past this PSNR in dB a clean image counts as whole.
-_WHOLE = 50.0
+_SIDES = (64, 96, 96, 128, 128, 128, 192, 256)
+_USUAL_NOISES = (
+    "student-t:0.1",
+    "student-t:0.1",
+    "student-t:0.02..0.25",
+    "cauchy:0.01..0.2",
+    "salt-pepper:0.01..0.3",
+    "gaussian:0.03..0.15,clip=no",
+    "gaussian:0.005..0.1",
+    "none",
+)
+_OPERATORS = ("keep=0.3..0.9", "mask=scratches", "blur=mean:4", "blur=gaussian:0.8..2", "down=2")
+_OPERATORS += ("keep=0.4", "blur=motion:5..15:0..180", "blur=mean:2..5,keep=0.5..0.9")
 
 
 @dataclass
 class Case:
-    """A batch, and its true image or, with `split`, its true cartoon."""
+    """One image (1, C, H, W), its clean version and, if that is to be scored, its true cartoon."""
 
     observed: Tensor
-    truth: Tensor
+    clean: Tensor
     operator: Operator = field(default_factory=Identity)
-    split: bool = False
+    cartoon: Tensor | None = None
     options: dict[str, Any] = field(default_factory=dict)
-    noise: rl.Noise | None = None
-
-    def score(self, constants: Constants) -> float:
-        method = rl.Automatic(**self.options)
-        method.constants = constants
-        self.noise = self.noise or rl.estimate_noise(self.observed, self.operator)
-        parts = method(self.observed, self.operator, noise=self.noise)
-        if self.split:
-            return float(part_psnr(self.truth, parts.cartoon).mean())
-        return float(rl.psnr(self.truth, parts.restored).clamp_max(_WHOLE).mean())
 
 
-def heavy_tails(data: Path | None) -> list[Case]:
-    noises = "student-t:0.03", "student-t:0.1", "student-t:0.2", "cauchy:0.1", "salt-pepper:0.2"
-    return _degraded(data, *noises)
+class Cases:
+    """Free images under simulated degradations, and the camera shots that are kept for tuning."""
+
+    def __init__(self, data: Path | None) -> None:
+        self.sources = Sources.read(data)
+        self.shots = [*real_cases.camera_shots(data, tuning=True, whole=True).values()]
+        self.sides = _SIDES if data else (datasets.QUICK_SIZE,)
+        self.kinds: dict[str, tuple[int, Callable[[Dice], Case]]] = {
+            "random": (10, self.random),
+            "usual": (7, self.usual),
+            "camera": (2, self.camera),
+            "split": (6, self.split),
+            "operator": (5, self.operator),
+            "options": (2, self.options),
+            "outlines": (0, partial(self.split, side=min(160, max(self.sides)), colour=0.8)),
+        }
+
+    def draw(self, seed: int, kind: str | None = None) -> Case:
+        dice = Dice(torch.default_generator.manual_seed(seed))  # The libraries draw from it too.
+        weighted = [name for name, (count, _) in self.kinds.items() for _ in range(count)]
+        return self.kinds[kind or dice.choice(weighted)][1](dice)
+
+    def random(self, dice: Dice) -> Case:
+        side, channels = dice.choice(self.sides), 1 if dice.chance(0.85) else 3
+        return _degraded(self.sources.subject(side, channels, dice), "noise=random", dice)
+
+    def usual(self, dice: Dice) -> Case:
+        return _degraded(self._photograph(dice), dice.choice(_USUAL_NOISES), dice)
+
+    def camera(self, dice: Dice) -> Case:
+        pair, side = torch.stack(dice.choice(self.shots)), min(128, max(self.sides))
+        top, left = (dice.integer(0, length - side) for length in pair.shape[-2:])
+        mean, shot = pair[:, None, :, top : top + side, left : left + side]
+        return Case(shot, mean)
+
+    def split(self, dice: Dice, side: int | None = None, colour: float = 0.15) -> Case:
+        """A drawing on a material, clean or under noise."""
+        side = side or dice.choice(self.sides[len(self.sides) // 3 :])
+        drawing = self.sources.drawings.draw()
+        drawing = random_view(drawing, side, 1, dice, upright=1, beyond="zeros")
+        cartoon = 0.15 + 0.65 * (drawing[:3] + (1 - drawing[3:]) * dice.rand(3, 1, 1))
+        cartoon = cartoon if dice.chance(colour) else cartoon[:1]
+        zoom, material = dice.log_uniform(0.9, 2), self.sources.materials.draw().mean(0, True)
+        material = random_view(material, side, zoom, dice, upright=0.7, beyond="reflection")
+        grain = detail(material, 10)
+        grain = dice.uniform(0.04, 0.11) * grain / grain.std().clamp_min(0.01)
+        clean = (cartoon + dice.choice((1, 2 * cartoon)) * grain).clamp(0, 1)
+        noise = dice.choice(("none",) * 4 + ("student-t:0.1",) * 3 + ("gaussian:0.005..0.08",))
+        case = _degraded(clean, noise, dice)
+        case.cartoon = cartoon[None]
+        return case
+
+    def operator(self, dice: Dice) -> Case:
+        noises = ("student-t:0.01", "student-t:0.01..0.12", "gaussian:0.003..0.05", "noise=random")
+        recipe = f"{dice.choice(noises)},{dice.choice(_OPERATORS)}"
+        return _degraded(self._photograph(dice, largest=128), recipe, dice)
+
+    def options(self, dice: Dice) -> Case:
+        """The terms that are not the default."""
+        patches, cauchy = {"prior": "patches"}, {"loss": "cauchy"}
+        options = dice.choice((patches, cauchy, patches | cauchy, *({"colour": "coupled"},) * 2))
+        recipe = dice.choice(_USUAL_NOISES[:-1])
+        if "colour" in options:
+            bands = dice.choice((2, 3, 3, 3, 8, 24))
+            clean = self.sources.subject(min(64 if bands > 3 else 96, max(self.sides)), bands, dice)
+            recipe = dice.choice((recipe, "noise=random"))
+        else:
+            clean = self._photograph(dice, largest=96)[:1]
+            recipe += dice.choice(("", "", "", ",keep=0.4", ",blur=mean:4"))
+        case = _degraded(clean, recipe, dice)
+        case.options = options
+        return case
+
+    def _photograph(self, dice: Dice, largest: int = 256) -> Tensor:
+        """Mostly grey. Some are enlarged, since these photographs were reduced, and some cloth."""
+        side, cloth = min(dice.choice(self.sides), largest), dice.chance(0.25)
+        picture = self.sources.materials.draw() if cloth else self.sources.photograph()
+        zoom = dice.choice((1, 1, dice.uniform(1, 2)))
+        picture = random_view(picture, side, zoom, dice, upright=1, beyond="reflection")
+        if cloth:
+            picture = 0.5 + dice.uniform(0.1, 0.25) * (picture - picture.mean()) / picture.std()
+        return (picture if dice.chance(0.1) else picture.mean(0, keepdim=True)).clamp(0, 1)
 
 
-def light_tails(data: Path | None) -> list[Case]:
-    noises = (
-        "gaussian:0.01",
-        "gaussian:0.03",
-        "gaussian:0.06,vary=8",
-        "gaussian:0.1",
-        "student-t:0.05,resize=1.5",
-    )
-    return [*_degraded(data, *noises), *2 * _camera(data)]
-
-
-def clean_split(data: Path | None) -> list[Case]:
-    images, cartoons = _blends(data)
-    return [Case(images, cartoons, split=True), *_degraded(data, "none", "gaussian:0.01")]
-
-
-def local_prior(data: Path | None) -> list[Case]:
-    options = [{"prior": "patches"}, {"prior": "patches", "loss": "cauchy"}, {"loss": "cauchy"}]
-    degradations = "student-t:0.1", "student-t:0.01,blur=mean:4"
-    return [case for each in options for case in _degraded(data, *degradations, **each)]
-
-
-def operators(data: Path | None) -> list[Case]:
-    degradations = "keep=0.4", "blur=mean:4", "down=2"
-    return _degraded(data, *(f"student-t:{s},{each}" for each in degradations for s in (0.01, 0.1)))
-
-
-def edges(data: Path | None) -> list[Case]:
-    images, cartoons = _blends(data)
-    seen = images, datasets.noisy(images)
-    return [Case(each, cartoons, split=True, options={"edges": True}) for each in seen]
-
-
-def _degraded(data: Path | None, *degradations: str, **options: Any) -> list[Case]:
-    clean = torch.stack([*datasets.tuning_images(data, 10).values()])
-    seen = (Degradation.parse(text)(clean, seed=0) for text in degradations)
-    return [Case(observed, clean, operator, options=options) for observed, operator in seen]
-
-
-def _camera(data: Path | None) -> list[Case]:
-    """The noise is estimated on whole images, and only their middles are solved."""
-    pairs = real_cases.camera_shots(data, tuning=True, whole=True).values()
-    means, shots = map(torch.stack, zip(*pairs, strict=True))
-    noise = rl.estimate_noise(shots).reframed(lambda level: centre(level, _CAMERA_SIDE))
-    return [Case(centre(shots, _CAMERA_SIDE), centre(means, _CAMERA_SIDE), noise=noise)]
-
-
-def _blends(data: Path | None) -> tuple[Tensor, Tensor]:
-    images, cartoons = zip(*real_cases.blends(data, tuning=True).values(), strict=True)
-    return torch.stack(images), torch.stack(cartoons)
+def _degraded(clean: Tensor, recipe: str, dice: Dice) -> Case:
+    observed, operator = Degradation.parse(recipe)(clean[None], generator=dice.generator)
+    return Case(observed, clean[None], operator)

@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from rlrp_torch._support.tensors import fixed_draw, image_sum
 from rlrp_torch.baselines.median import median_filter
-from rlrp_torch.noise.estimate import noise_of
+from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, known_pixels
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import torch
-
 from rlrp_torch.core.arrays import as_tensor, known_in, masked
 from rlrp_torch.core.inputs import as_batch, as_operator, measured
-from rlrp_torch.noise.estimate import Noise, noise_of
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.learned import for_other_shots
+from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.operators import Operator
 
 
@@ -16,9 +16,15 @@ def estimate_noise(
     """What the automatic methods believe about an image's noise.
 
     The arguments are those of `decompose`. The result holds tensors that broadcast to
-    (N, C, H, W). It can be passed as `noise=`, also for another image from the same source.
+    (N, C, H, W), and is differentiable in the image. It can be passed as `noise=`, also for an
+    image of another size from the same source.
+
+    Example:
+        >>> noise = rl.estimate_noise(rl.add_noise(torch.full((96, 96), 0.5), "gaussian", 0.1))
+        >>> round(noise.level.mean().item(), 1), noise.tails.item() < 0.5
+        (0.1, True)
     """
     observed, channel_axis = as_tensor(image, channel_axis)
     operator = as_operator(masked(operator, known_in(image, channel_axis)))
-    with torch.no_grad():
-        return noise_of(measured(as_batch(observed), operator), operator)
+    observed = measured(as_batch(observed), operator)
+    return for_other_shots(noise_of(observed, operator), observed, operator)

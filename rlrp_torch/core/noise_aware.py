@@ -5,44 +5,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import Weight, check_weight, per_image
+from rlrp_torch._support.checks import Weight, per_image
 from rlrp_torch.core.method import Method
-from rlrp_torch.noise import first_rule
-from rlrp_torch.noise.estimate import Noise, noise_of
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.rules import NEWEST, OLDEST, rule
 from rlrp_torch.noise.statistics import channel_contrast, contrast
 from rlrp_torch.operators import Operator
 
-NOISE_RULE = 2
-
-
-def first_noise(observed: Tensor, operator: Operator, stated: Weight | Noise | None) -> Noise:
-    """The noise by the first release's rule."""
-    if isinstance(stated, Noise):
-        return Noise.white(noise_of(observed, operator, stated).overall)
-    if stated is None:
-        return Noise.white(first_rule.estimate_noise(observed, operator))
-    check_weight("noise", stated, zero=True)
-    return Noise.white(per_image("noise", stated, observed))
+RULE_KEY = "_extra_state"
 
 
 class NoiseAware(Method):
     """Parameters only mean something beside the estimate that they were trained on.
 
-    So its number travels in the `state_dict`. Whatever lacks it, be that a model file, a checkpoint
-    or a pickle, comes from the first release and gets that release's estimate.
+    So the rule's number travels in the `state_dict`. A pickle or a whole set of parameters that
+    lacks it comes from the first release, and gets that release's rule.
     """
 
-    noise_rule = 1
+    noise_rule = OLDEST
 
     def __init__(self) -> None:
         super().__init__()
-        self.noise_rule = NOISE_RULE
+        self._follow(NEWEST)
+
+    def _follow(self, number: int) -> None:
+        rule(number)  # Loading it now keeps that out of a compiled or traced call.
+        self.noise_rule = number
 
     def noise_in(
         self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
     ) -> Noise:
         """What this method believes about the noise of a checked batch."""
-        return (noise_of if self.noise_rule > 1 else first_noise)(observed, operator, stated)
+        return rule(self.noise_rule)(observed, operator, stated)
 
     def contrast_in(
         self, observed: Tensor, operator: Operator, noise: Noise, stated: Weight | None = None
@@ -58,8 +52,15 @@ class NoiseAware(Method):
         return torch.tensor(self.noise_rule, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.noise_rule = int(state)
+        self._follow(int(state))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._follow(self.noise_rule)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        state.setdefault(f"{prefix}_extra_state", torch.tensor(1, device="cpu"))
+        own = {key for key in self.state_dict(prefix=prefix) if not key.endswith(RULE_KEY)}
+        whole = bool(own) and own <= state.keys()
+        number = torch.tensor(OLDEST if whole else self.noise_rule, device="cpu")
+        state.setdefault(prefix + RULE_KEY, number)
         super()._load_from_state_dict(state, prefix, *rest)

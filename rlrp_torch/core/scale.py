@@ -1,9 +1,12 @@
 """The split at a coarser scale: a reduced copy is split, and the image lends it its outlines."""
 
+from dataclasses import replace
+
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 from rlrp_torch._support.tensors import tiny
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import gradient
 from rlrp_torch.operators.neighbourhoods import local_mean
 
@@ -16,6 +19,20 @@ def reduced_copy(images: Tensor, scale: float) -> Tensor:
     size = [max(round(side / scale), 1) for side in images.shape[-2:]]
     copy = _resized(images, size)
     return copy + _resized(images - _resized(copy, list(images.shape[-2:])), size)
+
+
+def with_split_of(copy: Decomposition, whole: Decomposition) -> Decomposition:
+    """The image restored at full size, split as its reduced copy was."""
+    cartoon = enlarged_cartoon(copy.cartoon, whole.cartoon)
+    return replace(
+        whole,
+        cartoon=cartoon,
+        texture=whole.restored - cartoon,
+        iterations=whole.iterations + copy.iterations,
+        converged=whole.converged & copy.converged,
+        state=None,
+        certify=copy.certify,
+    )
 
 
 def enlarged_cartoon(cartoon: Tensor, images: Tensor) -> Tensor:

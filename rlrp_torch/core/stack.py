@@ -15,7 +15,8 @@ from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.sharing import completed, plan_for, refined_level
 from rlrp_torch.core.tiles import SMALLEST_TILE, Tiled
-from rlrp_torch.noise.estimate import Noise, noise_of
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.noise.statistics import channel_contrast
 from rlrp_torch.operators import (
     Blur,

@@ -16,7 +16,8 @@ from rlrp_torch._support.threads import results_of
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.noise_aware import NoiseAware
 from rlrp_torch.core.result import Decomposition, Weights
-from rlrp_torch.noise.estimate import Noise, noise_of
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Blur, Compose, Mask, Operator, first_guess, known_pixels
 from rlrp_torch.operators.compose import is_built_in, stages_of

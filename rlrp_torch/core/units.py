@@ -1,4 +1,4 @@
-"""Channels in different units, brought to one in which a single μ suits them all."""
+"""Channels in any units, brought to one in which a single μ and float32 suit them all."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,30 +8,57 @@ from torch import Tensor
 
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.noise.statistics import middle
-from rlrp_torch.operators import Operator, first_guess
+from rlrp_torch.noise.statistics import middle, ramp
+from rlrp_torch.operators import Blur, Compose, Operator, first_guess, is_built_in, known_pixels
+from rlrp_torch.operators.compose import stages_of
 
 # Noise below this share of the contrast is too faint, and too roughly known, to be the unit.
 _FAINT = 0.01
+# From this many contrasts off the median, and wholly from twice as many, a pixel is no part of the
+# picture. No 8-bit image reaches it. Under a blur, bright stars must be solved for all the same.
+_FAR, _FAR_UNDER_BLUR = 300, 10_000
 
 
 @dataclass(frozen=True)
 class Units:
-    """image = gain · common + offset, each (N, C, 1, 1). The gains of an image average 1."""
+    """image = gain · common + offset. The gains, (N, C, 1, 1), average 1 in each image.
+
+    A pixel far outside the picture's range, such as a lamp or a detector's gap code, would drown
+    the rest of a solve. It is solved for as if it had the median's value, and unless it is noise,
+    the offset gives its own back to the cartoon.
+
+    Attributes:
+        observed: The measurements in the common unit.
+    """
 
     gain: Tensor
     offset: Tensor
+    observed: Tensor
 
     @classmethod
-    def of(cls, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor) -> Self:
-        """Equal noise in every channel, or else equal contrast, for a built-in operator."""
+    def of(
+        cls, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor, *, alike: bool
+    ) -> Self:
+        """With `alike`, the channels get equal noise, or else equal contrast."""
+        one = observed.new_ones(len(observed), 1, 1, 1)
+        if not is_built_in(operator):  # It may mix the channels, and move the pixels.
+            return cls(one, 0 * one, observed)
         size = torch.hypot(noise.by_channel, _FAINT * contrast)
-        offset = middle(first_guess(operator, observed), None, by_channel=True)
-        return cls(size / size.mean(1, keepdim=True), offset)
-
-    def observed(self, observed: Tensor, operator: Operator) -> Tensor:
-        """Measurements in the common unit."""
-        return (observed - operator.A(self.offset.expand_as(observed))) / self.gain
+        gain = size / size.mean(1, keepdim=True) if alike else one
+        median = middle(observed, operator, by_channel=True)
+        deviation = observed - median
+        if (known := known_pixels(operator, observed)) is not None:
+            deviation = deviation * known
+        blurs = [stage for stage in stages_of(operator) if isinstance(stage, Blur)]
+        reach = contrast * (_FAR_UNDER_BLUR if blurs else _FAR)
+        far = (deviation.abs() / reach - 1).clamp(0, 1)
+        kept = far * deviation
+        if noise.outliers is not None:
+            kept = kept * ramp(noise.outliers, 0.5, 0.1)
+        inside = observed.lerp(median, far)
+        offset = first_guess(Compose(*blurs), median) if blurs else median
+        common = (inside - operator.A(offset.expand_as(observed))) / gain
+        return cls(gain, offset + kept, common)
 
     def common(self, parts: Decomposition) -> Decomposition:
         return self._converted(parts, 1 / self.gain, -self.offset / self.gain)

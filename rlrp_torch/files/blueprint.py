@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.arguments import named_arguments
-from rlrp_torch._support.former_paths import current_path
 from rlrp_torch._support.imports import import_object
+from rlrp_torch.legacy.former_paths import current_path
 
 Trust = Collection[type | str]
 

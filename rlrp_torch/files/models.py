@@ -15,9 +15,11 @@ from torch import Tensor, nn
 from rlrp_torch._support.atomic import PathLike, atomic_path
 from rlrp_torch._support.imports import import_object
 from rlrp_torch._support.versions import check_version
+from rlrp_torch.core.noise_aware import RULE_KEY, NoiseAware
 from rlrp_torch.files.blueprint import Trust, build, describe
+from rlrp_torch.noise.rules import OLDEST
 
-VERSION = 2
+VERSION = 3
 HEADER_KEY = "rlrp_torch"
 CHECKPOINT_PREFIX = "method."
 # Scalars such as log τ cost nothing to keep exactly.
@@ -77,10 +79,16 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
                 f"it holds a {stored.header['method'].get('class')}, "
                 f"but the method is a {type(into).__name__}"
             )
-        method.load_state_dict(stored.weights)
+        method.load_state_dict(_first_rules(method) | dict(stored.weights))
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"cannot load {path}: {' '.join(str(error).split())}") from error
     return method.eval()
+
+
+def _first_rules(method: nn.Module) -> dict[str, Tensor]:
+    """Where a file names no noise rule, even for a method without parameters, it is the first."""
+    aware = (name for name, module in method.named_modules() if isinstance(module, NoiseAware))
+    return {f"{name}.{RULE_KEY}".lstrip("."): torch.tensor(OLDEST, device="cpu") for name in aware}
 
 
 def model_header(method: nn.Module, config: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -30,12 +30,11 @@ def channel_contrast(observed: Tensor, operator: Operator | None = None) -> Tens
     return torch.where(spread > 0, spread, least)
 
 
-def signal_size(observed: Tensor, operator: Operator, tails: Tensor) -> Tensor:
-    """The contrast, or more where a few pixels, such as a page's ink, hold the picture."""
-    usual = contrast(observed, operator)
-    pixels = _sample_pixels(observed, operator).flatten(1) / usual.flatten(1)
+def signal_size(images: Tensor, usual: Tensor, operator: Operator | None = None) -> Tensor:
+    """The `usual` contrast, or more where a few pixels, such as a page's ink, hold the picture."""
+    pixels = _sample_pixels(images, operator).flatten(1) / usual.flatten(1)
     deviation = mean_of((pixels - mean_of(pixels)[:, None]).square()).sqrt().view_as(usual)
-    return torch.where(tails > 0, usual, usual * (2 * deviation).nan_to_num(1, 1).clamp_min(1))
+    return usual * (2 * deviation).nan_to_num(1, 1).clamp_min(1)
 
 
 def middle(observed: Tensor, operator: Operator | None, *, by_channel: bool = False) -> Tensor:

@@ -3,7 +3,7 @@
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition, History, Weights
-from rlrp_torch.noise.first_rule import contrast, estimate_noise
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.solvers.automatic import Automatic, decompose
 from rlrp_torch.solvers.classical import ADMM, PDHG, PPS
 from rlrp_torch.solvers.stopping import ConvergenceWarning

@@ -1,34 +1,36 @@
 """`decompose`: the classical solvers, with every choice made from the image."""
 
-import copy
 import inspect
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from importlib import import_module
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import Weight, check_scale, check_weight, per_image
+from rlrp_torch._support.checks import Weight, check_scale, check_weight
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked
-from rlrp_torch.core.noise_aware import NoiseAware, first_noise
+from rlrp_torch.core.noise_aware import NoiseAware
 from rlrp_torch.core.result import Decomposition, Weights
-from rlrp_torch.core.scale import enlarged_cartoon, reduced_copy
+from rlrp_torch.core.scale import reduced_copy, with_split_of
 from rlrp_torch.core.units import Units
-from rlrp_torch.noise.estimate import Noise, noise_of
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.noise.statistics import signal_size
-from rlrp_torch.operators import Identity, Operator, is_built_in
-from rlrp_torch.solvers.admm import suits_admm
+from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.censoring import censored
-from rlrp_torch.solvers.classical import ADMM, PDHG, PPS, check_warm_start
+from rlrp_torch.solvers.choice import Choice, Seen, adjusted, choose, quickest_solver
+from rlrp_torch.solvers.classical import check_warm_start
 from rlrp_torch.solvers.constants import FITTED
 from rlrp_torch.solvers.loop import Callback
 from rlrp_torch.solvers.outlines import outline_factor
-from rlrp_torch.solvers.pilot import Pilot, PilotedWeights, quickest_form
+from rlrp_torch.solvers.plan import Outlines, Plan
 from rlrp_torch.solvers.problem import Terms, check_weights
+from rlrp_torch.solvers.start import guess_without
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.solvers.weight_rules import choose_weights
 from rlrp_torch.terms import Loss, TexturePrior
 
 _TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}
@@ -37,20 +39,13 @@ _SLACK_PER_NOISE, _MOST_SLACK = 24, 4
 # An unbiased prior's iterations are dear. By this many the restored image has stopped improving,
 # while the two parts go on trading detail.
 _UNBIASED_ITERATIONS = 25
-# The iterations of each round before the last, which need only show where the outlines are.
-_OUTLINE_ROUNDS = (20, 15, 15)
-# From this scale on a reduced copy is split, and the solve at full size, which then only restores,
-# has a tolerance this many times as wide.
-_REDUCING_SCALE, _RESTORING_TOLERANCE = 2, 6
-
-
-class _Seen(NamedTuple):
-    """An observation whose channels share one unit, and what was measured on it."""
-
-    observed: Tensor
-    operator: Operator
-    noise: Noise
-    contrast: Tensor
+#: From this scale on, a reduced copy is split.
+REDUCING_SCALE = 2
+# The solve at full size then only restores, and has a tolerance this many times as wide.
+_RESTORING_TOLERANCE = 6
+_ROUGH_TOLERANCE = 2e-3
+# A call that gives all three weights keeps its result from release to release.
+_FOR_GIVEN_WEIGHTS = "rlrp_torch.legacy.given_weights"
 
 
 class Automatic(NoiseAware):
@@ -103,19 +98,22 @@ class Automatic(NoiseAware):
         self.scale = 1.0 if scale is None else check_scale(scale)
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
 
+    @property
+    def given(self) -> dict[str, Any]:
+        """The weights that are not left to be chosen, by name."""
+        weights = {"tau": self.tau, "mu": self.mu, "c": self.c}
+        return {name: weight for name, weight in weights.items() if weight is not None}
+
+    @property
+    def _frozen(self) -> Any:
+        return import_module(_FOR_GIVEN_WEIGHTS) if len(self.given) == 3 else None
+
     def noise_in(
         self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
     ) -> Noise:
-        stated = self.noise if stated is None else stated
-        # Where the solve starts and what it censors depend on the noise, and given weights must
-        # go on giving the result that they gave.
-        if self._given == 3 and (self.clipped or not self.terms.convex):
-            return first_noise(observed, operator, stated)
-        return super().noise_in(observed, operator, stated)
-
-    @property
-    def _given(self) -> int:
-        return sum(weight is not None for weight in (self.tau, self.mu, self.c))
+        """Nothing here was trained on an estimate, so a stored module follows the newest too."""
+        estimate = partial(self._frozen.noise_in, self) if self._frozen else noise_of
+        return estimate(observed, operator, self.noise if stated is None else stated)
 
     @never_compiled
     def split(
@@ -134,143 +132,95 @@ class Automatic(NoiseAware):
         with torch.no_grad(), full_precision(observed):
             noise = self.noise_in(observed, operator, noise)
             contrast = self.contrast_in(observed, operator, noise, contrast)
-            level = noise.overall.flatten()
-            # A given weight is in the caller's units, and any other operator may mix the channels.
-            if contrast.shape[1] == 1 or self._given or not is_built_in(operator):
-                seen = _Seen(observed, operator, noise, contrast.mean(1, keepdim=True))
-                return replace(self._solve(seen, scale, warm_start, callback), noise=level)
-            units = Units.of(observed, operator, noise, contrast)
-            seen = _Seen(
-                units.observed(observed, operator),
-                operator,
-                noise.map(lambda level: level / units.gain),
-                (contrast / units.gain).mean(1, keepdim=True),
-            )
-            parts = self._solve(
-                seen,
-                scale,
-                warm_start and units.common(check_warm_start(warm_start, observed)),
-                callback and (lambda iteration, parts: callback(iteration, units.own(parts))),
-            )
-            return replace(units.own(parts), noise=level)
-
-    def _solve(
-        self,
-        seen: _Seen,
-        scale: float = 1.0,
-        start: Decomposition | None = None,
-        callback: Callback | None = None,
-    ) -> Decomposition:
-        if scale >= _REDUCING_SCALE and not self._given:
-            return self._solve_reduced(seen, scale, start, callback)
-        observed, operator, noise, contrast = seen
-        weights = self._weights(seen, scale)
-        if start is None and (self.terms.prior.unbiased or not self.terms.loss.convex):
-            start = Automatic(boundary=self.terms.boundary, tol=2e-3)._solve(seen, scale)
-        clip, begin = None, start or (weights.pilot and weights.pilot.continued)
-        if self.clipped:
-            observed, clip = censored(observed, operator, noise.by_channel)
-        unit, slack = self._units_of_change(observed, operator, noise)
-        factor: Weight = self.constants.first_tau if self.edges else 1
-        tau, earlier = weights.tau, 0
-        for iterations in _OUTLINE_ROUNDS if self.edges else ():
-            brief = Stopping("rms", 0, min(iterations, self.stopping.max_iter))
-            solver = self._solver(operator, replace(weights, tau=factor * tau), clip, brief)
-            begin = so_far = solver.split(observed, operator, warm_start=begin, unit=unit)
-            factor = outline_factor(so_far, noise.overall, contrast, scale, self.constants)
-            tau = per_image("tau", tau, so_far.cartoon, pixels=True)
-            earlier += brief.max_iter
-        solver = self._solver(operator, replace(weights, tau=factor * tau), clip, self.stopping)
-        parts = solver.split(
-            observed, operator, warm_start=begin, callback=callback, unit=unit, slack=slack
-        )
-        return replace(parts, iterations=parts.iterations + earlier)
-
-    def _units_of_change(
-        self, observed: Tensor, operator: Operator, noise: Noise
-    ) -> tuple[Tensor | None, Tensor | float]:
-        """The solver's `unit` and `slack`. Given weights keep its defaults."""
-        if self._given == 3:
-            return None, 1.0
-        unit = signal_size(observed, operator, noise.tails)
-        if not (self.default_tol and self.terms.convex):
-            return unit, 1.0
-        return unit, (_SLACK_PER_NOISE * noise.overall / unit).clamp(1, _MOST_SLACK)
-
-    def _solve_reduced(
-        self, seen: _Seen, scale: float, start: Decomposition | None, callback: Callback | None
-    ) -> Decomposition:
-        """Restore at full size, which needs fewer iterations than a split, and split a copy."""
-        tol = self.stopping.tol * (_RESTORING_TOLERANCE if self.default_tol else 1)
-        restoring = self._but(edges=False, stopping=replace(self.stopping, tol=tol))
-        whole = restoring._solve(seen, 1, start, callback)
-        splitting = self._but(clipped=False, history=False)
-        if self.terms.prior.unbiased or not self.terms.convex:
-            splitting = Automatic(
-                texture=self.texture, edges=self.edges, boundary=self.terms.boundary
-            )
-        small = reduced_copy(whole.restored, scale), Identity()
-        parts = splitting._solve(_Seen(*small, noise_of(*small, 0), seen.contrast))
-        cartoon = enlarged_cartoon(parts.cartoon, whole.cartoon)
-        return replace(
-            whole,
-            cartoon=cartoon,
-            texture=whole.restored - cartoon,
-            iterations=whole.iterations + parts.iterations,
-            converged=whole.converged & parts.converged,
-            state=None,
-            certify=parts.certify,
-        )
-
-    def _but(self, **changes: Any) -> "Automatic":
-        other = copy.copy(self)
-        vars(other).update(changes)
-        return other
+            seen = Seen(observed, operator, noise, contrast, self.terms, self.constants, scale)
+            solve = partial(self._frozen.solve, self) if self._frozen else self._solve
+            return replace(solve(seen, warm_start, callback), noise=noise.overall.flatten())
 
     def chosen_weights(
         self, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor
     ) -> Weights:
-        """One τ, μ and c for each image. A subclass may choose others."""
-        return choose_weights(observed, operator, self.terms, noise, contrast, self.constants)
+        """τ, μ and c, for each image or as maps. A subclass may choose others."""
+        seen = Seen(observed, operator, noise, contrast, self.terms, self.constants)
+        return choose(self.terms.prior, seen)
 
-    def _weights(self, seen: _Seen, scale: float) -> PilotedWeights:
-        """The given weights, and for the others chosen ones that follow the noise's level."""
-        weights: dict[str, Any] = {"tau": self.tau, "mu": self.mu, "c": self.c}
-        pilot: Pilot | None = None
-        if self._given < 3:
-            chosen = self.chosen_weights(*seen)
-            pilot = chosen.pilot if isinstance(chosen, PilotedWeights) else None
-            for_c = seen.noise.variation
-            for_tau = for_c if is_built_in(seen.operator) else torch.ones_like(seen.contrast)
-            if self.terms.variation.coupled:
-                for_tau = for_tau.mean(1, keepdim=True)
-            automatic = {"tau": chosen.tau * for_tau, "mu": chosen.mu, "c": chosen.c * for_c}
-            weights = {k: automatic[k] if given is None else given for k, given in weights.items()}
-        # Enlarging an image s times multiplies both priors by s, and the automatic μ by √s, which
-        # the ratio must undo. Neither weight falls for it, or noise would come through.
-        tau, mu = weights["tau"] * max(scale, 1) ** 0.5, weights["mu"] / min(scale, 1) ** 0.5
-        return PilotedWeights(tau, mu / self.texture, weights["c"], pilot)
-
-    def _solver(
-        self, operator: Operator, weights: Weights, clip: Any, stopping: Stopping
-    ) -> PPS | PDHG | ADMM:
-        # Given weights keep the solver, and so the iterates, that they always had.
-        chosen = self._given < 3
-        for_operator = ADMM if chosen and suits_admm(operator, self.terms) else PDHG
-        return (PPS if isinstance(operator, Identity) else for_operator)(
-            weights.tau,
-            weights.mu,
-            weights.c,
-            loss=self.terms.loss,
-            prior=quickest_form(self.terms.prior) if chosen else self.terms.prior,
-            colour=self.terms.variation,
+    def plan(self, seen: Seen) -> Plan:
+        """Every choice, for an observation whose channels share one unit."""
+        observed, operator, noise, contrast, _, constants, scale = seen
+        terms = self.terms
+        chosen = self.chosen_weights(observed, operator, noise, contrast)
+        if isinstance(chosen, Choice):
+            terms = replace(terms, prior=chosen.prior)
+        assert noise.outliers is not None
+        guess, clip, outlines = guess_without(noise.outliers, observed, operator), None, None
+        if self.clipped:
+            observed, clip = censored(observed, operator, noise.by_channel)
+        if self.edges:
+            measures = {"noise": noise.overall, "contrast": contrast, "scale": scale}
+            factor = partial(outline_factor, **measures, k=constants.outlines)
+            outlines = Outlines(constants.outlines.first_tau, factor)
+        unit = signal_size(guess, contrast)
+        slack = (_SLACK_PER_NOISE * noise.overall / unit).clamp(1, _MOST_SLACK)
+        return Plan(
+            observed=observed,
+            operator=operator,
+            terms=terms,
+            weights=adjusted(replace(chosen, **self.given), scale, self.texture),
+            solver=quickest_solver(operator, terms),
+            outlines=outlines,
+            stopping=self.stopping,
             clip=clip,
-            boundary=self.terms.boundary,
-            stop=stopping.rule,
-            tol=stopping.tol,
-            max_iter=stopping.max_iter,
-            history=self.history and stopping is self.stopping,
+            guess=guess,
+            unit=unit,
+            slack=slack if self.default_tol and terms.convex else 1.0,
         )
+
+    def convex_start(self, seen: Seen) -> Decomposition | None:
+        """A rough solution of the paper's model, if this one's result depends on its start."""
+        if self.terms.loss.convex and not self.terms.prior.unbiased:
+            return None
+        return self._convex(tol=_ROUGH_TOLERANCE).plan(seen).solve()
+
+    def _solve(
+        self, seen: Seen, start: Decomposition | None, callback: Callback | None
+    ) -> Decomposition:
+        observed, operator, noise, contrast, *_ = seen
+        # A given weight is in the caller's units.
+        units = Units.of(observed, operator, noise, contrast, alike=not self.given)
+        seen = seen._replace(
+            observed=units.observed,
+            noise=noise.map(lambda size: size / units.gain),
+            contrast=(contrast / units.gain).mean(1, keepdim=True),
+        )
+        parts = self._solve_in_units(
+            seen,
+            start and units.common(check_warm_start(start, observed)),
+            callback and (lambda iteration, parts: callback(iteration, units.own(parts))),
+        )
+        return units.own(parts)
+
+    def _solve_in_units(
+        self, seen: Seen, start: Decomposition | None, callback: Callback | None
+    ) -> Decomposition:
+        reduces = seen.scale >= REDUCING_SCALE and not self.given
+        at_full_size = seen._replace(scale=1.0) if reduces else seen
+        plan = self.plan(at_full_size)
+        start = start or self.convex_start(at_full_size)
+        if not reduces:
+            return plan.solve(start, callback, history=self.history)
+        # Restoring needs fewer iterations than a split.
+        tol = self.stopping.tol * (_RESTORING_TOLERANCE if self.default_tol else 1)
+        restoring = replace(plan, outlines=None, stopping=replace(self.stopping, tol=tol))
+        whole = restoring.solve(start, callback, history=self.history)
+        small = reduced_copy(whole.restored, seen.scale), Identity()
+        copy = Seen(*small, noise_of(*small, 0), seen.contrast, self.terms, self.constants)
+        splitting = self if self.terms.convex else self._convex(self.texture, self.edges)
+        uncensored = replace(splitting.plan(copy), observed=copy.observed, clip=None)
+        return with_split_of(uncensored.solve(), whole)
+
+    def _convex(
+        self, texture: float = 1.0, edges: bool = False, tol: float | None = None
+    ) -> "Automatic":
+        return Automatic(texture=texture, edges=edges, boundary=self.terms.boundary, tol=tol)
 
 
 @shows_options_of(Automatic)

@@ -10,25 +10,25 @@ from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.statistics import middle
 from rlrp_torch.operators import gradient
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
-from rlrp_torch.solvers.constants import Constants
+from rlrp_torch.solvers.constants import OutlineConstants
 
 
 def outline_factor(
-    parts: Decomposition, noise: Tensor, contrast: Tensor, scale: float, k: Constants
+    parts: Decomposition, noise: Tensor, contrast: Tensor, scale: float, k: OutlineConstants
 ) -> Tensor:
     """The factor on τ at each pixel, (N, 1, H, W)."""
     # What is coarse in the texture was taken from the cartoon, and shows outlines that it lost.
     shapes = parts.cartoon + gaussian_mean(parts.texture, k.lost_sigma * scale)
-    field = gradient(gaussian_mean(shapes, k.outline_sigma * scale) / contrast, "reflect")
+    field = gradient(gaussian_mean(shapes, k.sigma * scale) / contrast, "reflect")
 
     def steepness(field: Tensor, least: float) -> Tensor:
         slope = field.square().sum(1).mean(1, keepdim=True).sqrt()
         # Most pixels lie between outlines, so the median slope is that of the texture that is left.
-        left = k.outline_texture * middle(slope, None)
-        floor = (least**2 + (k.outline_noise * noise / contrast).square()) / scale**2
+        left = k.texture * middle(slope, None)
+        floor = (least**2 + (k.noise * noise / contrast).square()) / scale**2
         return slope.square() / (floor + left.square())
 
     # A material shades all channels alike, so a far fainter change of colour marks an outline.
     grey = field.mean(2, keepdim=True)
-    squared = steepness(grey, k.outline_slope) + steepness(field - grey, k.outline_colour_slope)
+    squared = steepness(grey, k.slope) + steepness(field - grey, k.colour_slope)
     return k.steep_tau + (k.flat_tau - k.steep_tau) / (1 + squared.square())

@@ -1,39 +1,31 @@
-"""Choose τ, μ and c from the observation alone. `Constants` explains the numbers."""
+"""Choose τ, μ and c from the observation alone. `Constants` holds the numbers."""
+
+import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, per_image
-from rlrp_torch._support.tensors import fixed_draw, has_values, tiny
-from rlrp_torch.core.result import Decomposition, Weights
+from rlrp_torch._support.tensors import fixed_draw, tiny
+from rlrp_torch.core.result import Weights
 from rlrp_torch.noise import statistics
-from rlrp_torch.noise.estimate import Noise, noise_of
-from rlrp_torch.noise.statistics import ramp
-from rlrp_torch.operators import (
-    Identity,
-    Operator,
-    first_guess,
-    gradient,
-    norm_bound,
-    pixel_weights,
-)
-from rlrp_torch.solvers.classical import PPS
-from rlrp_torch.solvers.constants import FITTED, USUAL_NOISE, Constants
-from rlrp_torch.solvers.pilot import Pilot, PilotedWeights, quickest_form
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.learned import prominence_of
+from rlrp_torch.noise.rules import noise_of
+from rlrp_torch.operators import Identity, Operator, is_built_in, known_pixels, norm_bound
+from rlrp_torch.solvers.constants import FITTED, Constants, Powers
 from rlrp_torch.solvers.problem import Terms
-from rlrp_torch.terms import LowRank, TotalVariation
 
-_PILOT_ITERATIONS = 7
-_LARGEST_CORRECTION = 0.4
-# The pilot's findings on a typical photograph, and the slope up to which variation is shading.
-_USUAL_SHADING, _USUAL_VARIATION, _SHADING_SLOPE = -3.1, -1.9, 0.1
-# The pilot measures slopes in units of the noise, or of this share of the contrast.
-_LEAST_SLOPE_UNIT = 0.02
+Facts = Mapping[str, Tensor | float]
+
+# The facts are measured from these, which a typical noisy photograph has: the level over the
+# contrast, the prominence, and the side.
+_USUAL_NOISE, _USUAL_PROMINENCE, _USUAL_SIDE = 0.1, 0.6, 256
+# Logarithms are taken of a share plus this much.
+_LEAST_SHARE = 0.02
 # Under the lightest tails c is this many times wider, so that no residual is an outlier.
 _WIDEST_C = 1e3
-_LEAST_TAU_OVER_MU = 0.1
-# From the first to the second of these shares of noise passed, the priors must fill in detail.
-_RECOVERING = (0.98, 0.9)
 
 
 def choose_weights(
@@ -44,131 +36,110 @@ def choose_weights(
     contrast: Weight | None = None,
     constants: Constants = FITTED,
 ) -> Weights:
-    """τ, μ and c as (N, 1, 1, 1), for a checked (N, C, H, W) observation."""
-    terms, k, kind = terms or Terms.named(), constants, noise_of(observed, operator, noise)
+    """μ as (N, 1, 1, 1), and τ and c as maps, for a checked (N, C, H, W) observation.
+
+    Each is a multiple of the noise level, joined to a least value that is a multiple of the
+    contrast. The multiples are products of powers of the facts that `_facts` lists.
+    """
+    terms, k, noise = terms or Terms.named(), constants, noise_of(observed, operator, noise)
+    assert noise.detail is not None
     if contrast is None:
         contrast = statistics.contrast(observed, operator)
-    contrast, guess = per_image("contrast", contrast, observed), first_guess(operator, observed)
-    # A channel has a say in proportion to its noise, so that an empty one has none.
-    say = kind.by_channel + tiny(observed)
-    say = say / say.mean(1, keepdim=True)
-    tails, prominence, grain = kind.tails, _mean(say * kind.prominence), _mean(say * kind.grain)
-    grain_power = k.grain_power + tails**2 * (k.heavy_grain_power - k.grain_power)
-    level = _mean(say * kind.by_channel) * grain**grain_power
-    noisiness = level / contrast / USUAL_NOISE
-    faint = ramp(level / contrast, k.noisy_noise, k.clean_noise)
-    gain, passed = _noise_passed(operator, observed, guess)
-    working = torch.maximum(tails, ramp(passed, *_RECOVERING))
-    least_mu = contrast * k.impulse_mu**working * k.least_mu ** (1 - working)
+    contrast = per_image("contrast", contrast, observed)
+    like = observed if is_built_in(operator) else operator.A_adjoint(observed)
+    gain = norm_bound(operator, like).clamp_min(tiny(observed))
+    facts = _facts(observed, operator, terms, noise, contrast, like, gain)
 
-    # Stronger noise hides more detail, so the weights grow a little faster than the noise.
-    tau = k.heavy_tau * level * noisiness**k.heavy_tau_power
-    mu = torch.hypot(k.heavy_mu * level * noisiness**k.heavy_mu_power, least_mu)
-    c = torch.hypot(k.heavy_c * level, k.impulse_c * contrast)
-    pilot = None
-    if terms.prior.unbiased:
-        # The texture then holds the detail at no cost, so the threshold sits at the noise's edge.
-        share = k.unbiased_mu if terms.loss.convex else k.unbiased_redescending_mu
-        edge = share * level * noisiness.clamp_min(1) ** k.heavy_mu_power
-        edge = edge * (k.light_mu / k.heavy_mu * prominence) ** (1 - tails)
-        tau = torch.minimum(k.unbiased_tau * tau, k.unbiased_most_tau * level)
-        mu, c = torch.hypot(edge, least_mu), k.unbiased_c * c
-    else:
-        if not isinstance(operator, Identity):
-            mu = k.operator_mu * mu
-        elif not has_values(tails) or tails.any():
-            first = Weights(tau, mu, c)
-            short, pilot = _pilot(observed, first, terms, tails > 0)
-            for_tau, for_mu = _corrections(observed, short, first, level, contrast, say, k)
-            tau, mu = tau * for_tau, mu * for_mu
-        # Where the picture's own detail outweighs the noise, little of either may be removed.
-        # Strong grain is so like that detail that it makes the noise seem more prominent.
-        removable = level * prominence ** (k.prominence_power * grain ** (1 - faint))
-        # μ is no map, so it must keep the texture free of noise where that is strongest.
-        peak = _mean(say * kind.variation.amax((2, 3), keepdim=True))
-        tau = (k.light_tau * removable * peak**k.peak_tau_power).lerp(tau, tails)
-        mu = torch.hypot(k.light_mu * removable * peak, least_mu).lerp(mu, tails)
-        if not terms.loss.convex:
-            tau, mu = k.redescending_weights * tau, k.redescending_weights * mu
-            c = k.redescending_c * c
-    c = c / tails.clamp_min(1 / _WIDEST_C)
+    def times(powers: Powers) -> Tensor:
+        return _product(powers, facts, contrast)
 
-    power = k.passed_unbiased_mu_power if terms.prior.unbiased else k.passed_mu_power
-    tau, mu = tau * gain * passed**k.passed_tau_power, mu * gain * passed**power
+    # τ falls where the picture has more detail than elsewhere, since smoothing costs more there.
+    here = prominence_of(noise.level, noise.detail) + _LEAST_SHARE
+    local = ((here / (noise.prominence + _LEAST_SHARE)).log() * times(k.tau_locality)).exp()
+    tau = torch.hypot(noise.level * local * times(k.tau), contrast * times(k.least_tau))
+    mu = torch.hypot(noise.overall * times(k.mu), contrast * times(k.least_mu))
     # The noise's singular values grow with the sides of the observation, not of the image.
-    mu = mu * (observed.numel() / guess.numel()) ** 0.25
-    if terms.prior.unbiased and pixel_weights(operator, guess) is None:
-        # A blur leaves the noise of low frequencies whole, and what passes is never shrunk.
-        mu = k.unbiased_blurred_mu * mu
-
-    # With little noise to remove, μ / τ matters most, and it decides the split. Where detail must
-    # be recovered through the operator, the ratio is only kept from emptying the texture.
-    clean = ramp(prominence, k.noisy_prominence, k.clean_prominence)
-    clean = clean.lerp(faint, working)
-    tau = torch.maximum(tau, _LEAST_TAU_OVER_MU * passed * mu)
-    excess = (mu / tau / k.clean_ratio * passed**k.passed_ratio_power).clamp_min(1) ** clean
-    tau, mu = tau * excess**passed, mu / excess ** (1 - passed)
-    if terms.variation.coupled:
-        tau = tau * guess.shape[1] ** 0.25
-    mu, c = mu * terms.prior.noise_norm(guess.shape), c * terms.loss.width
-    return PilotedWeights(tau, mu, c, pilot)
+    mu = mu * gain * terms.prior.noise_norm(like.shape) * (observed.numel() / like.numel()) ** 0.25
+    c = torch.hypot(noise.level * times(k.c), contrast * times(k.least_c)) * terms.loss.width
+    c = c / noise.tails.clamp_min(1 / _WIDEST_C)
+    if not terms.loss.convex:  # Its point is to drop outliers, and any wider c would keep them all.
+        c = torch.minimum(c, contrast)
+    c = releasing_outliers(c, tau * times(k.outlier_c), noise, times(k.outlier_power))
+    if not is_built_in(operator):  # The noise's map need not lie on the image's pixels.
+        tau = tau.mean((1, 2, 3), keepdim=True)
+    tau = tau.mean(1, keepdim=True) if terms.variation.coupled else tau
+    return Weights(gain * tau, mu, c)
 
 
-def _pilot(
-    observed: Tensor, first: Weights, terms: Terms, useful: Tensor
-) -> tuple[Decomposition, Pilot]:
-    matmul = getattr(terms.prior, "svd", None) == "matmul"
-    prior = quickest_form(LowRank(svd="matmul" if matmul else "auto"))
-    mu = first.mu * prior.noise_norm(observed.shape)
-    solver = PPS(first.tau, mu, first.c, prior=prior, tol=0, max_iter=_PILOT_ITERATIONS)
-    parts = solver.split(observed, Identity())
-    return parts, Pilot(parts.state, prior, useful)
+def releasing_outliers(c: Tensor, pull: Tensor, noise: Noise, power: Weight = 1.0) -> Tensor:
+    """c, lowered to `pull` where a pixel is as likely an outlier as not, and further if more so.
+
+    Huber's loss lets go of a pixel once c is less than the force with which the priors pull on it.
+    """
+    if noise.outliers is None:
+        return c
+    odds = (noise.outliers.logit(1e-6) * power).clamp(-20, 8).exp()
+    return c / (1 + odds * (c / pull))
 
 
-def _corrections(
+def _facts(
     observed: Tensor,
-    pilot: Decomposition,
-    first: Weights,
-    noise: Tensor,
+    operator: Operator,
+    terms: Terms,
+    noise: Noise,
     contrast: Tensor,
-    say: Tensor,
-    k: Constants,
-) -> tuple[Tensor, Tensor]:
-    """Factors on τ and μ, from a look at a short solve with the first weights."""
-    unit = torch.maximum(noise, _LEAST_SLOPE_UNIT * contrast)
+    like: Tensor,
+    gain: Tensor,
+) -> Facts:
+    """Logarithms of ratios, and conditions between 0 and 1: numbers, or (N, 1, 1, 1) each."""
+    assert noise.outliers is not None
+    # A channel has a say in proportion to its noise, so that an empty one has none.
+    say = noise.by_channel + _LEAST_SHARE**2 * contrast
+    say = say / say.mean(1, keepdim=True)
+    prominence, level = _mean(say * noise.prominence), noise.overall / contrast
+    floor = _LEAST_SHARE * _USUAL_NOISE
+    relative = (noise.level / contrast + floor) / (level + floor)
+    known = known_pixels(operator, observed)
+    kept = 1.0 if known is None else _mean(known.to(observed.dtype))
+    passed = _noise_passed(operator, observed, like, gain)
+    # Beyond what a mask takes away, an operator passes less noise only by losing detail.
+    blurred = (passed / kept**0.5).clamp_max(1).log() * (not isinstance(operator, Identity))
+    return {
+        "noisiness": ((level + floor) / _USUAL_NOISE).log().clamp_max(2),
+        "prominence": ((prominence + _LEAST_SHARE) / _USUAL_PROMINENCE).log(),
+        "clean": (1 - prominence) ** 4,
+        "grain": _mean(say * noise.grain).log(),
+        "unevenness": _mean(relative.square().square()).log() / 4,
+        "heavy": noise.tails,
+        "outliers": _mean(noise.outliers if known is None else noise.outliers * known).sqrt(),
+        "size": math.log(math.sqrt(like.shape[-2] * like.shape[-1]) / _USUAL_SIDE),
+        "missing": 1 - kept,
+        "blur": -blurred,
+        "blurred": 1 - (4 * blurred).exp(),
+        "coupled": math.log(like.shape[1]) * terms.variation.coupled,
+        "shared": noise.shared,
+        "unbiased": float(terms.prior.unbiased),
+        "redescending": float(not terms.loss.convex),
+    }
 
-    # If neighbouring residuals agree, detail was removed with the noise: both weights should fall.
-    residual = ((observed - pilot.restored) / first.c).clamp(-1, 1)
-    leftover = _mean(say * residual * (residual.roll(1, -1) + residual.roll(1, -2)))
-    # A cartoon whose variation lies in a few edges bears a larger τ than one with many small steps.
-    slope = TotalVariation().length(gradient(pilot.cartoon, "reflect")) / unit
-    shading = _mean(say * slope.clamp_max(_SHADING_SLOPE)).clamp_min(1e-3).log() - _USUAL_SHADING
-    variation = _mean(say * slope).clamp_min(1e-3).log() - _USUAL_VARIATION
 
-    for_tau = (
-        k.pilot_tau
-        + k.pilot_tau_shading * shading
-        + k.pilot_tau_variation * variation
-        + k.pilot_tau_leftover * leftover
-        + k.pilot_tau_noisiness * (unit / contrast / USUAL_NOISE).log()
+def _product(powers: Powers, facts: Facts, like: Tensor) -> Tensor:
+    """exp Σ power · term, where a term is "1" or the product of the facts that it names."""
+    terms = (
+        math.prod((facts[name] for name in term.split() if name != "1"), start=power)
+        for term, power in powers.items()
     )
-    for_mu = k.pilot_mu + k.pilot_mu_shading * shading + k.pilot_mu_leftover * leftover
-    return _limited(for_tau), _limited(for_mu)
+    return sum(terms, torch.zeros_like(like)).exp()
 
 
-def _noise_passed(operator: Operator, observed: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
-    """‖Φ‖, and the share of it by which a measurement's noise reaches the image through Φᵀ."""
-    gain = norm_bound(operator, guess).clamp_min(tiny(observed))
+def _noise_passed(operator: Operator, observed: Tensor, like: Tensor, gain: Tensor) -> Tensor:
+    """The share of ‖Φ‖ by which a measurement's noise reaches the image through Φᵀ."""
     if isinstance(operator, Identity):
-        return gain, gain
+        return gain
     white = fixed_draw(torch.randn, observed)
     reached = operator.A_adjoint(white.expand_as(observed).contiguous())
-    energy = _mean(reached.square()) * (reached.numel() / observed.numel())
-    return gain, (energy.sqrt() / gain).clamp(0.02, 1)
-
-
-def _limited(log_factor: Tensor) -> Tensor:
-    return torch.exp(_LARGEST_CORRECTION * torch.tanh(log_factor / _LARGEST_CORRECTION))
+    energy = _mean(reached.square()) * (like.numel() / observed.numel()) / _mean(white[None] ** 2)
+    return (energy.sqrt() / gain).clamp(0.02, 1)
 
 
 def _mean(images: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from skimage.restoration import denoise_tv_chambolle
 import rlrp_torch as rl
 from rlrp_torch import baselines
 from rlrp_torch.baselines.levels import Levels, estimate_deviation
-from rlrp_torch.noise.first_rule import contrast
+from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Identity
 
 needs_bm3d = pytest.mark.skipif("BM3D" not in baselines.names(), reason="bm3d is not installed")

@@ -6,7 +6,7 @@ from examples import degenerate, scene, seen_through
 from torch.nn.functional import interpolate, pad
 
 import rlrp_torch as rl
-from rlrp_torch.noise.estimate import noise_of
+from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.operators import Identity
 from rlrp_torch.simulation.samples import sample_image
 

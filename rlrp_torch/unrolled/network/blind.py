@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight
-from rlrp_torch.noise import first_rule
+from rlrp_torch.legacy import first_rule
+from rlrp_torch.legacy.tails import Ring
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import hide_unknown
-from rlrp_torch.noise.tails import Ring
 from rlrp_torch.operators import Mask, Operator, is_built_in, known_pixels
 from rlrp_torch.unrolled.network.base import Network
 from rlrp_torch.unrolled.network.channels import by_plane, is_colour

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.tensors import has_values
+from rlrp_torch.legacy.tails import tails_of_removed
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import ramp
-from rlrp_torch.noise.tails import tails_of_removed
 from rlrp_torch.unrolled.network.filters import background
 from rlrp_torch.unrolled.network.stated import shrunk
 

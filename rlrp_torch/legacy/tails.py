@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rlrp_torch._support.tensors import image_sum
-from rlrp_torch.noise.cells import LEAST
+from rlrp_torch.legacy.cells import LEAST
 from rlrp_torch.noise.statistics import ramp
 
 # A spike lies this many noise levels beyond all of its neighbours.

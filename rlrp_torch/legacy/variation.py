@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from rlrp_torch.noise.cells import LEAST, mean_where
+from rlrp_torch.legacy.cells import LEAST, mean_where
 from rlrp_torch.noise.statistics import ramp
 
 _RIDGE = 0.02

@@ -7,8 +7,9 @@ differentiable, so that they have the true gradient in their input.
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import Weight, per_image
-from rlrp_torch.noise.blocks import CALM_SHARE, Blocks, sample_blocks
+from rlrp_torch._support.checks import Weight, check_weight, per_image
+from rlrp_torch.legacy.blocks import CALM_SHARE, Blocks, sample_blocks
+from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import contrast, hide_unknown, middle, quantile
 from rlrp_torch.operators import Operator
 
@@ -24,6 +25,16 @@ def estimate_noise(observed: Tensor, operator: Operator | None = None) -> Tensor
         for pair in (blocks.typical(), blocks.impulses(contrast(observed, operator)[..., 0]))
     )
     return torch.fmax(typical, impulses).nan_to_num(0).reshape(-1, 1, 1, 1)
+
+
+def noise_of(observed: Tensor, operator: Operator, stated: Weight | Noise | None = None) -> Noise:
+    """The same as a `Noise`, or else what is stated."""
+    if isinstance(stated, Noise):
+        return Noise.white(stated.fitted_to(observed).overall)
+    if stated is None:
+        return Noise.white(estimate_noise(observed, operator))
+    check_weight("noise", stated, zero=True)
+    return Noise.white(per_image("noise", stated, observed))
 
 
 def levels(

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, pad
+from torch.nn.functional import pad
 
-from rlrp_torch.noise.blocks import BLOCKS_A_SIDE
+from rlrp_torch.legacy.blocks import BLOCKS_A_SIDE
+from rlrp_torch.operators.neighbourhoods import area_mean
 
 LAGS = (1, 2, 4, 8)
 #: Roughness below this share of the contrast is rounding. It keeps ratios and gradients finite.
@@ -37,7 +38,7 @@ class Cells(NamedTuple):
         """From images in units of their contrast, with NaN at the pixels that say nothing."""
 
         def average(values: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
-            total, share = (adaptive_avg_pool2d(x, grid).flatten(2) for x in (values, counted))
+            total, share = (area_mean(x, grid).flatten(2) for x in (values, counted))
             return total / share.clamp_min(LEAST), share
 
         roughness, valid = [], []

@@ -3,6 +3,7 @@
 import pkgutil
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import find_spec
@@ -15,17 +16,17 @@ _MOVED = {
     "atomic": "_support.atomic",
     "tensors": "_support.tensors",
     "workspace": "_support.workspace",
-    "baselines.base.check_count": "former.check_counts",
+    "baselines.base.check_count": "legacy.former.check_counts",
     "cli.blurs": "files.kernels",
     "cli.folders": "folders",
-    "cli.folders.degrading.run": "former.degrade",
-    "cli.folders.jobs.find_jobs": "former.find_jobs",
-    "cli.folders.jobs.output_form": "former.output_form",
-    "cli.folders.masks.Masks": "former.Masks",
+    "cli.folders.degrading.run": "legacy.former.degrade",
+    "cli.folders.jobs.find_jobs": "legacy.former.find_jobs",
+    "cli.folders.jobs.output_form": "legacy.former.output_form",
+    "cli.folders.masks.Masks": "legacy.former.Masks",
     "cli.folders.ranks.choose_device": "_support.devices.choose_device",
-    "cli.folders.run.run": "former.decompose",
-    "cli.folders.solver.Solver": "former.Solver",
-    "cli.folders.task.prepare": "former.prepare",
+    "cli.folders.run.run": "legacy.former.decompose",
+    "cli.folders.solver.Solver": "legacy.former.Solver",
+    "cli.folders.task.prepare": "legacy.former.prepare",
     "cli.messages": "_support.messages",
     "cli.models": "unrolled.by_name",
     "comparison.imports": "_support.imports",
@@ -42,10 +43,13 @@ _MOVED = {
     "data.noise": "noise.kinds",
     "data.picture": "files.picture",
     "data.text": "files.text",
+    "noise.estimate.noise_of": "noise.rules.noise_of",
+    "noise.first_rule": "legacy.first_rule",
     "solvers.arrays": "core.arrays",
+    "solvers.estimate_noise": "legacy.first_rule.estimate_noise",
     "solvers.inputs": "core.inputs",
     "solvers.method": "core.method",
-    "solvers.noise_level": "noise.first_rule",
+    "solvers.noise_level": "legacy.first_rule",
     "solvers.problem.check_count": "_support.checks.check_count",
     "solvers.result": "core.result",
     "solvers.tiling": "core.tiles",
@@ -82,8 +86,9 @@ class _Module(ModuleType):
     def __getattr__(self, name: str) -> Any:
         path = f"{self.__name__}.{name}"
         if name.isidentifier() and not name.startswith("_"):
-            if "__path__" in vars(self) and find_spec(path):
-                return import_module(path)
+            with suppress(ModuleNotFoundError):  # It is a function that has left, not a module.
+                if "__path__" in vars(self) and find_spec(path):
+                    return import_module(path)
             if name in _moved_from(self.__name__):
                 return pkgutil.resolve_name(current_path(path))
         raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.order import median
-from rlrp_torch.noise.cells import LEAST, Cells, mean_where
+from rlrp_torch.legacy.cells import LEAST, Cells, mean_where
 from rlrp_torch.noise.statistics import quantile, ramp, spread_of
 
 #: Roughness has levelled off when it grows by less than this from one lag to the next.

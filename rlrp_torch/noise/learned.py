@@ -1,0 +1,151 @@
+"""From the estimator's raw outputs to a `Noise`, and from that to what a user has stated."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d
+
+from rlrp_torch._support.checks import Weight
+from rlrp_torch._support.devices import beside
+from rlrp_torch._support.tensors import full_precision, has_values, tiny
+from rlrp_torch.noise.estimate import Noise, Origin, stated_level
+from rlrp_torch.noise.features import CELL, FLOOR, MULTIPLE, enlarged
+from rlrp_torch.noise.network import NoiseEstimator, Reading
+from rlrp_torch.noise.statistics import channel_contrast, middle, ramp
+from rlrp_torch.operators import Operator, known_pixels
+
+WEIGHTS = Path(__file__).parent / "weights"
+# The map of an even level wavers by about this much, in the root mean square of its logarithm.
+_WAVERING = 0.1
+_LEAST_WEIGHT = 1e-3
+# Larger images are read in tiles that overlap by twice the margin, which bounds the memory.
+_TILE, _MARGIN = 1280, 32
+# The levels of two shots are compared over brightnesses within about this share of the contrast.
+_SAME_BRIGHTNESS = 0.1
+
+
+class LearnedRule:
+    """The noise of a checked batch, by the shipped parameters of this name."""
+
+    def __init__(self, name: str) -> None:
+        with torch.device("meta"):
+            self.network = NoiseEstimator()
+        stored = safetensors.torch.load_file(WEIGHTS / f"{name}.safetensors")
+        self.network.load_state_dict({k: v.float() for k, v in stored.items()}, assign=True)
+        self.network.requires_grad_(False).eval()
+
+    def __call__(
+        self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
+    ) -> Noise:
+        if isinstance(stated, Noise) and stated.outliers is not None:  # It is this image's own.
+            return stated.fitted_to(observed)
+        with full_precision(observed):
+            own = self._estimate(observed, operator)
+            return own if stated is None else _as_stated(own, stated, observed, operator)
+
+    def _estimate(self, observed: Tensor, operator: Operator) -> Noise:
+        unit = channel_contrast(observed, operator)
+        images = (observed - middle(observed, operator, by_channel=True)) / unit
+        network = self.network if torch.compiler.is_compiling() else beside(self.network, images)
+        found = _in_tiles(network, images, known_pixels(operator, observed))
+
+        def in_pixels(cells: Tensor) -> Tensor:
+            return enlarged(cells)[..., : images.shape[-2], : images.shape[-1]]
+
+        # A flat fill, such as a border, has neither noise nor detail. It takes the picture's, so
+        # that it moves no mean.
+        lively = ramp(found.roughness, math.log(FLOOR), math.log(2 * FLOOR))
+        lively = -max_pool2d(-lively, 5, 1, 2) + _LEAST_WEIGHT
+
+        def mean_of(cells: Tensor) -> Tensor:
+            return (lively * cells).mean((2, 3), keepdim=True) / lively.mean((2, 3), keepdim=True)
+
+        # Shrinking the map towards its mean, by a garrote, leaves an even level exactly even.
+        mean = mean_of(found.level)
+        kept = 1 - _WAVERING**2 / mean_of((found.level - mean).square()).clamp_min(_WAVERING**2)
+        level = unit * (mean.lerp(found.level, kept).exp() - FLOOR).relu()
+        reach = observed.amax((2, 3), keepdim=True) - observed.amin((2, 3), keepdim=True)
+        level, detail = torch.minimum(level, reach), unit * found.detail.exp()
+        prominence = mean_of(prominence_of(level, detail))
+        level, detail = (mean_of(x).lerp(x, lively.clamp_max(1)) for x in (level, detail))
+        even = has_values(level) and not (kept * level).any()
+        return Noise(
+            level[..., :1, :1] if even else in_pixels(level),
+            found.grain.exp().clamp_min(1),
+            found.shared.sigmoid() * (images.shape[1] > 1),
+            found.tails.sigmoid(),
+            prominence,
+            detail=in_pixels(detail),
+            outliers=found.outliers.sigmoid(),
+        )
+
+
+def prominence_of(level: Tensor, detail: Tensor) -> Tensor:
+    """The noise's share of the fine detail, at each place."""
+    return level / (level + detail).clamp_min(tiny(level))
+
+
+def for_other_shots(noise: Noise, observed: Tensor, operator: Operator) -> Noise:
+    """An estimate without what holds only for its own image."""
+    brightness = middle(observed, operator, by_channel=True)
+    origin = Origin(noise.level, brightness, _level_at(brightness, noise, observed, operator))
+    return replace(noise, detail=None, outliers=None, origin=origin)
+
+
+def _as_stated(own: Noise, stated: Weight | Noise, observed: Tensor, operator: Operator) -> Noise:
+    """What a user states replaces the estimate. The rest, and the level's pattern, are kept."""
+    assert own.detail is not None and own.outliers is not None
+    if not isinstance(stated, Noise):
+        kind, level = own, stated_level(stated, observed)
+        if level.shape[2:] == (1, 1):
+            level = _moved(own.level, own.by_channel, level)
+    elif stated.origin and stated.travels:
+        kind = replace(stated, level=stated.origin.level).fitted_to(observed)
+        here = _level_at(stated.origin.brightness.to(observed), own, observed, operator)
+        level = _moved(own.level, here, kind.level)
+    else:
+        kind = stated.fitted_to(observed)
+        level = stated_level(kind.level, observed)
+    # Pixels that are said to be free of noise are no outliers. A clean estimate says no such thing.
+    outliers = own.outliers if isinstance(stated, Noise) else own.outliers * (level > 0)
+    prominence = prominence_of(level, own.detail).mean((2, 3), keepdim=True)
+    return Noise(level, kind.grain, kind.shared, kind.tails, prominence, own, own.detail, outliers)
+
+
+def _moved(levels: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    """Where `levels` read `old`, they now read `new`. A rise is added, since they may be zero."""
+    return levels * (torch.minimum(new, old) / old.clamp_min(tiny(old))) + (new - old).relu()
+
+
+def _level_at(brightness: Tensor, noise: Noise, observed: Tensor, operator: Operator) -> Tensor:
+    """The mean level (N, C, 1, 1) of the pixels that have about this brightness."""
+    if noise.level.shape[2:] == (1, 1):
+        return noise.level
+    distance = (observed - brightness) / (_SAME_BRIGHTNESS * channel_contrast(observed, operator))
+    weights = 1 / (1 + distance.clamp(-1e3, 1e3).square()).square()
+    if (known := known_pixels(operator, observed)) is not None:
+        weights = weights * known + tiny(weights)
+    return (weights * noise.level).sum((2, 3), keepdim=True) / weights.sum((2, 3), keepdim=True)
+
+
+def _in_tiles(network: NoiseEstimator, images: Tensor, known: Tensor | None) -> Reading:
+    """The network's reading. Each half of too large an image is read on its own."""
+    dim = -1 if images.shape[-1] > images.shape[-2] else -2
+    side = images.shape[dim]
+    if images.shape[-2] * images.shape[-1] <= _TILE**2:
+        reading: Reading = network(images, known)
+        return reading
+    half = MULTIPLE * math.ceil(side / (2 * MULTIPLE))
+    first, second = (
+        _in_tiles(network, *(x if x is None else x.narrow(dim, *span) for x in (images, known)))
+        for span in ((0, half + _MARGIN), (half - _MARGIN, side - half + _MARGIN))
+    )
+    maps = (
+        torch.cat([a.narrow(dim, 0, half // cell), b.tensor_split([_MARGIN // cell], dim)[1]], dim)
+        for a, b, cell in zip(first, second, (CELL, CELL, CELL, 1), strict=False)
+    )
+    return Reading(*maps, *((a + b) / 2 for a, b in zip(first[4:], second[4:], strict=True)))
