@@ -145,7 +145,7 @@ def _decompose(**options):
 
 GIVEN = {
     "PPS": (lambda: rl.PPS(**WEIGHTS), ("heavy", "other units")),
-    "PDHG": (lambda: rl.PDHG(**WEIGHTS, tol=0, max_iter=30), ("holes", "downsample")),
+    "PDHG": (lambda: rl.PDHG(**WEIGHTS, tol=0, max_iter=30), ("mask", "downsample")),
     "ADMM": (lambda: rl.ADMM(**WEIGHTS), ("small", "mask", "blur", "mask after blur", "holes")),
     "ADMM, steps": (lambda: rl.ADMM(**WEIGHTS, penalties=(1, 2, 3), gamma=1.2, **BRIEF), ("blur",)),
     "UnrolledADMM": (lambda: rl.UnrolledADMM(4, **WEIGHTS), ("mask", "blur")),
