@@ -16,3 +16,10 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def route(request, monkeypatch):
+    """Runs a test again with CPU tensors on the route that every other device takes."""
+    if request.param == "gpu":
+        monkeypatch.setattr("rlrp_torch._support.tensors._CPU_ROUTE", ())

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import has_values
+from rlrp_torch._support.tensors import may_look, on_cpu
 
 
 def quantile(values: Tensor, share: float) -> Tensor:
@@ -22,7 +22,7 @@ def quantile(values: Tensor, share: float) -> Tensor:
 
 def median(values: Tensor) -> Tensor:
     """The lower median along the last dimension, without NaNs."""
-    if values.device.type == "cpu":
+    if on_cpu(values):
         return values.nanmedian(-1).values
     return _either_side(values, 0.5)[0]
 
@@ -50,7 +50,7 @@ def _either_side(values: Tensor, share: float) -> tuple[Tensor, Tensor, Tensor]:
     """The two values around the quantile, and how far it lies from the first to the second."""
     length = values.shape[-1]
     rank = int((length - 1) * share)
-    if values.device.type == "cpu" and has_values(values) and not values.detach().sum().isnan():
+    if may_look(values) and not values.detach().sum().isnan():
         return *_from_rank(values, rank), values.new_full((), (length - 1) * share - rank)
     # Rows differ in their counts. Putting just enough of the NaNs first gives all the same rank.
     missing = values.isnan()

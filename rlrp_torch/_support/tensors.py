@@ -15,6 +15,9 @@ Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
+# Tests change these, to send real values down the routes of other devices.
+_CPU_ROUTE, _WITHOUT_FLOAT64 = ("cpu",), ("mps",)
+
 
 def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Keep a function out of `torch.compile`'s graphs.
@@ -49,6 +52,16 @@ def has_values(tensor: Tensor) -> bool:
     return not any(each.key() == _functorch.TransformType.Vmap for each in transforms)
 
 
+def on_cpu(tensor: Tensor) -> bool:
+    """The one question by which a computation picks its route. docs/ecosystem.md lists its uses."""
+    return tensor.device.type in _CPU_ROUTE
+
+
+def may_look(tensor: Tensor) -> bool:
+    """Whether reading the tensor is free, as on a CPU. Any other device would have to wait."""
+    return on_cpu(tensor) and has_values(tensor)
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Turn autocast off: FFTs and spectral decompositions need float32."""
     device = like.device.type
@@ -59,7 +72,7 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
 
 def widest_float(like: Tensor) -> torch.dtype:
     """float64, except on Apple GPUs, which have none."""
-    return torch.float32 if like.device.type == "mps" else torch.float64
+    return torch.float32 if like.device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def tiny(like: Tensor) -> float:

@@ -8,7 +8,13 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from rlrp_torch._support.checks import check_choice
-from rlrp_torch._support.tensors import full_precision, has_values, is_tracked, select_images
+from rlrp_torch._support.tensors import (
+    full_precision,
+    has_values,
+    is_tracked,
+    on_cpu,
+    select_images,
+)
 from rlrp_torch._support.warning import called_by_user
 from rlrp_torch.operators.base import BuiltIn, fit_planes
 from rlrp_torch.operators.mistakes import warn_of_kernel
@@ -115,7 +121,7 @@ class Blur(BuiltIn):
         """
         taps_down, taps_across = kernel.shape[-2:]
         height, width = x.shape[-2] - taps_down + 1, x.shape[-1] - taps_across + 1
-        most = _DIRECT_TAPS if x.device.type == "cpu" else _DIRECT_TAPS_OFF_CPU
+        most = _DIRECT_TAPS if on_cpu(x) else _DIRECT_TAPS_OFF_CPU
         # The backward pass of many shifted copies is slow, so training takes the FFT.
         if taps_down * taps_across <= most and not is_tracked(x, kernel):
             first, *others = (

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.devices import beside
-from rlrp_torch._support.tensors import has_values
+from rlrp_torch._support.tensors import may_look
 from rlrp_torch.operators.base import BuiltIn, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import Compose, stages_of
@@ -69,7 +69,7 @@ class _FixedBlur(Blur):
 def _separated(kernel: Tensor) -> list[Tensor]:
     """A column and a row whose product is the kernel up to rounding, if that saves time."""
     height, width = kernel.shape[-2:]
-    if kernel.device.type != "cpu" or not has_values(kernel):
+    if not may_look(kernel):
         return [kernel]
     if not height + width < min(height * width - 4, 40):
         return [kernel]

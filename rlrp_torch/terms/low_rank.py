@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import image_max, image_sum
+from rlrp_torch._support.tensors import image_max, image_sum, on_cpu
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.newton_schulz import matmul_svt
 from rlrp_torch.terms.spectral import singular_values, svt
@@ -103,7 +103,7 @@ class LowRank(TexturePrior):
         choosing = self.svd == "auto" and work.is_solving
         if choosing and min(matrices.shape[-2:]) > self.exact_side:
             shrunk, memory = tracked_svt(matrices, threshold, memory, work, unbiased=self.unbiased)
-        elif self.svd == "matmul" or (choosing and matrices.device.type != "cpu"):
+        elif self.svd == "matmul" or (choosing and not on_cpu(matrices)):
             # A GPU would wait for each factorisation, and may do small ones one by one.
             shrunk = matmul_svt(matrices, threshold, unbiased=self.unbiased)
         else:

@@ -67,12 +67,6 @@ def matmul_filter(gram: Tensor, threshold: Tensor, *, unbiased: bool) -> Tensor:
     return ((one - (ratio @ ratio if unbiased else ratio)) * (t_squared < 1)).reshape(gram.shape)
 
 
-def orthonormal(columns: Tensor) -> Tensor:
-    """A basis for (K, m, n) columns. Directions that they hardly span come out short."""
-    lengths = torch.linalg.vector_norm(columns, dim=-2, keepdim=True)
-    return _sign(columns / (lengths.clamp_min(tiny(columns)) * math.sqrt(columns.shape[-1])))
-
-
 def _normalised(matrices: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A (K, m, n) batch over its norms, the thresholds likewise but at most 1, and the norms."""
     flat = matrices.reshape(-1, *matrices.shape[-2:])

@@ -7,7 +7,6 @@ lie on the same side of t.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -16,13 +15,14 @@ from torch import Tensor
 from rlrp_torch._support.derivatives import first_order_only
 from rlrp_torch._support.tensors import (
     full_precision,
-    has_values,
     is_tracked,
+    may_look,
     never_compiled,
+    on_cpu,
     tiny,
     widest_float,
 )
-from rlrp_torch._support.threads import results_of, worker_count
+from rlrp_torch._support.threads import kept_workers, worker_count
 from rlrp_torch._support.warning import warn_caller
 
 Route = Literal["svd", "gram", "quick gram"]
@@ -44,8 +44,8 @@ class Spectrum(NamedTuple):
 
 def factorise(routine: Callable[..., Any], matrices: Tensor, **options: Any) -> list[Tensor]:
     """Run a `torch.linalg` routine, and again on the CPU in float64 if the device cannot."""
-    batch, on_cpu = matrices.shape[:-2], matrices.device.type == "cpu"
-    if not on_cpu and batch.numel() > _LARGEST_BATCH:
+    batch = matrices.shape[:-2]
+    if not on_cpu(matrices) and batch.numel() > _LARGEST_BATCH:
         pieces = matrices.flatten(0, -3).split(_LARGEST_BATCH)
         each = zip(*(factorise(routine, piece, **options) for piece in pieces), strict=True)
         return [torch.cat(factors).unflatten(0, batch) for factors in each]
@@ -53,7 +53,7 @@ def factorise(routine: Callable[..., Any], matrices: Tensor, **options: Any) -> 
         found = routine(matrices, **options)
     except (torch.linalg.LinAlgError, NotImplementedError):
         # Apple GPUs lack some routines, and LAPACK or cuSOLVER now and then fail to converge.
-        if not on_cpu:
+        if not on_cpu(matrices):
             warn_caller(
                 f"a factorisation failed on {matrices.device} and runs on the CPU, which is slow; "
                 'a solver with svd="matmul" needs none'
@@ -88,11 +88,6 @@ def spectrum_of(tall: Tensor, route: Route) -> Spectrum:
 def _gram(tall: Tensor, route: Route) -> Tensor:
     exact = tall if route == "quick gram" else tall.to(widest_float(tall))
     return exact.mT @ exact
-
-
-def may_look(matrices: Tensor) -> bool:
-    """Reading values is free on a CPU."""
-    return matrices.device.type == "cpu" and has_values(matrices)
 
 
 def safe_route(like: Tensor) -> Route:
@@ -232,8 +227,8 @@ def _spectra_on_cores(grams: Tensor) -> Spectrum:
     count = min(worker_count(grams.device), len(grams) // _LEAST_FOR_A_CORE)
     if count < 2 or grams.numel() < _LEAST_SHARED_ENTRIES:
         return gram_spectrum(grams)
-    calls = (partial(gram_spectrum, piece) for piece in grams.chunk(count))
-    return Spectrum(*map(torch.cat, zip(*results_of(calls, count), strict=True)))
+    pieces = kept_workers(count).map(gram_spectrum, grams.chunk(count))
+    return Spectrum(*map(torch.cat, zip(*pieces, strict=True)))
 
 
 def singular_values(matrices: Tensor) -> Tensor:

@@ -12,15 +12,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rlrp_torch._support.tensors import full_precision, has_values, never_compiled, tiny
+from rlrp_torch._support.tensors import (
+    full_precision,
+    has_values,
+    may_look,
+    never_compiled,
+    on_cpu,
+    tiny,
+    widest_float,
+)
 from rlrp_torch._support.workspace import Workspace
-from rlrp_torch.terms.newton_schulz import orthonormal
 from rlrp_torch.terms.spectral import (
     Route,
     Spectrum,
     factorise,
     gains,
-    may_look,
     safe_route,
     spectral_filter,
     spectrum_of,
@@ -36,7 +42,8 @@ _SPARE = 6
 _RANDOM_COLUMNS = 2
 # A Gram matrix in the input's own precision errs by about eps · (σ_max / threshold)².
 _QUICK_GRAM_RATIO = 100
-_PRIME = 2**31 - 1
+# In units of rounding. It keeps the Gram matrix of dependent columns positive definite.
+_SHIFT = 200
 
 Plan = int | Route
 
@@ -58,7 +65,7 @@ class Subspace:
 
     def handed_over(self, kept: Tensor) -> "Subspace":
         """For a new solve, in which the images that are not `kept` start as if from nothing."""
-        if self.vectors.device.type != "cpu":
+        if not on_cpu(self.vectors):
             return Subspace(self.vectors, self.plans)
         each, side, width = self.vectors.shape[1:]
         width = max(width, _FIRST_WIDTH)
@@ -72,7 +79,7 @@ class Subspace:
 def tracked_svt(
     matrices: Tensor, threshold: Tensor, memory: Subspace | None, work: Workspace, *, unbiased: bool
 ) -> tuple[Tensor, Subspace]:
-    """The SVT of (N, K, m, n) matrices, which it may overwrite, and the next call's memory."""
+    """The SVT of (N, K, m, n) matrices, and the next call's memory."""
     batch, side = matrices.shape[:2], min(matrices.shape[-2:])
     wide = matrices.shape[-2] < matrices.shape[-1]
     flat = matrices.flatten(0, 1)
@@ -119,24 +126,48 @@ def _factors(
         values, vectors = (part.to(tall.dtype) for part in spectrum_of(tall, plan))
         spectrum, (length, side) = Spectrum(values, vectors), tall.shape[-2:]
         kept = gains(values, threshold[..., 0], unbiased=unbiased)
-        rank = int(kept.count_nonzero(-1).max()) if may_look(tall) else side
+        rank = _rank(kept)
         if 2 * length * rank < side * (side + length):  # The products that each way takes.
             leading = vectors[..., :rank]
             return tall @ (leading * kept[..., None, :rank]), leading.mT, spectrum
         return tall, spectral_filter(spectrum, threshold, unbiased=unbiased), spectrum
-    spanning = tall @ known[..., :plan]
-    if tall.device.type == "cpu":
-        # Householder's QR returns an orthonormal basis even for a zero or rank-deficient input.
-        basis = factorise(torch.linalg.qr, spanning)[0]
-    else:
-        basis = orthonormal(spanning)  # A GPU's QR takes the matrices one by one.
+    spanning = (known[..., :plan].mT @ tall.mT).mT
+    # Householder's QR is the quicker on a CPU, but a GPU takes its matrices one by one.
+    basis = factorise(torch.linalg.qr, spanning)[0] if on_cpu(tall) else orthonormal(spanning)
     projected = basis.mT @ tall
     values, rotation = (part.to(tall.dtype) for part in spectrum_of(projected.mT, safe_route(tall)))
     rows = rotation.mT @ projected
     kept = gains(values, threshold[..., 0], unbiased=unbiased)
-    floor = (values[..., :1] * torch.finfo(tall.dtype).eps).clamp_min(tiny(tall))
-    vectors = rows.mT / torch.maximum(values, floor).unsqueeze(-2)
-    return basis @ (rotation * kept.unsqueeze(-2)), rows, Spectrum(values, vectors)
+    lengths = values.add(values[..., :1], alpha=torch.finfo(tall.dtype).eps).clamp_min(tiny(tall))
+    vectors = rows.mT / lengths.unsqueeze(-2)
+    rank = _rank(kept)
+    left = basis @ (rotation * kept.unsqueeze(-2))[..., :rank]
+    return left, rows[..., :rank, :], Spectrum(values, vectors)
+
+
+def _rank(kept: Tensor) -> int:
+    """How many leading singular values the products must cover."""
+    return int(kept.sum(0).count_nonzero()) if may_look(kept) else kept.shape[-1]
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """A basis for (K, m, n) columns, by Cholesky's QR, which never waits for the host.
+
+    A column of zeros gets a unit vector, as from Householder's QR. One that depends on the others
+    comes out short.
+    """
+    wide = widest_float(columns)
+    basis, rounds = columns.to(wide, copy=True), 1
+    basis.diagonal(dim1=-2, dim2=-1).add_(tiny(columns))
+    if wide == columns.dtype:
+        # A Gram matrix loses half the range and half the digits. A second round gets those back.
+        basis, rounds = basis / basis.abs().amax(-2, keepdim=True), 2
+    for _ in range(rounds):
+        gram = basis.mT @ basis
+        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _SHIFT * torch.finfo(wide).eps)
+        factor = torch.linalg.cholesky_ex(gram, upper=True).L
+        basis = torch.linalg.solve_triangular(factor, basis, upper=True, left=False)
+    return basis.to(columns.dtype)
 
 
 def _review(
@@ -149,7 +180,7 @@ def _review(
     ratios = values / threshold.clamp_min(tiny(values))
     last = ratios.gather(-1, (ranks[:, None] - 1).clamp_min(0))[:, 0]
     facts = torch.stack([ranks.to(values.dtype), ratios[:, 0], last], -1).tolist()
-    on_cpu = values.device.type == "cpu"
+    alone = on_cpu(values)
 
     def next_plan(plan: Plan, rank: float, top: float, last: float) -> Plan:
         needed = 1.1 * rank + _SPARE
@@ -160,17 +191,17 @@ def _review(
             if needed <= width <= side // 2:
                 return width
         # Off the CPU, matmul may round to TF32.
-        return "quick gram" if on_cpu and top < _QUICK_GRAM_RATIO else safe_route(values)
+        return "quick gram" if alone and top < _QUICK_GRAM_RATIO else safe_route(values)
 
     def width_of(plan: Plan) -> int:
         return plan if isinstance(plan, int) else side
 
     chosen = tuple(next_plan(plan, *fact) for plan, fact in zip(plans, facts, strict=True))
-    if not on_cpu:
+    if not alone:
         chosen = (max(chosen, key=width_of),) * len(chosen)
     widest = max((plan for plan in chosen if isinstance(plan, int)), default=1)
     widths = [min(map(width_of, both)) for both in zip(plans, chosen, strict=True)]
-    trusted = torch.tensor(widths, device="cpu")[:, None, None] if on_cpu else widths[0]
+    trusted = torch.tensor(widths, device="cpu")[:, None, None] if alone else widths[0]
     keep = torch.arange(widest, device=values.device) < trusted - _RANDOM_COLUMNS
     fresh = _random_columns(side, widest, age, vectors)
     return chosen, torch.where(keep, _to_width(vectors, widest), fresh)
@@ -183,13 +214,6 @@ def _to_width(columns: Tensor, width: int) -> Tensor:
 
 def _random_columns(side: int, width: int, seed: int, like: Tensor) -> Tensor:
     """Drawn one after another, so that a column does not depend on how many there are."""
-    if like.device.type != "cpu":
-        # A hash of the position, since a draw would have to be uploaded.
-        index = torch.arange(width * side, device=like.device).view(width, side).mT
-        hashed = (index + 7919 * seed + 1) * 48271 % _PRIME
-        for _ in range(2):
-            hashed = (hashed * hashed + index) % _PRIME
-        return (hashed.to(like.dtype) / _PRIME - 0.5) / side**0.5
     generator = torch.Generator().manual_seed(seed)
     columns = torch.rand(width, side, generator=generator, device="cpu", dtype=torch.float32).mT
     return ((columns - 0.5) / side**0.5).to(like)

@@ -76,14 +76,28 @@ def test_each_matrix_finds_its_own_route_to_the_exact_svt(shape):
     assert [isinstance(plan, int) for plan in memory.plans] == [True, True, True, False]
 
 
-def test_the_subspace_notices_when_the_rank_outgrows_it():
+def test_the_subspace_notices_when_the_rank_outgrows_it(route):
     _, memory = follow(with_values([5, 4], 128, 128)[None, None].float(), 1.0, 8)
     richer = with_values([3] * 40 + [0.1] * 88, 128, 128)[None, None].float()
     found, _ = follow(richer, 1.0, 16, memory)
     torch.testing.assert_close(found, by_numpy(richer, 1.0).float(), atol=1e-4, rtol=0)
 
 
-def test_a_huge_leading_value_does_not_spoil_the_small_ones():
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("past", ["zero", "minute", "rank one", "one row"])
+def test_the_subspace_recovers_from_any_past(route, past, dtype):
+    matrix = with_values([9, 7, 5, 3, 2] + [0.1] * 40, 70, 67)[None, None].to(dtype)
+    matrix[..., :30, :] = 0  # The rows on which the unit vectors of a restart look.
+    minute = torch.finfo(dtype).tiny ** 0.8
+    earlier = {"zero": 0 * matrix, "minute": minute * matrix, "rank one": torch.ones_like(matrix)}
+    earlier["one row"] = torch.eye(70, dtype=dtype)[:, :1].expand_as(matrix)
+    found, memory = follow(earlier[past], 1.0, 5)
+    assert found.isfinite().all()
+    found, _ = follow(matrix, 1.0, 16, memory)
+    torch.testing.assert_close(found, by_numpy(matrix, 1.0).to(dtype), atol=1e-4, rtol=0)
+
+
+def test_a_huge_leading_value_does_not_spoil_the_small_ones(route):
     matrix = with_values([3e3] + [1.5] * 79, 80, 80)[None, None].float()
     found, _ = follow(matrix, 1.0, 8)
     torch.testing.assert_close(found, by_numpy(matrix, 1.0).float(), atol=2e-3, rtol=0)

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, conv_transpose2d
 
+from rlrp_torch._support.tensors import on_cpu
+
 # A CPU runs a perceptron on so many entries at a time, so that the hidden layer stays in its cache.
 _CACHED_ENTRIES = 2**15
 
@@ -92,7 +94,7 @@ class Perceptron(nn.Module):
             return outputs.transpose(0, 1).unflatten(-1, maps[0].shape[1:])
 
         pieces = shape.numel() // _CACHED_ENTRIES
-        if pieces < 2 or like.device.type != "cpu" or torch.compiler.is_compiling():
+        if pieces < 2 or not on_cpu(like) or torch.compiler.is_compiling():
             return apply(maps)
         strips = zip(*(each.chunk(pieces, 2) for each in maps), strict=True)
         return torch.cat([apply(strip) for strip in strips], 3)
