@@ -18,11 +18,13 @@ def either(
 ) -> Tensor:
     """`torch.where` over a batch's images, in which each side gets only its own."""
     given = observed, operator, noise
-    if not has_values(chosen) or chosen.all():
+    readable = has_values(chosen)
+    if readable and chosen.all():
         return if_so(*given)
-    if not chosen.any():
+    if readable and not chosen.any():
         return if_not(*given)
-    if not is_built_in(operator):  # It cannot be cut into images.
+    # A trace must serve any image, and a user's operator cannot be cut into images.
+    if not readable or not is_built_in(operator):
         return torch.where(chosen, if_so(*given), if_not(*given))
     groups = [side.flatten().nonzero()[:, 0] for side in (chosen, ~chosen)]
     results = [
