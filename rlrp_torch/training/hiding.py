@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rlrp_torch._support.order import median
 from rlrp_torch._support.tensors import image_sum
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Identity, Operator
@@ -39,7 +40,7 @@ def hide(noisy: Tensor, generator: torch.Generator) -> HiddenBatch:
     # A pixel that is painted from a hidden neighbour would give that neighbour's noise away.
     around = _neighbours(noisy.masked_fill(hidden, torch.nan))
     hidden &= ~around[:, :, :1].isnan().all(0)
-    paint = (around.nanmedian(0).values - (-around).nanmedian(0).values) / 2
+    paint = (median(around.movedim(0, -1)) - median(-around.movedim(0, -1))) / 2
     return HiddenBatch(torch.where(hidden, paint, noisy), Identity(), noisy, hidden)
 
 
@@ -65,7 +66,7 @@ def hidden_errors(batch: HiddenBatch, restored: Tensor) -> Tensor:
     """
     missed = (batch.observed - batch.noisy).abs().masked_fill(~batch.hidden, torch.nan).flatten(1)
     # In a mostly flat or clipped crop the median is zero.
-    unit = torch.maximum(missed.nanmedian(1).values / _MEDIAN_ERROR, missed.nanmean(1) / 2)
+    unit = torch.maximum(median(missed) / _MEDIAN_ERROR, missed.nanmean(1) / 2)
     unit = unit.view(-1, 1, 1, 1)
     errors = (restored - batch.noisy) * batch.hidden / torch.where(unit > 0, unit, torch.inf)
     share = image_sum(batch.hidden).clamp_min(1) / batch.hidden[0].numel()
