@@ -35,8 +35,12 @@ def has_certificate(terms: Terms) -> bool:
     return (
         terms.convex
         and type(terms.loss).conjugate is not Loss.conjugate
-        and type(terms.prior).dual_norm is not TexturePrior.dual_norm
+        and (_is_norm(terms.prior) or type(terms.prior).conjugate is not TexturePrior.conjugate)
     )
+
+
+def _is_norm(prior: TexturePrior) -> bool:
+    return type(prior).dual_norm is not TexturePrior.dual_norm
 
 
 def relative_gap(
@@ -64,16 +68,18 @@ def _lower_bound(problem: Problem, p: Tensor, q: Tensor) -> Tensor:
     # One Poisson solve makes the equality exact.
     miss = gradient_adjoint(p, terms.boundary) + pull
     p = p - gradient(LaplaceSolver(like, terms.boundary, identity=0.0)(miss), terms.boundary)
-    excess = torch.stack(
-        [
-            image_max(terms.variation.length(p) / weights.tau.clamp_min(tiny(q))),
-            image_max(q.abs() / radius),
-            terms.prior.dual_norm(pull) / weights.mu.clamp_min(tiny(q)),
-        ]
-    ).amax(0)
+    mu, is_norm = weights.mu.clamp_min(tiny(q)), _is_norm(terms.prior)
+    excess = torch.maximum(
+        image_max(terms.variation.length(p) / weights.tau.clamp_min(tiny(q))),
+        image_max(q.abs() / radius),
+    )
+    if is_norm:
+        excess = torch.maximum(excess, terms.prior.dual_norm(pull) / mu)
     # Every constraint is a cone or a ball, so shrinking both duals makes them feasible.
-    q = q / excess.clamp_min(1)
-    return -image_sum(terms.loss.conjugate(q, weights.c) + q * problem.observed)
+    excess = excess.clamp_min(1)
+    q = q / excess
+    bound = -image_sum(terms.loss.conjugate(q, weights.c) + q * problem.observed)
+    return bound if is_norm else bound - mu * terms.prior.conjugate(-pull / (excess * mu))
 
 
 def _nearly_feasible(
