@@ -26,10 +26,15 @@ def gradient(image: Tensor, boundary: Boundary, *, out: Tensor | None = None) ->
 
 def gradient_adjoint(field: Tensor, boundary: Boundary, *, out: Tensor | None = None) -> Tensor:
     """∇ᵀp, the negative divergence."""
+    return divergence(field, boundary, out=out).neg_()
+
+
+def divergence(field: Tensor, boundary: Boundary, *, out: Tensor | None = None) -> Tensor:
+    """-∇ᵀp, which takes one pass over memory fewer."""
     across, down = field.unbind(1)
-    total = torch.add(across, down, out=out).neg_()
+    total = torch.add(across, down, out=out)
     for part, dim in ((across, -1), (down, -2)):
         inner = part.shape[dim] - 1
-        total.narrow(dim, 1, inner).add_(part.narrow(dim, 0, inner))
-        total.narrow(dim, 0 if boundary == "periodic" else -1, 1).add_(part.narrow(dim, -1, 1))
+        total.narrow(dim, 1, inner).sub_(part.narrow(dim, 0, inner))
+        total.narrow(dim, 0 if boundary == "periodic" else -1, 1).sub_(part.narrow(dim, -1, 1))
     return total

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import full_precision
+from rlrp_torch._support.tensors import full_precision, on_cpu
 from rlrp_torch.operators.base import Boundary
+from rlrp_torch.operators.cosines import cosines
 
 # A CPU transforms larger images in strips of about this many numbers, which stay in its cache.
 _STRIP = 2**19
 # Up to this side, a CPU is quicker with the cosine transform's matrices than with its FFT.
 _MATRIX_SIDE = 128
+_CLASHING_LENGTH = 256
 
 
 def frequencies(like: Tensor, boundary: Boundary) -> tuple[Tensor, Tensor]:
@@ -31,33 +33,44 @@ def laplacian_gain(like: Tensor, boundary: Boundary) -> Tensor:
     return across + down
 
 
+def by_matrices(like: Tensor, boundary: Boundary) -> bool:
+    """Whether the cosine transform's matrices are quicker than its FFT."""
+    return boundary != "periodic" and on_cpu(like) and max(like.shape[-2:]) <= _MATRIX_SIDE
+
+
+def strips_of(like: Tensor, length: int) -> list[slice]:
+    """A side of this length, cut so that each strip of the images stays in a CPU's cache."""
+    count = max(like.numel() // _STRIP, 1) if on_cpu(like) else 1
+    step = -(-length // count)
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
 class FourierFilter:
     """Σ gainᵢ · imageᵢ, frequency by frequency, for real gains on the grid of `frequencies`.
 
     Reflecting boundaries need the cosine transform, which torch lacks. Makhoul's reordering (even
     samples, then odd ones backwards) gets it from an FFT of the same size. Transform, gain and
     inverse then collapse to fixed factors that mix the real and imaginary parts of each frequency
-    with those of its mirror image.
+    with those of its mirror image. They conjugate it too, so that one phase serves both ways.
     """
 
     def __init__(self, like: Tensor, boundary: Boundary, gains: Sequence[Tensor]) -> None:
-        self.height, self.width = like.shape[-2:]
-        self.periodic = boundary == "periodic"
+        height, width = like.shape[-2:]
+        self.width, self.periodic = width, boundary == "periodic"
         self._spectra: list[Tensor] = []
         self.matrices: list[Tensor] = []
-        if not self.periodic and like.device.type == "cpu" and max(like.shape[-2:]) <= _MATRIX_SIDE:
-            self.matrices = [_cosines(side, like) for side in like.shape[-2:]]
+        if by_matrices(like, boundary):
+            self.matrices = [cosines(side, like) for side in (height, width)]
             self.gains = [gain[..., :-1, :-1].mT.contiguous() for gain in gains]
             return
+        gains = [gain / (height * width) for gain in gains]  # The inverse FFTs' factor.
         if self.periodic:
-            self.factors = [(_pair(gain, gain),) for gain in gains]
+            self.factors = [[_pairs(gain, gain)] for gain in gains]
             return
-        self.factors = [self._mixing(gain) for gain in gains]  # type: ignore[misc]
-        across, down = frequencies(like, boundary)
-        angles = across[: self.width // 2 + 1, 0] / 2, down[: self.height] / 2
-        self.column_phase, self.row_phase = (torch.polar(torch.ones_like(a), -a) for a in angles)
-        self.rows, self.columns = (_even_then_odd(side, like.device) for side in like.shape[-2:])
-        self.rows_back, self.columns_back = self.rows.argsort(), self.columns.argsort()
+        self.factors = [_mixing(gain, width // 2 + 1) for gain in gains]
+        self.rows, self.rows_back, down = _reordering(height, like)
+        self.columns, self.columns_back, across = _reordering(width, like)
+        self.phase = across[: width // 2 + 1, None] * down
 
     def __call__(self, *images: Tensor, out: Tensor | None = None) -> Tensor:
         """`out`, which may be one of the images, lets a large transform take no new memory."""
@@ -65,86 +78,91 @@ class FourierFilter:
         with full_precision(like):
             if self.matrices:
                 down, across = self.matrices
-                pairs = zip(self.gains, images, strict=True)
-                first, *others = (gain * (down @ image @ across.mT) for gain, image in pairs)
+                each = zip(self.gains, images, strict=True)
+                first, *others = (gain * (down @ image @ across.mT) for gain, image in each)
                 return down.mT @ sum(others, first) @ across
-            if out is None or like.device.type != "cpu" or like.numel() < 2 * _STRIP:
+            if out is None or len(strips := strips_of(like, like.shape[-2])) == 1:
                 spectra = [self._transform_rows(image) for image in images]
                 return self._invert_rows(self._filter_columns(spectra, slice(None)))
-            return self._in_strips(images, out)
+            return self._in_strips(images, strips, out)
 
-    def _in_strips(self, images: Sequence[Tensor], out: Tensor) -> Tensor:
-        strips, half = out.numel() // _STRIP, self.width // 2 + 1
+    def _in_strips(self, images: Sequence[Tensor], strips: list[slice], out: Tensor) -> Tensor:
+        half = out.shape[-1] // 2 + 1
         if not self._spectra:
             shape, dtype = (*out.shape[:-1], half), out.dtype.to_complex()
             self._spectra = [out.new_empty(shape, dtype=dtype) for _ in images]
-        spectra, rows = self._spectra, _slices(self.height, strips)
+        spectra = self._spectra
         for image, spectrum in zip(images, spectra, strict=True):
-            for strip in rows:
+            for strip in strips:
                 spectrum[..., strip, :] = self._transform_rows(image[..., strip, :])
-        for strip in _slices(half, strips):
+        for strip in strips_of(out, half):
             spectra[0][..., strip] = self._filter_columns([s[..., strip] for s in spectra], strip)
-        for strip in rows:
+        for strip in strips:
             out[..., strip, :] = self._invert_rows(spectra[0][..., strip, :])
         return out
 
     def _transform_rows(self, image: Tensor) -> Tensor:
-        if self.periodic:
-            return torch.fft.rfft(image)
-        return torch.fft.rfft(image.gather(-1, self.columns.expand_as(image))) * self.column_phase
+        if not self.periodic:
+            image = image.gather(-1, self.columns.expand_as(image))
+        return torch.fft.rfft(image)
 
     def _invert_rows(self, spectrum: Tensor) -> Tensor:
-        if self.periodic:
-            return torch.fft.irfft(spectrum, self.width)
-        image = torch.fft.irfft(spectrum * self.column_phase.conj(), self.width)
-        return image.gather(-1, self.columns_back.expand_as(image))
+        image = torch.fft.irfft(spectrum, self.width, norm="forward")
+        return image if self.periodic else image.gather(-1, self.columns_back.expand_as(image))
 
     def _filter_columns(self, spectra: Sequence[Tensor], strip: slice) -> Tensor:
+        """In between, the spectra are transposed, as the FFT leaves them."""
         total = None
         for spectrum, factors in zip(spectra, self.factors, strict=True):
-            for part, factor in zip(self._transform_columns(spectrum), factors, strict=True):
-                term = torch.view_as_real(part), factor[..., strip, :, :]
-                total = torch.mul(*term) if total is None else torch.addcmul(total, *term)
+            parts = self._transform_columns(spectrum, strip)
+            own, *mirrored = (factor[..., strip, :] for factor in factors)
+            total = parts * own if total is None else total.addcmul_(parts, own)
+            if mirrored:
+                total[..., 2:].addcmul_(parts[..., 2:].flip(-1), *mirrored)
         assert total is not None
-        total = torch.view_as_complex(total)
+        total = torch.view_as_complex(total.unflatten(-1, (-1, 2)))
+        if not self.periodic:
+            total = total.mul_(self.phase[strip])
+        columns = _transposed(torch.fft.ifft(total, norm="forward"))
+        return columns if self.periodic else columns.index_select(-2, self.rows_back)
+
+    def _transform_columns(self, spectrum: Tensor, strip: slice) -> Tensor:
+        """With real and imaginary parts in turn along the last dimension."""
         if self.periodic:
-            return torch.fft.ifft(total).mT
-        columns = torch.fft.ifft(total * self.row_phase.conj()).mT
-        return columns.contiguous().index_select(-2, self.rows_back)
-
-    def _transform_columns(self, spectrum: Tensor) -> list[Tensor]:
-        """Transposed, as the FFT leaves them; and at a reflecting boundary, their mirror images."""
-        if self.periodic:
-            return [torch.fft.fft(spectrum.mT)]
-        own = torch.fft.fft(spectrum.index_select(-2, self.rows).mT)
-        return [own * self.row_phase, own.flip(-1).roll(1, -1) * self.row_phase.conj()]
-
-    def _mixing(self, gain: Tensor) -> tuple[Tensor, Tensor]:
-        """The factors on a frequency and on its mirror image."""
-        half = self.width // 2 + 1
-        real, imaginary = gain[..., :half, :], gain[..., -half:, :].flip(-2)
-        low = _pair(real[..., :-1], imaginary[..., :-1])
-        high = _pair(imaginary[..., 1:].flip(-1), real[..., 1:].flip(-1))
-        own = low.lerp(high, 0.5)
-        return own, low - own
+            spectrum = torch.fft.fft(spectrum.mT)
+        else:
+            spectrum = torch.fft.fft(spectrum.index_select(-2, self.rows).mT).mul_(
+                self.phase[strip]
+            )
+        return torch.view_as_real(spectrum).flatten(-2)
 
 
-def _pair(real: Tensor, imaginary: Tensor) -> Tensor:
-    return torch.stack([real, imaginary], -1)
+def _pairs(real: Tensor, imaginary: Tensor) -> Tensor:
+    """The entries of the two in turn, along the last dimension."""
+    return torch.view_as_real(torch.complex(real, imaginary)).flatten(-2)
 
 
-def _cosines(side: int, like: Tensor) -> Tensor:
-    """The orthogonal matrix of the cosine transform."""
-    index = torch.arange(side, dtype=torch.float64, device=like.device)
-    waves = torch.outer(index, (index + 0.5) * (torch.pi / side)).cos()
-    return (waves * ((1 + index.sign()) / side).sqrt()[:, None]).to(like.dtype)
+def _mixing(gain: Tensor, half: int) -> list[Tensor]:
+    """The factors on a frequency, and on its mirror image. The first is its own mirror."""
+    real, imaginary = gain[..., :half, :], gain[..., -half:, :].flip(-2)
+    low = _pairs(real[..., :-1], -imaginary[..., :-1])
+    high = _pairs(imaginary[..., 1:].flip(-1), -real[..., 1:].flip(-1))
+    own = torch.cat([low[..., :2], low[..., 2:].lerp(high[..., 2:], 0.5)], -1)
+    signs = 1 - 2 * (torch.arange(2, own.shape[-1], device=own.device) % 2)
+    return [own, (own - low)[..., 2:] * signs.to(own.dtype)]
 
 
-def _even_then_odd(side: int, device: torch.device) -> Tensor:
-    index = torch.arange(side, device=device)
-    return torch.cat([index[::2], index[1::2].flip(0)])
+def _transposed(spectra: Tensor) -> Tensor:
+    """Rows that lie a power of two apart evict each other from the cache, so they are spaced."""
+    length = spectra.shape[-1]
+    if length % _CLASHING_LENGTH == 0:
+        spectra = torch.cat([spectra, spectra[..., :8]], -1)[..., :length]
+    return spectra.mT.contiguous()
 
 
-def _slices(length: int, count: int) -> list[slice]:
-    step = -(-length // count)
-    return [slice(start, start + step) for start in range(0, length, step)]
+def _reordering(side: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Makhoul's order; the way back, from the reversed signal of a conjugate; and the phases."""
+    index = torch.arange(side, device=like.device)
+    order = torch.cat([index[::2], index[1::2].flip(0)])
+    angles = index.to(like.dtype) * (torch.pi / 2 / side)
+    return order, -order.argsort() % side, torch.complex(angles.cos(), -angles.sin())

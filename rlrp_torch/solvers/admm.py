@@ -1,5 +1,6 @@
 """The alternating direction method of multipliers, with one Fourier step for both parts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +10,14 @@ from torch import Tensor
 from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.tensors import image_max, tiny
 from rlrp_torch._support.workspace import FRESH, Workspace
-from rlrp_torch.operators import Operator, gradient, gradient_adjoint, is_built_in
+from rlrp_torch.operators import Operator, gradient, is_built_in
+from rlrp_torch.operators.differences import divergence
 from rlrp_torch.operators.fourier import FourierFilter, laplacian_gain
+from rlrp_torch.operators.laplace import quickest_solver
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median
 from rlrp_torch.operators.power import PowerBound, power_bound
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.multipliers import extrapolate_multiplier, predict_multiplier
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.step_rules import expected_smoothing, quick_admm_steps
 
@@ -134,32 +138,36 @@ class ADMMLayer(Layer[ADMMState, ADMMSteps]):
         # 1. By Moreau's identity, λ̃₁ is a projection and λ̃₂ a slope, so y and z are not formed.
         a1 = plus(lambda1, d1.unsqueeze(1), gradient(u, terms.boundary, out=field), into=field)
         lambda1_tilde = terms.variation.project(a1, tau, work)
-        lambda1_bar, lambda1 = _extrapolate(lambda1, lambda1_tilde, gamma.unsqueeze(1), work)
+        lambda1_bar, lambda1 = extrapolate_multiplier(
+            "λ₁", lambda1, lambda1_tilde, gamma.unsqueeze(1), work
+        )
 
         seen = phi.A(torch.add(u, v, out=image))
         step = work.keep("data step", lambda: _data_step(steps))
         a2 = plus(torch.sub(seen, b, out=data), step, lambda2, into=data)
         lambda2_tilde = problem.slope(problem.loss_near(seen), a2, step, work)
-        lambda2_bar, lambda2 = _extrapolate(lambda2, lambda2_tilde, gamma, work)
+        lambda2_bar, lambda2 = extrapolate_multiplier("λ₂", lambda2, lambda2_tilde, gamma, work)
 
+        a3 = torch.addcdiv(v, lambda3, d3, out=spare)
         w, memory = terms.prior.prox(
-            plus(v, 1 / d3, lambda3, into=spare), mu / d3, state.memory, work
+            a3, work.keep("threshold", lambda: mu / d3), state.memory, work
         )
         if work.reuse:
             w = state.texture.copy_(w)  # The prox may have answered with one of the buffers.
-        lambda3_tilde = plus(lambda3, d3, torch.sub(v, w, out=spare), into=spare)
-        lambda3_bar, lambda3 = _extrapolate(lambda3, lambda3_tilde, gamma, work)
+        residual3 = torch.sub(w, v, out=spare)
+        lambda3_bar, lambda3 = predict_multiplier("λ₃", lambda3, d3, residual3, gamma, work)
 
         # 3. Solve for both parts.
         phi_t_lambda2 = phi.A_adjoint(lambda2_bar)
-        for_u = gradient_adjoint(lambda1_bar, terms.boundary, out=image).add_(phi_t_lambda2)
+        for_u = divergence(lambda1_bar, terms.boundary, out=image)
+        for_u = torch.sub(phi_t_lambda2, for_u, out=image)
         for_v = torch.add(lambda3_bar, phi_t_lambda2, out=spare)
-        joint = work.keep("joint step", lambda: _JointStep(u, steps))
-        du, dv = joint.solve(for_u, for_v, work)
-        u_tilde = torch.sub(u, du, out=work.over(state.cartoon))
+        joint = work.keep("joint step", lambda: _JointStep(u, steps, work))
+        du, force = joint.solve(for_u, for_v, work, out=work.over(state.cartoon))
+        u_tilde = torch.sub(u, du, out=work.over(du))
 
         # 4. Relax.
-        u, v = minus(u, gamma, du, into=u), minus(v, gamma, dv, into=v)
+        u, v = work.relax(u, u_tilde, gamma), minus(v, joint.gamma_over_stiffness, force, into=v)
         return ADMMState(u_tilde, w, u, v, lambda1, lambda2, lambda3, memory)
 
     def multipliers(self, state: ADMMState, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -171,14 +179,6 @@ def suits_admm(operator: Operator, terms: Terms) -> bool:
     return terms.convex and is_built_in(operator)
 
 
-def _extrapolate(
-    multiplier: Tensor, predicted: Tensor, gamma: Tensor, work: Workspace
-) -> tuple[Tensor, Tensor]:
-    """2λ̃ - λ and the relaxed λ - γ(λ - λ̃). Both inputs may be overwritten."""
-    ahead = torch.lerp(multiplier, predicted, 2.0, out=work.over(predicted))
-    return ahead, work.relax(multiplier, ahead, gamma / 2)
-
-
 def _data_step(steps: ADMMSteps) -> Tensor:
     """1/d₂, which is longer at the pixels that the bound on ΦᵀΦ counts only in part."""
     weights = steps.power.weights
@@ -188,28 +188,30 @@ def _data_step(steps: ADMMSteps) -> Tensor:
 class _JointStep:
     """Step 3. Cramer's rule gives u's change, and one of the equations then gives v's."""
 
-    def __init__(self, like: Tensor, steps: ADMMSteps) -> None:
+    def __init__(self, like: Tensor, steps: ADMMSteps, work: Workspace) -> None:
         self.d1, self.d3, self.basis = steps.field_penalty, steps.texture_penalty, steps.power.basis
         self.q = steps.data_penalty * steps.power.gain
         self.uniform = self.q.shape[-2:] == (1, 1)
         self.share = self.q / (self.d3 + self.q)
-        inverse = 1 / (self.d1 * laplacian_gain(like, self.basis) + self.d3 * self.share)
-        gains = [inverse] if self.uniform else [inverse, -self.share * inverse]
-        self.filter = FourierFilter(like, self.basis, gains)
+        self.gamma_over_stiffness = steps.gamma / (self.d3 + self.q if self.uniform else self.d3)
+        self.filter: Callable[..., Tensor]
+        if self.uniform:
+            self.filter = quickest_solver(like, self.basis, self.d3 * self.share, self.d1, work)
+        else:
+            inverse = 1 / (self.d1 * laplacian_gain(like, self.basis) + self.d3 * self.share)
+            self.filter = FourierFilter(like, self.basis, [inverse, -self.share * inverse])
 
-    def solve(self, for_u: Tensor, for_v: Tensor, work: Workspace) -> tuple[Tensor, Tensor]:
-        """u - ũ and v - ṽ for these right-hand sides, which may be overwritten."""
+    def solve(
+        self, for_u: Tensor, for_v: Tensor, work: Workspace, out: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """u - ũ, and a force: v - ṽ times a stiffness. It may overwrite the right-hand sides."""
         if self.uniform:
             rhs = work.subtract_scaled(for_u, self.share, for_v, into=for_u)
-            du = self.filter(rhs, out=work.over(rhs))
-            dv = work.subtract_scaled(for_v, self.q, du, into=for_v)
-            return du, torch.div(dv, self.d3 + self.q, out=work.over(dv))
+            du = self.filter(rhs, out=out)
+            return du, work.subtract_scaled(for_v, self.q, du, into=for_v)
         # The difference of the two equations has no Q, and so saves an inverse transform.
-        du = self.filter(for_u, for_v, out=work.buffer("change of u", for_u))
-        dv = torch.sub(for_v, for_u, out=work.over(for_v))
+        du = self.filter(for_u, for_v, out=out)
+        force = torch.sub(for_v, for_u, out=work.over(for_v))
         field = work.buffer("field", du.unsqueeze(1).expand(-1, 2, -1, -1, -1))
-        curvature = gradient_adjoint(
-            gradient(du, self.basis, out=field), self.basis, out=work.over(for_u)
-        )
-        dv = work.add_scaled(dv, self.d1, curvature, into=dv)
-        return du, torch.div(dv, self.d3, out=work.over(dv))
+        bend = divergence(gradient(du, self.basis, out=field), self.basis, out=work.over(for_u))
+        return du, work.subtract_scaled(force, self.d1, bend, into=force)

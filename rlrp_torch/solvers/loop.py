@@ -85,7 +85,7 @@ def iterate(
                 found = gap(state, given, rows.cartoon, rows.texture)
             active = was_active
             if stopping.tol > 0 and (checked if by_gap else iteration >= _FIRST_STOP):
-                active = was_active & ~((found if by_gap else change) < stopping.tol)
+                active = was_active.masked_fill((found if by_gap else change) < stopping.tol, False)
             rows = replace(rows, iterations=rows.iterations + was_active, active=active)
 
             if objective is not None:
@@ -127,11 +127,12 @@ def _select_pair(rows: _Rows, state: StateT, index: Tensor) -> tuple[_Rows, Stat
 
 def _follow(rows: _Rows, state: StateT, stopping: Stopping, work: Workspace) -> Tensor:
     """Move the active images' kept parts up to the state, and return how far they moved."""
-    changes, moves = [], rows.active.to(rows.cartoon.dtype).reshape(-1, 1, 1, 1)
-    for kept, new in ((rows.cartoon, state.cartoon), (rows.texture, state.texture)):
-        changes.append(stopping.change(kept, new, rows.contrast, work.buffer("change", new)))
-        kept.lerp_(new, moves)
-    return torch.maximum(*changes)
+    kept, new = (rows.cartoon, rows.texture), (state.cartoon, state.texture)
+    change = stopping.change(kept, new, rows.contrast, work)
+    moves = rows.active.to(rows.cartoon.dtype).reshape(-1, 1, 1, 1)
+    for part, target in zip(kept, new, strict=True):
+        part.lerp_(target, moves)
+    return change
 
 
 def _where(batch: Any, waiting: Tensor, finished: list[Any]) -> Any:

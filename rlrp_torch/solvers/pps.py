@@ -11,13 +11,14 @@ from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.operators import (
     Identity,
-    LaplaceSolver,
     UnsupportedOperatorError,
     gradient,
-    gradient_adjoint,
     solve_normal,
 )
+from rlrp_torch.operators.differences import divergence
+from rlrp_torch.operators.laplace import quickest_solver
 from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.multipliers import predict_multiplier
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.step_rules import quick_pps_steps
 from rlrp_torch.terms import Squared
@@ -72,7 +73,7 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
 
     The paper's β/s is a penalty d₁ or d₂ here, and its 1/(rβ) is a step t_v, t_y or t_z:
 
-        1. (d₁/d₂ ∇ᵀ∇ + I) u = d₁/d₂ ∇ᵀ(y + λ₁/d₁) + (z - v + λ₂/d₂)
+        1. (d₁∇ᵀ∇ + d₂I) u = ∇ᵀ(λ₁ + d₁y) + λ₂ + d₂(z - v)
         2. λ̃₁ = λ₁ - d₁(∇u - y)             λ̃₂ = λ₂ - d₂(u + v - z)
         3. ṽ = SVT(a_v, t_v μ)              a_v = v + t_v(2λ̃₂ - λ₂)
         4. ỹ = shrink(a_y, t_y τ)           a_y = y - t_y(2λ̃₁ - λ₁)
@@ -142,31 +143,31 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
         t_v, t_y, t_z = steps.texture_step, steps.field_step, steps.image_step
         # y and λ₁ have a dimension more, for the gradient's two directions.
         d1_2d, t_y_2d, gamma_2d = (step.unsqueeze(1) for step in (d1, t_y, gamma))
+        t_v_mu, t_y_tau = work.keep("thresholds", lambda: (t_v * mu, t_y * tau))
         plus, minus = work.add_scaled, work.subtract_scaled
         field = work.buffer("field", y)
         image, spare = work.buffer("image", z), work.buffer("spare", z)
 
         # 1. Update u.
         z_minus_v = torch.sub(z, v, out=image)
-        rhs = gradient_adjoint(plus(y, 1 / d1_2d, lambda1, into=field), terms.boundary, out=spare)
-        rhs = plus(z_minus_v, d1 / d2, rhs, into=spare)
-        rhs = plus(rhs, 1 / d2, lambda2, into=spare)
+        rhs = divergence(plus(lambda1, d1_2d, y, into=field), terms.boundary, out=spare)
+        rhs = plus(torch.sub(lambda2, rhs, out=spare), d2, z_minus_v, into=spare)
         u = _solve_for_cartoon(rhs, problem, steps, work)
 
         # 2. Predict λ̃, which the other steps read only as λ̄ = 2λ̃ - λ.
         residual1 = torch.sub(gradient(u, terms.boundary, out=field), y, out=field)  # ∇u - y
         residual2 = torch.sub(u, z_minus_v, out=image)  # u + v - z
-        lambda1_bar, lambda1 = _predict_multiplier(lambda1, d1_2d, residual1, gamma_2d, work)
-        lambda2_bar, lambda2 = _predict_multiplier(lambda2, d2, residual2, gamma, work)
+        lambda1_bar, lambda1 = predict_multiplier("λ₁", lambda1, d1_2d, residual1, gamma_2d, work)
+        lambda2_bar, lambda2 = predict_multiplier("λ₂", lambda2, d2, residual2, gamma, work)
 
         # 3. Predict ṽ.
         a_v = plus(v, t_v, lambda2_bar, into=spare)
-        v_tilde, memory = terms.prior.prox(a_v, t_v * mu, state.memory, work)
+        v_tilde, memory = terms.prior.prox(a_v, t_v_mu, state.memory, work)
         v = work.relax(v, v_tilde, gamma)
 
         # 4. Predict ỹ and z̃.
         a_y = minus(y, t_y_2d, lambda1_bar, into=field)
-        y_tilde = terms.variation.prox(a_y, t_y * tau, work)
+        y_tilde = terms.variation.prox(a_y, t_y_tau, work)
         y = work.relax(y, y_tilde, gamma_2d)
 
         a_z = minus(z, t_z, lambda2_bar, into=image)
@@ -180,22 +181,9 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
         return -state.field_multiplier, problem.operator.A(state.image) - problem.observed
 
 
-def _predict_multiplier(
-    multiplier: Tensor, d: Tensor, residual: Tensor, gamma: Tensor, work: Workspace
-) -> tuple[Tensor, Tensor]:
-    """2λ̃ - λ and the relaxed λ - γ(λ - λ̃), for λ̃ = λ - d·residual. Both inputs may be overwritten.
-
-    Each lies on the line from λ through λ̃, so λ̃ itself needs no pass over memory.
-    """
-    relaxed = work.subtract_scaled(multiplier, gamma * d, residual, into=multiplier)
-    return work.subtract_scaled(relaxed, (2 - gamma) * d, residual, into=residual), relaxed
-
-
 def _solve_for_cartoon(rhs: Tensor, problem: Problem, steps: PPSSteps, work: Workspace) -> Tensor:
-    ratio = steps.field_penalty / steps.image_penalty
-    solve = work.keep(
-        "laplace", lambda: LaplaceSolver(rhs, problem.terms.boundary, laplacian=ratio)
-    )
+    d1, d2, boundary = steps.field_penalty, steps.image_penalty, problem.terms.boundary
+    solve = work.keep("laplace", lambda: quickest_solver(rhs, boundary, d2, d1, work))
     return solve(rhs, out=work.buffer("cartoon", rhs))
 
 

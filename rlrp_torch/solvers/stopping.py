@@ -1,12 +1,14 @@
 """When an image is finished."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import check_choice, check_count, check_weight
+from rlrp_torch._support.workspace import Workspace
 
 # The host looks at the images' flags this seldom, so a GPU's queue stays full in between.
 _POLL_EVERY = 4
@@ -47,12 +49,19 @@ class Stopping:
             at = max(at + _FIRST_GAP_CHECK, int(at * _GAP_CHECK_GROWTH))
         return iteration in (at, self.max_iter)
 
-    def change(self, old: Tensor, new: Tensor, contrast: Tensor, out: Tensor | None) -> Tensor:
-        """How far one part has moved, as (N,)."""
-        distance = _norms(torch.sub(new, old, out=out))
-        if self.rule == "rms":
-            return distance / (contrast.flatten() * math.sqrt(new[0].numel()))
-        return distance / (_norms(old) + 1)
+    def change(
+        self, old: Sequence[Tensor], new: Sequence[Tensor], contrast: Tensor, work: Workspace
+    ) -> Tensor:
+        """How far the cartoon or the texture has moved, whichever is further, as (N,)."""
+        out = work.buffer("change", new[0])
+        moves = [_norms(torch.sub(*pair, out=out)) for pair in zip(new, old, strict=True)]
+        if self.rule != "rms":
+            moves = [move / (_norms(part) + 1) for move, part in zip(moves, old, strict=True)]
+            return torch.maximum(*moves)
+        unit = work.keep(
+            "unit of change", lambda: contrast.flatten() * math.sqrt(new[0][0].numel())
+        )
+        return torch.maximum(*moves) / unit
 
 
 def _norms(images: Tensor) -> Tensor:

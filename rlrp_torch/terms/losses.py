@@ -63,7 +63,7 @@ class Squared(Loss):
         return point / (1 + step)
 
     def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
-        return torch.mul(point, 1 / (1 + step), out=work.over(point))
+        return torch.div(point, 1 + step, out=work.over(point))
 
     def dual_radius(self, c: Tensor) -> Tensor:
         return torch.full_like(c, torch.inf)
@@ -86,7 +86,7 @@ class Huber(Loss):
 
     def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
         out = work.over(point)
-        slope = torch.mul(point, 1 / (1 + step), out=out)
+        slope = torch.div(point, 1 + step, out=out)
         if is_tracked(slope, c):
             # The backward pass of a minimum or a maximum is several times slower than this one's.
             c = c.clamp(tiny(c) ** 0.5, tiny(c) ** -0.5)

@@ -44,13 +44,14 @@ class TotalVariation:
             # The same, with a backward pass that is several times quicker.
             ratio = self._squares(field, work) / radius.square().clamp_min(tiny(field))
             return torch.threshold(ratio, 1.0, 1.0).rsqrt().unsqueeze(1)
-        length = self.length(field, work)
-        out = work.over(length)
-        length = torch.maximum(length, radius.clamp_min(tiny(field)), out=out)
-        return torch.div(radius, length, out=out).unsqueeze(1)
+        squares = self._squares(field, work, least=tiny(field))
+        # A CPU takes this power in a third of the time of `sqrt`.
+        share = torch.mul(squares.pow_(-0.5), radius, out=work.over(squares))
+        return torch.clamp_max(share, 1, out=work.over(share)).unsqueeze(1)
 
-    def _squares(self, field: Tensor, work: Workspace) -> Tensor:
+    def _squares(self, field: Tensor, work: Workspace, least: float = 0.0) -> Tensor:
         across, down = field.unbind(1)
         out = work.buffer("length", across)
-        squares = torch.addcmul(torch.mul(across, across, out=out), down, down, out=out)
+        floor = work.keep(("least square", least), lambda: field.new_full((), least))
+        squares = torch.addcmul(torch.addcmul(floor, across, across, out=out), down, down, out=out)
         return squares.sum(1, keepdim=True) if self.coupled else squares

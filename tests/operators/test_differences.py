@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import differences
 
-from rlrp_torch.operators import LaplaceSolver, gradient, gradient_adjoint
+from rlrp_torch._support.workspace import Workspace
+from rlrp_torch.operators import LaplaceSolver, fourier, gradient, gradient_adjoint
+from rlrp_torch.operators.laplace import quickest_solver
 
 grids = given(st.integers(1, 9), st.integers(1, 9), st.sampled_from(["reflect", "periodic"]))
 
@@ -29,3 +32,19 @@ def test_laplace_solves_match_dense_ones(height, width, boundary):
         found = LaplaceSolver(rhs, boundary, identity=identity, laplacian=2.5)(rhs)
         expected = np.linalg.pinv(system, rcond=1e-10) @ rhs.flatten().numpy()
         np.testing.assert_allclose(found.flatten(), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "periodic"])
+@pytest.mark.parametrize("strip", [2**19, 2**14])
+@pytest.mark.parametrize(("dtype", "ratio"), [(torch.float32, 4.0), (torch.float64, 0.7)])
+def test_recursions_solve_the_same_equation(monkeypatch, boundary, strip, dtype, ratio):
+    monkeypatch.setattr(fourier, "_STRIP", strip)
+    rhs = torch.rand(2, 2, 141, 167, dtype=dtype)
+    identity = torch.tensor([2, 900], dtype=dtype).view(2, 1, 1, 1)
+    laplacian = torch.full_like(identity, 2 * ratio)
+    solve = quickest_solver(rhs, boundary, identity, laplacian, Workspace(solving=True))
+    assert not isinstance(solve, LaplaceSolver)
+    for image in (rhs, rhs.square()):
+        u = solve(image, out=torch.empty_like(rhs))
+        found = identity * u + laplacian * gradient_adjoint(gradient(u, boundary), boundary)
+        torch.testing.assert_close(found, image, atol=200 * torch.finfo(dtype).eps, rtol=0)
