@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
         *("-m", "--methods"),
         nargs="+",
         metavar="METHOD",
-        help="names, model files or import paths (default: every name)",
+        help="names, model files, import paths or folders of results (default: every name)",
     )
     add(
         *("-i", "--images"),
@@ -67,7 +67,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--tune-on", nargs="+", metavar="PATH", help="other images, to search options on")
     add("--trials", type=int, metavar="N", help="settings that each method may try (default: 20)")
     add("--tune-for", metavar="MEASURE", help="snr (default), ssim or cartoon_psnr")
-    add("--pictures", type=int, metavar="N", help="images shown on the page (default: 4)")
+    add(
+        "--metrics",
+        nargs="+",
+        metavar="FUNCTION",
+        help="measures of your own, such as mine.py:edge_error, each (parts, truth) -> number",
+    )
+    add("--pictures", type=int, metavar="N", help="images on the page and in figures (default: 4)")
+    add(
+        "--zoom",
+        metavar="X,Y[,SIDE]",
+        help="the centre of the figures' insets (default: where the methods differ most)",
+    )
     add("--redo", nargs="+", metavar="NAME", help="compute these rows again")
     add("--device", help="cpu (default), cuda, cuda:1, mps, ...")
     add("--no-progress", dest="progress", action="store_false", help="show no progress bar")

@@ -4,10 +4,10 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +34,15 @@ SCENE_SIZE = 128
 _Versions = list[Pages]  # An image, and perhaps its true cartoon.
 
 
+class Source(NamedTuple):
+    """What another folder's picture of an image must match: its name, page and whole shape."""
+
+    name: Path = Path()
+    shape: tuple[int, ...] = ()
+    page: int = 0
+    pages: int = 1
+
+
 @dataclass(frozen=True)
 class Subject:
     """A clean (C, H, W) image. `origin` identifies its pixels before cropping.
@@ -46,6 +55,7 @@ class Subject:
     cartoon: Tensor | None
     origin: str
     known: Tensor | None = None
+    source: Source = field(default_factory=Source)
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,10 @@ class Case:
     observed: Tensor
     operator: Operator
     key: str
+
+    @property
+    def is_clean(self) -> bool:
+        return torch.equal(self.observed[0], self.subject.clean)
 
 
 def observe(subject: Subject, degrade: Degrade, seed: int) -> Case:
@@ -104,7 +118,8 @@ def load_subjects(
     for name, versions in found:
         for number, pages in enumerate(zip(*versions, strict=True), 1):
             title = printable(name if len(versions[0]) == 1 else f"{name}, page {number}")
-            subject = _subject(title, pages, size, grey)
+            source = Source(Path(name), page=number - 1, pages=len(versions[0]))
+            subject = _subject(title, pages, size, grey, source)
             if subject.known is None or subject.known.any():
                 subjects[title] = subject
             else:
@@ -119,7 +134,9 @@ def printable(name: object) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(name))
 
 
-def _subject(name: str, pages: Sequence[Picture], size: int | None, grey: bool) -> Subject:
+def _subject(
+    name: str, pages: Sequence[Picture], size: int | None, grey: bool, source: Source
+) -> Subject:
     clean, *cartoons = (luma(page.filled, name) if grey else page.filled for page in pages)
     cartoon = None
     if cartoons:
@@ -129,13 +146,14 @@ def _subject(name: str, pages: Sequence[Picture], size: int | None, grey: bool) 
     if masks := [mask for page in pages if (mask := page.known) is not None]:
         known = reduce(torch.logical_and, masks)
         known = centre(known.all(0, keepdim=True) if grey else known, size)
-    return Subject(name, centre(clean, size), cartoon, fingerprint(clean), known)
+    source = source._replace(shape=clean.shape)
+    return Subject(name, centre(clean, size), cartoon, fingerprint(clean), known, source)
 
 
 def _from_arrays(images: Mapping[str, Any], reading: Reading) -> Iterator[tuple[str, _Versions]]:
     for name, value in images.items():
         parts = value[:2] if isinstance(value, tuple) else (value,)
-        yield name, reading.given(f"image {name!r}", *parts)
+        yield str(name), reading.given(f"image {name!r}", *parts)
 
 
 def _from_sources(

@@ -22,11 +22,19 @@ class Score:
     ssim: float | None = None
     cartoon_psnr: float | None = None
     texture_psnr: float | None = None
+    cartoon_ssim: float | None = None
+    texture_ssim: float | None = None
+    correlation: float | None = None
     iterations: int | None = None
     seconds: float | None = None
     cpu_seconds: float | None = None
     threads: int | None = None
     error: str = ""
+    metrics: dict[str, float | None] = field(default_factory=dict, hash=False)  # A user's own.
+
+    def value(self, metric: str) -> Any:
+        """A built-in measure, or one of the user's own."""
+        return self.metrics[metric] if metric in self.metrics else getattr(self, metric, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +64,15 @@ class Lead(NamedTuple):
         return f"{self.mean:.2f}" + ("" if self.margin is None else f" ± {self.margin:.2f}")
 
 
+class Plate(NamedTuple):
+    """The whole pictures of one observation, as PNG files by method, and where to zoom in."""
+
+    strips: dict[str, bytes]
+    size: tuple[int, int]
+    is_clean: bool
+    zoom: tuple[int, int, int | None] | None
+
+
 @dataclass(frozen=True, repr=False)
 class Cells:
     """Every cell of a comparison, with what its tables need.
@@ -66,6 +83,7 @@ class Cells:
         tuned: The options chosen, by degradation and then by method; {} means the defaults.
         protocol: How the figures were made, in words.
         pictures: PNG files, by (degradation, image) and then by method. They are not stored.
+        plates: The same uncropped, for the figures.
     """
 
     cells: list[Cell]
@@ -73,6 +91,11 @@ class Cells:
     tuned: dict[str, dict[str, dict[str, Any]]]
     protocol: str
     pictures: dict[tuple[str, str], dict[str, bytes]] = field(default_factory=dict, compare=False)
+    plates: dict[tuple[str, str], Plate] = field(default_factory=dict, compare=False, kw_only=True)
+
+    @property
+    def own_metrics(self) -> list[str]:
+        return list(dict.fromkeys(name for cell in self.cells for name in cell.metrics))
 
     @property
     def degradations(self) -> list[str]:
@@ -85,18 +108,30 @@ class Cells:
     def mean(self, metric: str = "snr", **fields: object) -> tuple[float, float | None] | None:
         """A metric's mean over the selected cells, and the deviation of that mean between seeds.
 
-        It is None if any of them failed, since a mean over fewer images would flatter the method.
+        It is None if any of them failed, or lacks a score that another method has there, since a
+        mean over fewer images could flatter the method.
         """
+        self._check_metric(metric)
         cells = self.select(**fields)
         by_seed = defaultdict(list)
         for cell in cells:
-            if (value := getattr(cell, metric)) is not None:
+            if (value := cell.value(metric)) is not None:
                 by_seed[cell.seed].append(value)
         if not by_seed or any(cell.status != "ok" for cell in cells):
+            return None
+        gaps = {(c.degradation, c.image, c.seed) for c in cells if c.value(metric) is None}
+        scored = (
+            (c.degradation, c.image, c.seed) for c in self.cells if c.value(metric) is not None
+        )
+        if "method" in fields and gaps and not gaps.isdisjoint(scored):
             return None
         means = [fmean(values) for values in by_seed.values()]
         has_spread = len(means) > 1 and all(map(math.isfinite, means))
         return fmean(means), stdev(means) if has_spread else None
+
+    def is_clean(self, degradation: str) -> bool:
+        """Whether the observations are the images themselves."""
+        return {c.snr for c in self.select(degradation=degradation, method=INPUT)} == {math.inf}
 
     def lead(self, method: str, over: str, metric: str = "snr", **fields: object) -> Lead | None:
         """The lead of one method over another in the selected cells.
@@ -104,6 +139,7 @@ class Cells:
         An image counts once, with its mean over seeds and degradations: more draws of the noise
         say nothing about other images. It is None if a cell failed, or has no finite score.
         """
+        self._check_metric(metric)
         for name in (method, over):
             if name not in self.closeness:
                 raise ValueError(
@@ -120,11 +156,15 @@ class Cells:
             margin = float(stdtrit(count - 1, 0.975)) * stdev(differences) / math.sqrt(count)
         return Lead(fmean(differences), margin, sum(gain > 0 for gain in differences), count)
 
+    def _check_metric(self, metric: str) -> None:
+        if metric not in Score.__dataclass_fields__ and metric not in self.own_metrics:
+            raise ValueError(f"there is no metric {metric!r}")
+
     def _by_image(self, metric: str, **fields: object) -> dict[str, float]:
         values = defaultdict(list)
         for cell in self.select(**fields):
             if cell.status != "ok":
                 return {}
-            if (value := getattr(cell, metric)) is not None:
+            if (value := cell.value(metric)) is not None:
                 values[cell.image].append(value)
         return {image: fmean(scores) for image, scores in values.items()}

@@ -12,7 +12,7 @@ _TEXT, _NUMBER, _FLAG = ((str,), "text"), ((int,), "a whole number"), ((bool,), 
 _NAMES = (str, list), "text or a list"
 _ROWS = (str, list, dict), "text, a list or a mapping"
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
-    **dict.fromkeys(("methods", "degradations"), _ROWS),
+    **dict.fromkeys(("methods", "degradations", "metrics", "zoom"), _ROWS),
     **dict.fromkeys(("images", "tune_on", "redo"), _NAMES),
     **dict.fromkeys(("output", "cartoons", "tune_for", "device"), _TEXT),
     **dict.fromkeys(("seeds", "size", "trials", "pictures", "max_pixels"), _NUMBER),

@@ -44,6 +44,22 @@ class Entrant:
     search: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     start: Options = field(default_factory=dict)
     key: str = ""
+    is_folder: bool = False
+
+
+@dataclass(frozen=True)
+class Published:
+    """A folder of results in the place of a method. `part` is what its unlabelled pictures hold.
+
+    By default that is the cartoon of a clean image, and the restoration of a degraded one.
+    """
+
+    folder: Path
+    part: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.part not in (None, "cartoon", "restored"):
+            raise ValueError(f"a folder's part is cartoon or restored, not {self.part!r}")
 
 
 def method_names() -> list[str]:
@@ -95,14 +111,14 @@ def _entrant(spec: Any, for_split: bool) -> Entrant:
             build(**{option: low})
     except TypeError as error:
         raise ValueError(f"cannot build the method {name}: {error}") from error
-    if not callable(method):
+    if not (callable(method) or base.is_folder):
         raise ValueError(f"the method {name} is of type {type(method).__name__}, and not callable")
     # The library's own code is told apart by its release, and a user's by its content.
     weights = method.state_dict() if isinstance(method, nn.Module) else None
     content = (base.key, weights) if base.key else method
     key = fingerprint(rlrp_torch.__version__, content, options)
     closeness = printable(spec.get("closeness", base.closeness))
-    return Entrant(name, build, closeness, search, {**base.start, **options}, key)
+    return Entrant(name, build, closeness, search, {**base.start, **options}, key, base.is_folder)
 
 
 def _resolve(method: Any, for_split: bool) -> Entrant:
@@ -121,13 +137,19 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
             return Entrant(name, own.build, own.closeness, own.search, start, name)
     if text in SHIPPED:
         return Entrant(text, functools.partial(load_method, text), "this library's own", key=text)
+    if Path(text).is_dir():
+        name, build = Path(text).resolve().name, functools.partial(Published, Path(text))
+        return Entrant(
+            name, build, "pictures from a folder, not run here", key=text, is_folder=True
+        )
     if Path(text).is_file() and not text.endswith(".py"):
         return Entrant(text, functools.partial(load_model, text), "a saved model")
     if ":" in text or (_DOTTED.fullmatch(text) and not text.endswith(_FILE_SUFFIXES)):
         return _from_object(text.rpartition(":" if ":" in text else ".")[2], import_object(text))
     raise ValueError(
-        f"unknown method {text!r}: give a model file, an import path such as mine.py:Model, "
-        f"or one of {', '.join(dict.fromkeys([*method_names(), *OWN_METHODS, *SHIPPED]))}"
+        f"unknown method {text!r}: give a model file, a folder of results, an import path such as "
+        f"mine.py:Model, or one of "
+        f"{', '.join(dict.fromkeys([*method_names(), *OWN_METHODS, *SHIPPED]))}"
     )
 
 

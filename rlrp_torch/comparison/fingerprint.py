@@ -32,6 +32,8 @@ def _pieces(thing: object, within: tuple[int, ...]) -> Iterator[bytes]:
     elif isinstance(thing, np.ndarray):
         yield f"{thing.dtype}{thing.shape}".encode()
         yield thing.tobytes()
+    elif inspect.ismodule(thing):  # Its repr has its path, which differs between checkouts.
+        yield thing.__name__.encode()
     elif id(thing) in within:
         yield b"itself"
     elif (members := _members(thing)) is not None:
@@ -46,6 +48,8 @@ def _pieces(thing: object, within: tuple[int, ...]) -> Iterator[bytes]:
 def _members(thing: object) -> list[object] | None:
     if isinstance(thing, list | tuple):
         return list(thing)
+    if isinstance(thing, set | frozenset):  # Its order differs between processes.
+        return sorted(thing, key=repr)
     if isinstance(thing, Mapping):
         return [(key, thing[key]) for key in sorted(thing, key=str)]
     if isinstance(thing, functools.partial):

@@ -8,7 +8,7 @@ import jinja2
 from rlrp_torch.comparison.cells import Cells
 from rlrp_torch.comparison.formats import Best
 from rlrp_torch.comparison.pictures import PICTURE_SIZE, TEXTURE_GAIN
-from rlrp_torch.comparison.tables import all_tables, summary_tables
+from rlrp_torch.comparison.tables import all_tables, caption, summary_tables
 
 
 def render(results: Cells, *, whole_page: bool = True, plot: bytes | None = None) -> str:
@@ -24,6 +24,7 @@ def render(results: Cells, *, whole_page: bool = True, plot: bytes | None = None
         summaries=summaries,
         details=all_tables(results)[len(summaries) :],
         plot=plot,
+        caption=caption,
         size=PICTURE_SIZE,
         gain=TEXTURE_GAIN,
     )

@@ -1,5 +1,6 @@
 """The output folder of a comparison."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
@@ -8,11 +9,16 @@ from rlrp_torch._support.atomic import atomic_path, remove_leftovers
 from rlrp_torch.comparison.cells import Score
 from rlrp_torch.comparison.formats import csv_text
 from rlrp_torch.comparison.page import render
+from rlrp_torch.comparison.plates import plate_figure
 from rlrp_torch.comparison.plots import figure_bytes, score_plot
 from rlrp_torch.comparison.results import Results
 from rlrp_torch.comparison.tables import COLUMNS, all_tables
 
 JOURNAL = "journal.sqlite"
+FIGURES = "figures"
+_LONGEST_STEM = 60  # Letters, each of up to four bytes.
+# In the CSV files these come last, so that the other columns keep their places.
+_SINCE_VERSION_2 = ("cartoon_ssim", "texture_ssim", "correlation")
 FILES = (
     *("results.json", "cells.csv", "summary.csv", "tables.md", "tables.tex"),
     *("scores.png", "scores.pdf", "index.html"),
@@ -47,6 +53,26 @@ def write_report(results: Results, folder: Path) -> None:
     }
     for name in FILES:
         replace_file(folder / name, contents[name])
+    for key, stem in _figure_stems(results).items():
+        figure = plate_figure(results, *key)
+        for kind in ("png", "pdf"):
+            path = folder / FIGURES / f"{stem}.{kind}"
+            remove_leftovers(path.parent, [path.name])
+            replace_file(path, figure_bytes(figure, kind, figure.dpi))
+
+
+def _figure_stems(results: Results) -> dict[tuple[str, str], str]:
+    """Names that every file system and LaTeX take, and that differ in more than case."""
+    stems: dict[tuple[str, str], str] = {}
+    for degradation, image in results.plates:
+        words = (re.sub(r"[\W_]+", "-", text).strip("-") for text in (image, degradation))
+        stem = base = "_".join(words)[:_LONGEST_STEM]
+        taken, number = {each.casefold() for each in stems.values()}, 1
+        while stem.casefold() in taken:
+            number += 1
+            stem = f"{base}_{number}"
+        stems[degradation, image] = stem
+    return stems
 
 
 def replace_file(path: Path, content: str | bytes) -> None:
@@ -55,20 +81,29 @@ def replace_file(path: Path, content: str | bytes) -> None:
 
 
 def cells_csv(results: Results) -> str:
-    names = ["degradation", "image", "seed", "method", *(field.name for field in fields(Score))]
+    later = [*_SINCE_VERSION_2, *results.own_metrics]
+    scores = (field.name for field in fields(Score) if field.name not in (*later, "metrics"))
+    names = ["degradation", "image", "seed", "method", *scores]
     rows = [
-        [*(getattr(cell, name) for name in names), results.closeness[cell.method]]
+        [*map(cell.value, names), results.closeness[cell.method], *map(cell.value, later)]
         for cell in results.cells
     ]
-    return csv_text([[*names, "closeness"], *rows])
+    return csv_text([[*names, "closeness", *later], *rows])
 
 
 def _summary_rows(results: Results) -> Iterator[list[object]]:
-    headings = (heading for metric in COLUMNS for heading in (metric, f"{metric}_std"))
-    yield ["degradation", "method", *headings, "failed", "closeness"]
+    later = [*_SINCE_VERSION_2, *results.own_metrics]
+    first = [metric for metric in COLUMNS if metric not in later]
+
+    def headings(metrics: list[str]) -> Iterator[str]:
+        return (heading for metric in metrics for heading in (metric, f"{metric}_std"))
+
+    def numbers(metrics: list[str], **row: str) -> Iterator[float | None]:
+        return (x for metric in metrics for x in results.mean(metric, **row) or (None, None))
+
+    yield ["degradation", "method", *headings(first), "failed", "closeness", *headings(later)]
     for degradation in results.degradations:
         for method, closeness in results.closeness.items():
-            means = (results.mean(m, degradation=degradation, method=method) for m in COLUMNS)
-            numbers = (number for mean in means for number in mean or (None, None))
-            failed = results.select(degradation=degradation, method=method, status="failed")
-            yield [degradation, method, *numbers, len(failed), closeness]
+            row = {"degradation": degradation, "method": method}
+            failed = len(results.select(**row, status="failed"))
+            yield [*row.values(), *numbers(first, **row), failed, closeness, *numbers(later, **row)]

@@ -11,7 +11,7 @@ from rlrp_torch.comparison.page import render
 from rlrp_torch.comparison.tables import summary_tables
 from rlrp_torch.files.text import read_text
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "rlrp-comparison"
 _DECIBELS = ("snr", "psnr", "cartoon_psnr", "texture_psnr")
 
@@ -22,8 +22,9 @@ class Results(Cells):
 
     def to_json(self) -> str:
         cells = [asdict(cell) for cell in self.cells]
-        for cell in cells:  # JSON has no infinity, which is what a perfect estimate scores.
-            cell |= {k: str(cell[k]) for k in _DECIBELS if not math.isfinite(cell[k] or 0)}
+        for cell in cells:
+            cell |= {key: _spelled(cell[key]) for key in _DECIBELS}
+            cell["metrics"] = {key: _spelled(value) for key, value in cell["metrics"].items()}
         header = {"format": _FORMAT, "version": VERSION, "protocol": self.protocol}
         content = {**header, "closeness": self.closeness, "tuned": self.tuned, "cells": cells}
         return json.dumps(content, indent=1, allow_nan=False) + "\n"
@@ -36,6 +37,8 @@ class Results(Cells):
             check_version(path, {_FORMAT: content["version"]}[content["format"]], VERSION)
             for cell in content["cells"]:
                 cell |= {key: float(cell[key]) for key in _DECIBELS if cell[key] is not None}
+                own = cell.get("metrics", {})
+                own |= {key: float(value) for key, value in own.items() if value is not None}
             cells = [Cell(**cell) for cell in content["cells"]]
             return cls(cells, content["closeness"], content["tuned"], content["protocol"])
         except (json.JSONDecodeError, KeyError, TypeError):
@@ -46,3 +49,8 @@ class Results(Cells):
 
     def _repr_html_(self) -> str:
         return render(self, whole_page=False)
+
+
+def _spelled(number: float | None) -> float | str | None:
+    """JSON has no infinity, which is what a perfect estimate scores."""
+    return number if math.isfinite(number or 0) else str(number)

@@ -1,7 +1,7 @@
 """The comparison itself."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -21,13 +21,16 @@ from rlrp_torch.comparison.cases import (
     named_degradations,
     observe,
 )
-from rlrp_torch.comparison.cells import INPUT, TRUTH, Cell, Score
-from rlrp_torch.comparison.entrants import Entrant, Options, entrants
+from rlrp_torch.comparison.cells import INPUT, TRUTH, Cell, Plate, Score
+from rlrp_torch.comparison.entrants import entrants
 from rlrp_torch.comparison.journal import Journal
-from rlrp_torch.comparison.pictures import strip
+from rlrp_torch.comparison.measures import Estimate, Metric, measure, named_metrics
+from rlrp_torch.comparison.pictures import cropped, strip
+from rlrp_torch.comparison.plates import Zoom, zooms_by_image
+from rlrp_torch.comparison.published import Pictures
 from rlrp_torch.comparison.report import JOURNAL, claim, write_report
 from rlrp_torch.comparison.results import Results
-from rlrp_torch.comparison.scoring import Estimate, Scorer, measure
+from rlrp_torch.comparison.scoring import Outcome, Scorer
 from rlrp_torch.comparison.tuning import tune
 from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.reading import Reading
@@ -53,7 +56,9 @@ def compare(
     tune_on: Images | None = None,
     trials: int = 20,
     tune_for: str = "snr",
+    metrics: Any = None,
     pictures: int = 4,
+    zoom: Any = None,
     redo: Sequence[str] = (),
     device: str | torch.device = "cpu",
     progress: bool = True,
@@ -62,8 +67,8 @@ def compare(
 
     Args:
         methods: A list of methods, or a mapping from a row's name to each. A method is a name,
-            a model file, an import path, a module, a class or a function; or a mapping with the
-            keys method, name, options, search and closeness.
+            a model file, an import path, a module, a class, a function or a folder of results; or a
+            mapping with the keys method, name, options, search and closeness.
         images: Files, folders, names of bundled images and "synthetic:COUNT"; or a mapping from
             names to tensors, arrays or PIL images, or to pairs (image, true cartoon). Each page of
             a stack is an image.
@@ -81,7 +86,11 @@ def compare(
         tune_on: Other images, on which each method's options are searched for each degradation.
         trials: How many settings each method may try there.
         tune_for: What the search maximises: "snr", "ssim" or "cartoon_psnr".
-        pictures: How many of the images the page shows.
+        metrics: Measures of your own: a mapping from a column's name to a function
+            (parts, truth) -> number, or to its import path.
+        pictures: How many of the images the page shows, and OUTPUT/figures/ has figures of.
+        zoom: The centre of the figures' insets as (x, y), or (x, y, side); or a mapping from an
+            image's name to that. By default it is where the methods differ most.
         redo: Names of rows to compute again, although the journal has them.
         device: Where the methods run.
         progress: Show a progress bar on a terminal.
@@ -94,12 +103,14 @@ def compare(
     redo = [redo] if isinstance(redo, str) else redo
     device, recipes = choose_device(device), named_degradations(degradations)
     reading: dict[str, Any] = {"size": size, "grey": grey, "cartoons": cartoons}
-    reading["reading"] = Reading(nodata, white_for(recipes.values(), white), max_pixels)
+    reading["reading"] = files = Reading(nodata, white_for(recipes.values(), white), max_pixels)
     subjects, held_out = load_subjects(images, purpose="scoring", **reading), []
     if tune_on is not None:
         reading["cartoons"] = cartoons if tune_for == "cartoon_psnr" else None
         held_out = load_subjects(tune_on, purpose="tuning", **reading)
         _check_tuning(subjects, held_out, tune_for)
+    own = named_metrics(metrics)
+    zooms = zooms_by_image(zoom, {s.name: s.clean.shape[1:] for s in subjects[:pictures]})
     for degrade in recipes.values():  # A missing mask file should not wait for its turn.
         observe(subjects[0], degrade, 0)
 
@@ -110,6 +121,12 @@ def compare(
         closeness = {INPUT: "the observation", **{row.name: row.closeness for row in rows}}
         if unknown := set(redo) - closeness.keys():
             raise ValueError(f"cannot redo {min(unknown)!r}: the rows are {', '.join(closeness)}")
+        only = len(recipes) == 1
+        folders = {
+            (row.name, degradation): Pictures(row.build(), degradation, subjects, files, only=only)
+            for row, degradation in itertools.product(rows, recipes)
+            if row.is_folder
+        }
         results = Results([], closeness, {}, "")
         steps = len(recipes) * (len(tunable) * trials + len(rows) * len(subjects) * seeds)
         if output is not None:
@@ -133,7 +150,17 @@ def compare(
                 for (index, subject), seed in itertools.product(enumerate(subjects), range(seeds)):
                     bar.set_description(subject.name)
                     case, shown = observe(subject, degrade, seed), seed == 0 and index < pictures
-                    _score_case(results, rows, scorer, case, degradation, seed, shown)
+                    outcomes = {INPUT: _untouched(case, own, shown)}
+                    for row in rows:
+                        if row.is_folder:
+                            outcome = folders[row.name, degradation].outcome(case, own, shown)
+                        else:
+                            options = results.tuned.get(degradation, {}).get(row.name, {})
+                            outcome = scorer(row, options, case, picture=shown, metrics=own)
+                        outcomes[row.name] = outcome
+                    _add_cells(results, outcomes, degradation, subject.name, seed)
+                    if shown:
+                        _add_pictures(results, outcomes, degradation, case, zooms.get(subject.name))
                     bar.update(len(rows))
 
         protocol = _protocol(results, len(subjects), seeds, size, device)
@@ -148,33 +175,32 @@ def compare(
     return results
 
 
-def _score_case(
-    results: Results,
-    rows: list[Entrant],
-    scorer: Scorer,
-    case: Case,
-    degradation: str,
-    seed: int,
-    shown: bool,
+def _untouched(case: Case, metrics: Mapping[str, Metric], shown: bool) -> Outcome:
+    """The observation's own score. A metric that cannot work raises here, at the first image."""
+    observed = case.observed
+    if observed.shape[1:] != case.subject.clean.shape or not observed.isfinite().all():
+        return Score(status="unsupported"), None
+    return measure(case, Estimate(observed), metrics), strip(observed, size=None) if shown else None
+
+
+def _add_cells(
+    results: Results, outcomes: dict[str, Outcome], degradation: str, image: str, seed: int
 ) -> None:
-    """Add the input's cell and every method's to `results`, with their pictures if `shown`."""
-    clean, cartoon, name = case.subject.clean, case.subject.cartoon, case.subject.name
-    comparable = case.observed.shape[1:] == clean.shape and bool(case.observed.isfinite().all())
-    untouched = (
-        measure(case, Estimate(case.observed)) if comparable else Score(status="unsupported")
-    )
-    outcomes = {INPUT: (untouched, strip(case.observed) if shown and comparable else None)}
-    for row in rows:
-        options: Options = results.tuned.get(degradation, {}).get(row.name, {})
-        outcomes[row.name] = scorer(row, options, case, picture=shown)
     results.cells.extend(
-        Cell(degradation=degradation, image=name, seed=seed, method=method, **asdict(score))
+        Cell(degradation=degradation, image=image, seed=seed, method=method, **asdict(score))
         for method, (score, _) in outcomes.items()
     )
-    if shown:
-        truth = strip(clean, cartoon, None if cartoon is None else clean - cartoon)
-        drawn = {method: picture for method, (_, picture) in outcomes.items() if picture}
-        results.pictures[degradation, name] = {TRUTH: truth, **drawn}
+
+
+def _add_pictures(
+    results: Results, outcomes: dict[str, Outcome], degradation: str, case: Case, zoom: Zoom | None
+) -> None:
+    clean, cartoon, key = case.subject.clean, case.subject.cartoon, (degradation, case.subject.name)
+    strips = {TRUTH: strip(clean, cartoon, None if cartoon is None else clean - cartoon, None)}
+    strips |= {method: picture for method, (_, picture) in outcomes.items() if picture}
+    size = clean.shape[1], clean.shape[2]
+    results.plates[key] = Plate(strips, size, case.is_clean, zoom)
+    results.pictures[key] = {method: cropped(picture, size) for method, picture in strips.items()}
 
 
 def _protocol(

@@ -3,32 +3,29 @@
 import copy
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict
-from typing import Any, NamedTuple
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.comparison.cases import Case, printable
 from rlrp_torch.comparison.cells import Score
 from rlrp_torch.comparison.entrants import Entrant, Options
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.journal import Journal
-from rlrp_torch.comparison.pictures import strip
-from rlrp_torch.metrics import SSIM_WINDOW, part_psnr, psnr, snr, ssim
+from rlrp_torch.comparison.measures import Estimate, Metric, measure
+from rlrp_torch.comparison.pictures import is_whole, strip
 from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
 from rlrp_torch.simulation.crop import centre
 
+Outcome = tuple[Score, bytes | None]  # With the strip of its pictures, if that was asked for.
+
 _WARM_UP_SIZE = 32
-
-
-class Estimate(NamedTuple):
-    restored: Tensor
-    cartoon: Tensor | None = None
-    texture: Tensor | None = None
-    iterations: int | None = None
 
 
 class Scorer:
@@ -37,24 +34,36 @@ class Scorer:
     def __init__(self, journal: Journal, device: torch.device) -> None:
         self.journal, self.device = journal, device
         self._warm: set[str] = set()
+        self._outdated: set[str] = set()
 
     def __call__(
-        self, entrant: Entrant, options: Options, case: Case, *, picture: bool = False
-    ) -> tuple[Score, bytes | None]:
+        self,
+        entrant: Entrant,
+        options: Options,
+        case: Case,
+        *,
+        picture: bool = False,
+        metrics: Mapping[str, Metric] | None = None,
+    ) -> Outcome:
+        metrics = metrics or {}
         key = fingerprint(entrant.name, entrant.key, options, case.key, self.device.type)
-        entry = self.journal.get(key)
-        if entry is not None and (entry[1] or not picture):
-            return Score(**entry[0]), entry[1]
-        try:
-            estimate, times = self._run(entrant, options, case)
-            score = measure(case, estimate, **times)
-        except UnsupportedOperatorError as error:
-            return Score(status="unsupported", error=printable(error)), None
-        except Exception as error:
-            cause = printable(" ".join(f"{type(error).__name__}: {error}".split()))
-            return Score(status="failed", error=cause), None
-        drawn = strip(*estimate[:3]) if picture else None
-        self.journal.put(key, entrant.name, asdict(score), drawn)
+        record, drawn = self.journal.get(key) or ({}, None)
+        # The journal has a user's metrics under the fingerprints of their code.
+        own = record.get("metrics", {})
+        pictured = not picture or (drawn and is_whole(drawn, case.subject.clean.shape[1:]))
+        if record and pictured and all(metric.key in own for metric in metrics.values()):
+            if "metrics" not in record and entrant.name not in self._outdated:
+                self._outdated.add(entrant.name)
+                warn_caller(
+                    f"the journal's cells of {entrant.name} are from before the parts' SSIM and "
+                    f"correlation were measured; to have those, pass --redo {entrant.name}"
+                )
+            values = {name: own[metric.key] for name, metric in metrics.items()}
+            return replace(Score(**record), metrics=values), drawn
+        score, drawn = scored(case, partial(self._run, entrant, options, case), metrics, picture)
+        if score.status == "ok":
+            own |= {metric.key: score.metrics[name] for name, metric in metrics.items()}
+            self.journal.put(key, entrant.name, asdict(score) | {"metrics": own}, drawn)
         return score, drawn
 
     def _run(
@@ -86,23 +95,22 @@ class Scorer:
         return time.perf_counter(), time.process_time()
 
 
-def measure(case: Case, estimate: Estimate, **times: Any) -> Score:
-    clean, cartoon = case.subject.clean[None], case.subject.cartoon
-    for name, part in zip(estimate._fields, estimate[:3], strict=False):
-        if part is not None and part.shape != clean.shape:
-            raise ValueError(f"{name} has shape {tuple(part.shape)}, not {tuple(clean.shape)}")
-        if part is not None and not part.isfinite().all():
-            raise ValueError(f"{name} has NaN or infinite pixels")
-    alike: dict[str, Any] = {"known": case.subject.known, "channel_axis": 1}
-    values = {"snr": snr(clean, estimate.restored, **alike)}
-    values["psnr"] = psnr(clean, estimate.restored, peak=1, **alike)
-    if min(clean.shape[-2:]) >= SSIM_WINDOW:
-        values["ssim"] = ssim(clean, estimate.restored, peak=1, **alike)
-    if cartoon is not None and estimate.cartoon is not None and estimate.texture is not None:
-        values["cartoon_psnr"] = part_psnr(cartoon[None], estimate.cartoon, peak=1, **alike)
-        values["texture_psnr"] = part_psnr(clean - cartoon, estimate.texture, peak=1, **alike)
-    numbers: dict[str, Any] = {name: value.item() for name, value in values.items()}
-    return Score(iterations=estimate.iterations, **numbers, **times)
+def scored(
+    case: Case,
+    run: Callable[[], tuple[Estimate, dict[str, Any]]],
+    metrics: Mapping[str, Metric],
+    picture: bool,
+) -> Outcome:
+    """Measure the estimate that `run` gives with its times. An exception is a failed cell."""
+    try:
+        estimate, times = run()
+        score = measure(case, estimate, metrics, **times)
+    except UnsupportedOperatorError as error:
+        return Score(status="unsupported", error=printable(error)), None
+    except Exception as error:
+        cause = printable(" ".join(f"{type(error).__name__}: {error}".split()))
+        return Score(status="failed", error=cause), None
+    return score, strip(*estimate[:3], size=None) if picture else None
 
 
 def _call(method: Callable[..., Any], observed: Tensor, operator: Operator) -> Any:

@@ -12,6 +12,7 @@ class Column(NamedTuple):
     heading: str
     digits: int
     ranked: bool = True
+    lower_is_better: bool = False
 
 
 COLUMNS = {
@@ -19,11 +20,16 @@ COLUMNS = {
     "psnr": Column("PSNR (dB)", 2),
     "ssim": Column("SSIM", 3),
     "cartoon_psnr": Column("Cartoon PSNR", 2),
+    "cartoon_ssim": Column("Cartoon SSIM", 3),
     "texture_psnr": Column("Texture PSNR", 2),
+    "texture_ssim": Column("Texture SSIM", 3),
+    "correlation": Column("Correlation", 3, lower_is_better=True),
     "iterations": Column("Iterations", 0, ranked=False),
     "seconds": Column("Seconds", 3, ranked=False),
     "cpu_seconds": Column("CPU seconds", 3, ranked=False),
 }
+_RESTORATION, _COST = ("snr", "psnr", "ssim"), ("iterations", "seconds", "cpu_seconds")
+_CORRELATION_NOTE = "The correlation is that of cartoon and texture, and lower is better."
 LEAD_NOTE = (
     "± is the 95 % confidence interval of a lead, from the paired differences over images. A lead "
     "smaller than that may be chance. The intervals are not adjusted for the number of rows."
@@ -40,13 +46,15 @@ def summary_tables(results: Cells) -> list[Table]:
     """For each degradation, every measure of every method, averaged over the images, and leads."""
     tables = []
     for degradation in results.degradations:
-        cells = results.select(degradation=degradation)
-        metrics = [m for m in COLUMNS if any(getattr(cell, m) is not None for cell in cells)]
-        columns = {COLUMNS[m].heading: column(results, m, degradation=degradation) for m in metrics}
-        tables.append(method_table(results, degradation, columns, results.protocol))
+        metrics = shown_metrics(results, degradation)
+        columns = {heading(m): column(results, m, degradation=degradation) for m in metrics}
+        note = f"{results.protocol} {_CORRELATION_NOTE * ('correlation' in metrics)}".strip()
+        tables.append(method_table(results, degradation, columns, note))
         leads = {}
         for metric, name in (("snr", "SNR"), ("cartoon_psnr", "Cartoon")):
-            if best := best_method(results, metric, degradation=degradation):
+            if metric in metrics and (
+                best := best_method(results, metric, degradation=degradation)
+            ):
                 texts = lead_column(results, best, metric, degradation=degradation)
                 leads[f"{name}: lead of {best} (dB)"] = texts
         if leads:
@@ -54,11 +62,40 @@ def summary_tables(results: Cells) -> list[Table]:
     return tables
 
 
+def shown_metrics(results: Cells, degradation: str) -> list[str]:
+    """The columns. A clean image needs no restoring, so where it was split, only that counts."""
+    cells = results.select(degradation=degradation)
+    listed = [*(m for m in COLUMNS if m not in _COST), *results.own_metrics, *_COST]
+    metrics = [m for m in listed if any(cell.value(m) is not None for cell in cells)]
+    if results.is_clean(degradation) and {"cartoon_psnr", "correlation"} & set(metrics):
+        return [metric for metric in metrics if metric not in _RESTORATION]
+    return metrics
+
+
+def headline(results: Cells, degradation: str) -> str:
+    """The measure of the plot, the captions and the table by image."""
+    return next(iter(shown_metrics(results, degradation)), "snr")
+
+
+def heading(metric: str) -> str:
+    return COLUMNS[metric].heading if metric in COLUMNS else metric
+
+
+def caption(results: Cells, degradation: str, image: str, method: str) -> str:
+    """The score of a picture, if it has one."""
+    cells = results.select(degradation=degradation, image=image, method=method, seed=0)
+    forms = {"snr": "SNR {:.2f} dB", "cartoon_psnr": "cartoon {:.2f} dB"}
+    forms |= {"correlation": "correlation {:.3f}"}
+    shown = shown_metrics(results, degradation)
+    values = ((form, c.value(m)) for m, form in forms.items() if m in shown for c in cells)
+    return next((form.format(x) for form, x in values if x is not None and math.isfinite(x)), "")
+
+
 def best_method(results: Cells, metric: str, **fields: object) -> str | None:
     """The method with the best mean. None if there is no contest, or only one image to judge by."""
     means = {name: results.mean(metric, method=name, **fields) for name in results.closeness}
     scores = {name: mean[0] for name, mean in means.items() if mean}
-    images = {c.image for c in results.select(**fields) if getattr(c, metric) is not None}
+    images = {c.image for c in results.select(**fields) if c.value(metric) is not None}
     if len(scores) < 2 or len(images) < 2 or not all(map(math.isfinite, scores.values())):
         return None
     return max(scores.keys() - {INPUT}, key=lambda name: (scores[name], name))
@@ -74,11 +111,14 @@ def lead_column(results: Cells, leader: str, metric: str, **fields: object) -> l
 
 
 def image_table(results: Cells, degradation: str) -> Table:
-    """SNR with a row for each image, since there may be far more images than methods."""
+    """The first measure, with a row for each image: there may be far more than methods."""
     images = dict.fromkeys(cell.image for cell in results.select(degradation=degradation))
-    rows = [[name, *column(results, "snr", degradation=degradation, image=name)] for name in images]
+    metric = headline(results, degradation)
+    rows = [
+        [name, *column(results, metric, degradation=degradation, image=name)] for name in images
+    ]
     note = "; ".join(f"{name}: {closeness}" for name, closeness in results.closeness.items())
-    title = f"{degradation}: SNR (dB) by image"
+    title = f"{degradation}: {heading(metric)} by image"
     numeric = range(1, len(results.closeness) + 1)
     return Table(title, ["Image", *results.closeness], rows, numeric, f"{note}.")
 
@@ -111,9 +151,10 @@ def method_table(results: Cells, title: str, columns: dict[str, list[str]], note
 
 def column(results: Cells, metric: str, **fields: object) -> list[str]:
     """One measure of every method as text, with the best in bold."""
-    _, digits, ranked = COLUMNS[metric]
     means = {name: results.mean(metric, method=name, **fields) for name in results.closeness}
-    best = max((round(mean[0], digits) for mean in means.values() if mean), default=None)
+    numbers = [mean[0] for mean in means.values() if mean]
+    _, digits, ranked, lower_is_better = COLUMNS.get(metric) or _own_column(metric, numbers)
+    best = (min if lower_is_better else max)((round(x, digits) for x in numbers), default=None)
     texts = []
     for name, mean in means.items():
         if mean is None:
@@ -124,6 +165,12 @@ def column(results: Cells, metric: str, **fields: object) -> list[str]:
             text = " ± ".join(f"{number:.{digits}f}" for number in mean if number is not None)
             texts.append(Best(text) if ranked and round(mean[0], digits) == best else text)
     return texts
+
+
+def _own_column(name: str, numbers: list[float]) -> Column:
+    """Four significant digits, and nothing in bold, since which way is better is not known."""
+    largest = max((abs(x) for x in numbers if math.isfinite(x)), default=0) or 1
+    return Column(name, max(3 - math.floor(math.log10(largest)), 0), ranked=False)
 
 
 def describe_options(options: dict[str, object]) -> str:

@@ -7,7 +7,7 @@ from rlrp_torch.comparison import Results
 from rlrp_torch.comparison.config import read_config
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "comparison-config-v1.yaml"
-SMALL = ["-i", "camera", "--size", "16", "-o", "out"]
+SMALL = ["-i", "camera", "--size", "16", "-o", "out", "--pictures", "0"]
 OWN_MODEL = """
 import torch
 
@@ -33,7 +33,7 @@ def test_a_model_from_outside_enters_the_table_by_either_path(capsys):
 
 
 def test_flags_override_the_file():
-    assert main(["compare", str(SAMPLE), "--seeds", "1", "-o", "out"]) == 0
+    assert main(["compare", str(SAMPLE), "--seeds", "1", "--pictures", "0", "-o", "out"]) == 0
     results = Results.load("out/results.json")
     assert list(results.closeness) == ["input", "median", "TV-léger"]
     assert results.degradations == ["noise", "holes"]
@@ -81,8 +81,8 @@ def test_a_failed_cell_sets_the_status_but_the_reports_are_written(capsys):
 
 def test_empty_and_quoted_values_mean_what_they_seem_to(rlrp):
     Path("c.yaml").write_text(
-        'methods: [{method: median, name: , closeness: , options: {smoothing: "2"}}]\nimages: camera\nsize: "32"\n'
-        'grey: "true"\ncartoons: ""\noutput: out\n'
+        'methods: [{method: median, name: , closeness: , options: {smoothing: "2"}}]\n'
+        'images: camera\nsize: "32"\ngrey: "true"\ncartoons: ""\noutput: out\n'
     )
     said = rlrp("compare c.yaml").out
     assert "| median " in said and "None" not in said and "32 × 32" in said

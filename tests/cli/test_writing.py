@@ -25,7 +25,7 @@ TRAIN = (
     "--data.validation_batches 1 --trainer.max_steps 1 --trainer.accelerator cpu "
     "--trainer.logger false"
 )
-COMPARE = "compare -m median -i camera --size 16"
+COMPARE = "compare -m median -i camera --size 16 --pictures 0"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits")
 
 

@@ -126,7 +126,8 @@ def test_a_killed_run_resumes_in_another_process(tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(("room", "culprit"), [(14_000, report.JOURNAL), (None, "index.html")])
-def test_a_full_disk_loses_nothing_finished(room, culprit, tmp_path, capsys):
+def test_a_full_disk_loses_nothing_finished(room, culprit, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(report, "_figure_stems", lambda results: {})  # They take seconds.
     resource = pytest.importorskip("resource")
     models = {name: Loud(name) for name in "uvwxyz"}
     if room is None:
@@ -164,8 +165,8 @@ def test_the_first_journal_format_opens_and_a_newer_one_is_refused(tmp_path):
         with closing(Journal(path)) as journal:
             record, picture = journal.get(key)
         assert (record["status"], picture[1:4]) == ("ok", b"PNG")
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match="version 2"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(ValueError, match="version 3"):
         Journal(path)
     path.write_text("not a database " * 20)
     with pytest.raises(ValueError, match="start afresh"):
@@ -176,7 +177,7 @@ def test_the_first_results_format_opens_and_a_newer_one_is_refused(tmp_path):
     sample = SAMPLES / "comparison-results-v1.json"
     assert [cell.method for cell in Results.load(sample).cells] == ["input", "median"]
     for text, message in [
-        (sample.read_text().replace('"version": 1', '"version": 2'), "version 2"),
+        (sample.read_text().replace('"version": 1', '"version": 3'), "version 3"),
         ("[1]", "does not hold"),
     ]:
         (tmp_path / "other.json").write_text(text)

@@ -144,7 +144,8 @@ def test_files_of_one_name_stay_apart_and_find_their_cartoons(tmp_path):
 
 
 def test_results_survive_their_file_even_with_infinite_scores(tmp_path):
-    results = rl.compare(unchanged, IMAGES, ["none", "cauchy:0.1"], seeds=2, output=tmp_path)
+    recipes = ["none", "cauchy:0.1"]
+    results = rl.compare(unchanged, IMAGES, recipes, seeds=2, output=tmp_path, pictures=0)
     assert results.mean(degradation="none") == (math.inf, None)
     assert Results.load(tmp_path / "results.json") == results
 
