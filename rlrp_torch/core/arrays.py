@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rlrp_torch.core.inputs import _looks_channels_last, as_batch, as_operator, measured
+from rlrp_torch.core.inputs import as_batch, as_operator, looks_channels_last, measured
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import (
     Compose,
@@ -53,7 +53,7 @@ def as_planes(image: Any, channel_axis: int | None = None) -> tuple[Tensor, Tens
     """
     shape: tuple[int, ...] = getattr(image, "shape", ())
     if channel_axis is None and len(shape) > 2:
-        channel_axis = -1 if _looks_channels_last(channels=shape[-3], width=shape[-1]) else None
+        channel_axis = -1 if looks_channels_last(channels=shape[-3], width=shape[-1]) else None
     planes, channel_axis = as_tensor(image, channel_axis)
     return planes, known_in(image, channel_axis)
 

@@ -38,7 +38,7 @@ def as_batch(image: Any) -> Tensor:
     shape = tuple(image.shape)
     if not 2 <= len(shape) <= 4 or image.numel() == 0:
         raise ValueError(f"the image must be (H, W), (C, H, W) or (N, C, H, W), not {shape}")
-    if len(shape) > 2 and _looks_channels_last(channels=shape[-3], width=shape[-1]):
+    if len(shape) > 2 and looks_channels_last(channels=shape[-3], width=shape[-1]):
         raise ValueError(
             f"shape {shape} looks channels-last (H, W, C), but images are channels-first "
             "(C, H, W): use image.movedim(-1, -3) (permute), or rl.decompose(..., channel_axis=-1)"
@@ -54,7 +54,7 @@ def unbatched(images: Tensor, dim: int, dtype: torch.dtype) -> Tensor:
     return images.to(dtype)
 
 
-def _looks_channels_last(*, channels: int, width: int) -> bool:
+def looks_channels_last(*, channels: int, width: int) -> bool:
     return (width == 3 and channels not in (1, 3)) or (width in (1, 2, 4) and channels > 4)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.devices import beside
 from rlrp_torch._support.workspace import keep_freed_memory
+from rlrp_torch.core.borders import warn_of_dark_border
 from rlrp_torch.core.inputs import as_batch, as_operator, measured, unbatched
 from rlrp_torch.core.overflow import checked_result, refuse_extreme_values
 from rlrp_torch.core.residual import pending_residual
@@ -49,6 +50,7 @@ class Method(Configured):
             operator = on_device_of(operator, batch)
             method = beside(self, batch) if self.follows_image else self
         batch = measured(batch, operator)
+        warn_of_dark_border(batch, operator)
         if "warm_start" in options:
             options["warm_start"] = as_result(options["warm_start"])
         canvas = None if self.delegates_boundary else Canvas.needed_by(operator)

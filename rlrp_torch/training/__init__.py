@@ -5,5 +5,6 @@ from rlrp_torch.training.checkpoints import Checkpoints
 from rlrp_torch.training.data_module import TrainingData
 from rlrp_torch.training.module import TrainingModule
 from rlrp_torch.training.reporting import Pictures, Progress
+from rlrp_torch.training.soap import SOAP
 
-__all__ = ["Batch", "Checkpoints", "Pictures", "Progress", "TrainingData", "TrainingModule"]
+__all__ = ["SOAP", "Batch", "Checkpoints", "Pictures", "Progress", "TrainingData", "TrainingModule"]

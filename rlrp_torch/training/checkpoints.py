@@ -2,6 +2,7 @@
 
 import io
 import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,26 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from rlrp_torch._support.atomic import PathLike, atomic_path, remove_leftovers
+from rlrp_torch._support.atomic import PathLike, atomic_path, locked, remove_leftovers
 from rlrp_torch.files.models import StoredModel
 from rlrp_torch.training.module import DivergedError
+from rlrp_torch.training.schedule import progress
 
 BEST, LAST, MODEL = "best.ckpt", "last.ckpt", "model.safetensors"
 
 
 class Checkpoints(Checkpoint):
-    """After each validation write last.ckpt; at the best, best.ckpt and model.safetensors too."""
+    """After each validation write last.ckpt; at the best, best.ckpt and model.safetensors too.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> trainer = Trainer(max_steps=100, callbacks=[rl.training.Checkpoints("run")])
+    """
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
         self.best_loss, self.best_step, self.last_step = math.inf, 0, 0
+        self._held = ExitStack()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (self.folder / LAST).exists() and trainer.ckpt_path is None:
@@ -31,7 +39,14 @@ class Checkpoints(Checkpoint):
             )
         trainer.strategy.checkpoint_io = _AtomicCheckpointIO()
         if trainer.is_global_zero:
+            self._held.enter_context(locked(self.folder / LAST, wait=False))
             remove_leftovers(self.folder, (BEST, LAST, MODEL))
+
+    def on_fit_end(self, *_: Any) -> None:
+        self._held.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self._held.close()
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trial = trainer.sanity_checking or trainer.fast_dev_run  # type: ignore[attr-defined]
@@ -49,7 +64,7 @@ class Checkpoints(Checkpoint):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         """With validation turned off, keep the final weights."""
-        ending = trainer.should_stop or trainer.global_step == trainer.max_steps
+        ending = trainer.should_stop or progress(trainer) == 1
         if ending and not trainer.enable_validation:
             self.best_step = self.last_step = trainer.global_step
             self._save_best(trainer)

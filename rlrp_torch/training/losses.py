@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from rlrp_torch.core.result import Decomposition
@@ -40,7 +41,18 @@ def supervised_loss(
 ) -> Tensor:
     """The weighted losses of the restored images and, where they are known, of their parts."""
     measure = LOSSES[name]
-    losses = restored * measure(parts.restored - batch.clean)
+    if parts.restored.shape != batch.clean.shape:
+        raise ValueError(
+            f"the restored images have shape {tuple(parts.restored.shape)}, "
+            f"but the clean ones {tuple(batch.clean.shape)}"
+        )
+    # Any split of a clean input restores it, the more exactly the less is smoothed. With the larger
+    # weight that would win over the parts, so there the two trade their weights.
+    traded, on_parts = batch.clean.new_zeros(()), cartoon + texture
+    if 0 < on_parts < restored:
+        damage = _mse(batch.shown - batch.clean).nan_to_num(torch.inf)
+        traded = batch.has_parts * (restored - on_parts) * _LEAST_ERROR / (_LEAST_ERROR + damage)
+    losses = (restored - traded) * measure(parts.restored - batch.clean)
     for weight, part, truth in (
         (cartoon, parts.cartoon, batch.cartoon),
         (texture, parts.texture, batch.clean - batch.cartoon),
@@ -48,5 +60,5 @@ def supervised_loss(
         if weight:
             error = part - truth
             error = error - error.mean((2, 3), keepdim=True)  # Either part may hold a constant.
-            losses = losses + weight * batch.has_parts * measure(error)
+            losses = losses + weight * (batch.has_parts + traded / on_parts) * measure(error)
     return losses.mean()

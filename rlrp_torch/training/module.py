@@ -1,11 +1,12 @@
 """The LightningModule, which trains any method that has parameters."""
 
+import inspect
 import json
 import math
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 from lightning.pytorch import Callback, LightningModule
@@ -14,13 +15,16 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.files.models import HEADER_KEY, model_header, parse_header
-from rlrp_torch.metrics import part_psnr, snr, ssim
+from rlrp_torch.core.result import Decomposition, as_result
+from rlrp_torch.files.blueprint import Trust
+from rlrp_torch.files.models import HEADER_KEY, load_model, model_header, parse_header
+from rlrp_torch.metrics import SSIM_WINDOW, part_psnr, snr, ssim
 from rlrp_torch.operators import Operator
 from rlrp_torch.training.batches import Batch
 from rlrp_torch.training.hiding import HiddenBatch, hidden_errors, repainted
 from rlrp_torch.training.losses import LOSSES, supervised_loss
+from rlrp_torch.training.own_batches import read_batch, read_observation
+from rlrp_torch.training.recipe import RECIPE_KEY, recipe_of, recorded_recipe
 from rlrp_torch.training.schedule import progress, rate_share
 
 # float16's loss scaling may overflow 16 times running before it settles.
@@ -39,7 +43,11 @@ class DivergedError(ValueError):
 
 
 class TrainingModule(LightningModule):
-    """Trains a method at a rate that warms up, and falls to zero at max_steps or max_time.
+    """Trains a method at a rate that warms up, and falls to zero at the end of the run.
+
+    It takes `TrainingData`, or any DataLoader whose batches are dicts of "observed" and "clean"
+    images, (N, C, H, W) each, and perhaps "cartoon" and "operator". `Trainer.validate` and
+    `Trainer.test` log the same scores, and `Trainer.predict` gives a Decomposition for each batch.
 
     Args:
         method: A module called as method(observed, operator) that returns a Decomposition. If it
@@ -48,11 +56,18 @@ class TrainingModule(LightningModule):
         restored_weight: The weight of the restored image's loss.
         cartoon_weight: The weight of the cartoon's loss, where the true one is known.
         texture_weight: The same for the texture.
+        layer_weight: The weight of the earlier layers' mean loss, for deep supervision of an
+            unrolled solver.
         optimizer: Builds the optimiser from parameter groups. Its own rate is not used.
         learning_rate: The peak rate. The default suits a few scalars; convolutions want about 1e-3.
         rate_factors: Factors on the rate, by a pattern for parameters' names such as predictor.*.
         warmup: Steps over which the rate rises.
         ema: Validate and save a moving average of the weights, with this decay; 0 for none.
+
+    Example:
+        >>> module = rl.training.TrainingModule(rl.UnrolledPPS(2, tau=0.05, mu=0.4, c=0.1))
+        >>> module.predict_step({"observed": torch.rand(4, 1, 8, 8)}).cartoon.shape
+        torch.Size([4, 1, 8, 8])
     """
 
     def __init__(
@@ -63,6 +78,7 @@ class TrainingModule(LightningModule):
         restored_weight: float = 1.0,
         cartoon_weight: float = 0.25,
         texture_weight: float = 0.0,
+        layer_weight: float = 0.0,
         optimizer: Callable[[Iterable], Optimizer] = Adam,
         learning_rate: float = 0.03,
         rate_factors: dict[str, float] | None = None,
@@ -74,6 +90,7 @@ class TrainingModule(LightningModule):
         self.method = method.train()
         self.loss, self.restored_weight = loss, restored_weight
         self.cartoon_weight, self.texture_weight = cartoon_weight, texture_weight
+        self.layer_weight = layer_weight
         self.learning_rate, self.rate_factors = learning_rate, rate_factors or {}
         self.make_optimizer, self.warmup, self.ema = optimizer, warmup, ema
         self.config: dict[str, Any] | None = None  # Goes into the checkpoints.
@@ -90,11 +107,17 @@ class TrainingModule(LightningModule):
             "restored_weight",
             "cartoon_weight",
             "texture_weight",
+            "layer_weight",
             "learning_rate",
             "warmup",
         ):
             if not 0 <= getattr(self, name) < math.inf:
                 raise ValueError(f"{name} must be a number from 0 up, got {getattr(self, name)}")
+        split = getattr(self.method, "split", self.method.forward)
+        if self.layer_weight and "every_layer" not in inspect.signature(split).parameters:
+            raise ValueError(
+                "layer_weight needs a method that takes every_layer, as UnrolledPPS does"
+            )
         if not 0 <= self.ema < 1:
             raise ValueError(f"ema must be at least 0 and below 1, got {self.ema}")
         for pattern, factor in self.rate_factors.items():
@@ -104,8 +127,10 @@ class TrainingModule(LightningModule):
                     f"from 0 up, got {pattern!r}: {factor}"
                 )
 
-    def forward(self, observed: Tensor, operator: Operator | None = None) -> Decomposition:
-        parts = self.method(observed, operator)
+    def forward(
+        self, observed: Tensor, operator: Operator | None = None, **options: Any
+    ) -> Decomposition:
+        parts = as_result(self.method(observed, operator, **options))
         if not isinstance(parts, Decomposition):
             raise ValueError(
                 f"{type(self.method).__name__} returned a {type(parts).__name__}; "
@@ -122,31 +147,49 @@ class TrainingModule(LightningModule):
                 "restored_weight is 0, so it takes scenes or cartoons, and a part's weight above 0"
             )
 
-    def training_step(self, batch: Batch | HiddenBatch) -> Tensor:
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        batch = read_batch(batch)
         loss = self._loss(batch, self._decomposed(batch))
         self._latest_loss = loss.detach()
         self.log("train/loss", self._latest_loss, batch_size=len(batch.observed))
         return loss
 
-    def validation_step(self, batch: Batch | HiddenBatch) -> dict[str, Decomposition]:
-        parts = self._decomposed(batch)
-        loss = self._loss(batch, parts)
-        self.log("val/loss", loss, batch_size=len(batch.observed), sync_dist=True)
+    def validation_step(
+        self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> dict[str, Decomposition]:
+        return {"parts": self._scored("val", read_batch(batch))}
+
+    def test_step(
+        self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> dict[str, Decomposition]:
+        return {"parts": self._scored("test", read_batch(batch))}
+
+    def predict_step(
+        self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> Decomposition:
+        parts: Decomposition = self(*read_observation(batch))
+        return parts
+
+    def _scored(self, stage: str, batch: Batch | HiddenBatch) -> Decomposition:
+        """The result for a batch, whose scores are logged."""
+        parts, log = self._decomposed(batch), partial(self.log, sync_dist=True)
+        log(f"{stage}/loss", self._loss(batch, parts), batch_size=len(batch.observed))
         if isinstance(batch, HiddenBatch):
-            return {"parts": self(batch.noisy, batch.operator)}  # As it will be used.
+            return self.predict_step(batch)  # As it will be used.
         decibels = {
-            "val/snr": snr(batch.clean, parts.restored),
-            "val/input_snr": snr(batch.clean, batch.shown),
+            "snr": snr(batch.clean, parts.restored),
+            "input_snr": snr(batch.clean, batch.shown.nan_to_num()),
         }
         # A black crop or a noiseless input has an infinite SNR.
-        scores = {k: v.clamp(-_DECIBEL_LIMIT, _DECIBEL_LIMIT).mean() for k, v in decibels.items()}
-        scores["val/ssim"] = ssim(batch.clean, parts.restored).mean()
-        self.log_dict(scores, batch_size=len(batch.clean), sync_dist=True)
-        known = batch.has_parts
-        if self._logs_cartoon and known.any():
-            score = part_psnr(batch.cartoon, parts.cartoon)[known].clamp(max=_DECIBEL_LIMIT)
-            self.log("val/cartoon_psnr", score.mean(), batch_size=len(score), sync_dist=True)
-        return {"parts": parts}
+        scores = {k: v.clamp(-_DECIBEL_LIMIT, _DECIBEL_LIMIT) for k, v in decibels.items()}
+        if min(batch.clean.shape[-2:]) >= SSIM_WINDOW:
+            scores["ssim"] = ssim(batch.clean, parts.restored)
+        if self._logs_cartoon and batch.has_parts.any():
+            score = part_psnr(batch.cartoon, parts.cartoon)[batch.has_parts]
+            scores["cartoon_psnr"] = score.clamp(max=_DECIBEL_LIMIT)
+        for name, score in scores.items():
+            log(f"{stage}/{name}", score.mean(), batch_size=len(score))
+        return parts
 
     def on_validation_epoch_end(self) -> None:
         if callable(learned := getattr(self.method, "learned", None)):
@@ -158,27 +201,33 @@ class TrainingModule(LightningModule):
     def _logs_cartoon(self) -> bool:
         """Ranks wait for each other's scores, so none may log one that another lacks."""
         batches = getattr(getattr(self.trainer, "datamodule", None), "validation", None)
-        everywhere = batches is not None and all(batch.has_parts.any() for batch in batches)
-        return self.trainer.world_size == 1 or everywhere
+        if self.trainer.world_size == 1 or not isinstance(batches, list):
+            return True  # The dicts of one dataset all have a cartoon, or none has.
+        return all(read_batch(batch).has_parts.any() for batch in batches)  # type: ignore[union-attr]
 
     def _decomposed(self, batch: Batch | HiddenBatch) -> Decomposition:
         observed = repainted(batch, self) if isinstance(batch, HiddenBatch) else batch.observed
-        parts: Decomposition = self(observed, batch.operator)
+        options = {"every_layer": True} if self.layer_weight else {}
+        parts: Decomposition = self(observed, batch.operator, **options)
         return parts
 
-    def _loss(self, batch: Batch | HiddenBatch, parts: Decomposition) -> Tensor:
+    def _error(self, batch: Batch | HiddenBatch, parts: Decomposition) -> Tensor:
         if isinstance(batch, HiddenBatch):
             errors = hidden_errors(batch, parts.restored)
-            loss = self.restored_weight * LOSSES[self.loss](errors).mean()
-        else:
-            loss = supervised_loss(
-                self.loss,
-                batch,
-                parts,
-                restored=self.restored_weight,
-                cartoon=self.cartoon_weight,
-                texture=self.texture_weight,
-            )
+            return self.restored_weight * LOSSES[self.loss](errors).mean()
+        return supervised_loss(
+            self.loss,
+            batch,
+            parts,
+            restored=self.restored_weight,
+            cartoon=self.cartoon_weight,
+            texture=self.texture_weight,
+        )
+
+    def _loss(self, batch: Batch | HiddenBatch, parts: Decomposition) -> Tensor:
+        loss, earlier = self._error(batch, parts), parts.layers[:-1]
+        for layer in earlier if self.layer_weight else ():
+            loss = loss + self.layer_weight / len(earlier) * self._error(batch, layer)
         if callable(own_loss := getattr(self.method, "training_loss", None)):
             loss = loss + own_loss(batch, parts)
         return loss
@@ -227,6 +276,22 @@ class TrainingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = json.dumps(model_header(self.method, self.config))
+        checkpoint[RECIPE_KEY] = json.dumps(recipe_of(self))
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, *args: Any, trust: Trust = (), **options: Any
+    ) -> Self:
+        """Rebuild the module and its method. Keywords replace the recorded arguments.
+
+        `trust` names your own classes, as for `load_model`. Or build the method, and pass it as
+        `method`.
+        """
+        takes = inspect.signature(cls.__init__).parameters
+        if "method" in takes and "method" not in options:
+            options["method"] = load_model(checkpoint_path, trust=trust)
+        options = recorded_recipe(checkpoint_path) | options
+        return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         parse_header(checkpoint.get(HEADER_KEY), "the checkpoint")

@@ -1,6 +1,5 @@
 """What a run shows of itself: progress, scores and sample pictures."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,10 @@ from torchvision.utils import make_grid
 from tqdm import tqdm
 
 from rlrp_torch._support.atomic import PathLike, remove_leftovers
+from rlrp_torch._support.messages import say
 from rlrp_torch.files.images import write_image
-from rlrp_torch.training.batches import Batch
 from rlrp_torch.training.hiding import HiddenBatch
+from rlrp_torch.training.own_batches import read_batch
 from rlrp_torch.training.schedule import progress
 
 SAMPLES = "samples.png"
@@ -30,7 +30,12 @@ _SCORES = {
 
 
 class Progress(ProgressBar):
-    """One bar for the whole run on a terminal, and a line of scores after each validation."""
+    """One bar for the whole run on a terminal, and a line of scores after each validation.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> trainer = Trainer(max_steps=100, callbacks=[rl.training.Progress()])
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -45,8 +50,7 @@ class Progress(ProgressBar):
 
     def print(self, *args: Any, **kwargs: Any) -> None:
         if self._enabled:
-            tqdm.write(" ".join(map(str, args)), file=sys.stdout)
-            sys.stdout.flush()
+            say(" ".join(map(str, args)))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = tqdm(
@@ -80,6 +84,10 @@ class Pictures(Callback):
 
     Its columns are observed, restored, cartoon, texture about mid-grey, and clean (or the noisy
     image again). A row in other units than [0, 1] is stretched to fit.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> trainer = Trainer(max_steps=100, callbacks=[rl.training.Pictures("run")])
     """
 
     def __init__(self, folder: PathLike) -> None:
@@ -91,12 +99,12 @@ class Pictures(Callback):
         trainer: Trainer,
         pl_module: LightningModule,
         outputs: Any,
-        batch: Batch | HiddenBatch,
+        batch: Any,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
         if trainer.is_global_zero and batch_idx < _SAMPLE_ROWS:
-            parts = outputs["parts"]
+            parts, batch = outputs["parts"], read_batch(batch)
             if isinstance(batch, HiddenBatch):
                 seen = truth = batch.noisy
             else:

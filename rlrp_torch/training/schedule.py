@@ -1,12 +1,17 @@
 """How far a run has come, and the learning rate that follows from it."""
 
+import math
+
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Timer
 
 
 def progress(trainer: Trainer) -> float:
-    """The share of `max_steps` or `max_time` that is spent, whichever is greater; else 0."""
+    """The share of `max_steps`, `max_epochs` or `max_time` that is spent, the greatest; else 0."""
     shares = [trainer.global_step / trainer.max_steps if trainer.max_steps > 0 else 0.0]
+    if (epochs := trainer.max_epochs or 0) > 0 and 0 < trainer.num_training_batches < math.inf:
+        each = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
+        shares.append(trainer.global_step / (epochs * each))
     for timer in trainer.callbacks:  # type: ignore[attr-defined]
         if isinstance(timer, Timer) and (remaining := timer.time_remaining()) is not None:
             elapsed = timer.time_elapsed()

@@ -28,6 +28,13 @@ class SOAP(Optimizer):
         betas: The memories of the gradient's mean and of its square.
         weight_decay: Decoupled, as in AdamW.
         refresh: The steps between updates of the bases.
+
+    Example:
+        >>> weight = torch.ones(4, 3, requires_grad=True)
+        >>> weight.square().sum().backward()
+        >>> rl.training.SOAP([weight], lr=0.1).step()
+        >>> bool(weight.norm() < 12**0.5)
+        True
     """
 
     def __init__(
@@ -60,7 +67,7 @@ class SOAP(Optimizer):
         first, state = weights[0], self.state[weights[0]]
         gradient = torch.stack([torch.zeros_like(w) if w.grad is None else w.grad for w in weights])
         rows, columns = (first.shape[0], first.shape[-1]) if first.dim() > 1 else (1, first.numel())
-        gradient = gradient.view(len(weights), rows, -1, columns)
+        gradient = gradient.contiguous().view(len(weights), rows, -1, columns)
         if not state:
             state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
             state["covariances"] = [torch.zeros_like(c) for c in _covariances(gradient)]

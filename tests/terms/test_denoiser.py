@@ -5,7 +5,7 @@ from examples import assert_same, noisy, operator_of, striped
 from torch import nn
 
 import rlrp_torch as rl
-from rlrp_torch.terms.denoiser import Denoiser
+from rlrp_torch.terms import Denoiser
 
 WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
 

@@ -91,3 +91,18 @@ def test_no_step_is_far_longer_than_the_rate_when_gradients_vary_in_size():
         weight.grad = torch.randn(48) * (3 * torch.randn(())).exp()
         optimizer.step()
         assert (weight - before).square().mean().sqrt() < 2
+
+
+def test_channels_last_weights_take_the_same_steps():
+    plain, images = torch.nn.Conv2d(3, 4, 3), torch.rand(2, 3, 8, 8)
+    last = copy.deepcopy(plain).to(memory_format=torch.channels_last)
+    optimizers = [SOAP([network.weight]) for network in (plain, last)]
+    for _ in range(3):
+        gradient = torch.randn(4, 3, 3, 3)
+        plain.weight.grad, last.weight.grad = (
+            gradient,
+            torch.empty_like(last.weight).copy_(gradient),
+        )
+        for optimizer in optimizers:
+            optimizer.step()
+    torch.testing.assert_close(last(images), plain(images))
