@@ -12,6 +12,7 @@ from .files.kernels import blur_kernel as blur_kernel
 from .files.models import load_model as load_model
 from .files.models import save_model as save_model
 from .folders.run import decompose_files as decompose_files
+from .interop.exporting import export as export
 from .metrics import psnr as psnr
 from .metrics import snr as snr
 from .metrics import ssim as ssim
@@ -36,6 +37,7 @@ from .unrolled import UnrolledPPS as UnrolledPPS
 from .unrolled.layers import ADMMLayer as ADMMLayer
 from .unrolled.layers import PDHGLayer as PDHGLayer
 from .unrolled.layers import PPSLayer as PPSLayer
+from .unrolled.maps import MapPredictor as MapPredictor
 from .unrolled.pretrained import pretrained as pretrained
 from .unrolled.state import LayerState as LayerState
 

@@ -12,6 +12,9 @@ class NonFiniteError(ValueError):
 
 def require_in_graph(images: Tensor, condition: Tensor, message: str) -> Tensor:
     """The images, if the condition holds. Unlike an `if`, this leaves a compiled graph whole."""
+    if torch.compiler.is_exporting():  # The program must load without this package's operator.
+        torch._assert_async(condition, message)
+        return images
     return images + _require(condition, message)
 
 

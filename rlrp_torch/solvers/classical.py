@@ -51,6 +51,8 @@ def solve(
     slack: Tensor | float = 1.0,
 ) -> Decomposition:
     """Loop a layer on a problem from a state, which is overwritten."""
+    if torch.compiler.is_exporting():
+        raise TypeError("it iterates until it converges; use an unrolled solver in its place")
 
     def advance(state: Any, given: _Given, work: Workspace) -> Any:
         return layer(state, given.problem, given.steps, work)

@@ -178,6 +178,23 @@ def test_a_warm_start_goes_on_where_the_network_stopped(network):
     torch.testing.assert_close(brighter.cartoon, expected.cartoon + 1)
 
 
+def test_map_predictors_start_near_the_plain_network_and_are_saved(tmp_path):
+    image, options = (
+        noisy(13).expand(3, -1, -1).requires_grad_(),
+        {"widths": (4, 4), "depths": (1, 1)},
+    )
+    predictors = [rl.MapPredictor(**options, detach=True) for _ in range(3)]
+    model = rl.UnrolledADMM(3, **WEIGHTS, predictors=predictors)
+    assert_same(model(image), rl.UnrolledADMM(3, **WEIGHTS)(image), 0.02)
+    rl.save_model(model, tmp_path / "maps.safetensors")
+    loaded = rl.load_model(tmp_path / "maps.safetensors")
+    assert_same(loaded(image), model(image), 0)
+    exact = torch.rand(3, 5, 6).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: loaded(x).cartoon, exact, fast_mode=True)
+    with pytest.raises(ValueError, match="channels=3"):
+        model(noisy())
+
+
 @networks
 def test_a_compiled_network_agrees_and_is_not_compiled_again_when_weights_change(network):
     graphs = []

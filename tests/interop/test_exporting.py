@@ -1,0 +1,68 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from examples import noisy, operator_of, scene
+
+import rlrp_torch as rl
+from rlrp_torch._support.tensors import has_values
+
+WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
+
+WITH_TORCH_ALONE = """
+import sys, torch
+sys.modules["rlrp_torch"] = None
+image, expected = torch.load("case.pt")
+torch.testing.assert_close(torch.export.load("program.pt2").module()(image), expected)
+"""
+
+
+def test_a_saved_program_runs_with_torch_alone(tmp_path):
+    predictor = rl.MapPredictor(1, widths=[4], depths=[0])
+    network = rl.UnrolledPDHG(2, **WEIGHTS, predictors=predictor).requires_grad_(False)
+    operator, image = operator_of("mask after blur", (16, 16)), noisy(scale=0.2)
+    program = rl.export(network, sum(scene(16)), operator)
+    torch.export.save(program, tmp_path / "program.pt2")
+    parts = network(image, operator)
+    torch.save((image, (parts.cartoon, parts.texture)), tmp_path / "case.pt")
+    subprocess.run([sys.executable, "-c", WITH_TORCH_ALONE], cwd=tmp_path, check=True)
+    assert network.training
+    with pytest.raises(RuntimeError, match="NaN"):
+        program.module()(image / 0)
+
+
+def test_an_unrolled_solver_runs_in_onnxruntime():
+    runtime = pytest.importorskip("onnxruntime")
+    network = rl.UnrolledPPS(2, **WEIGHTS, svd="matmul")
+    # Wide enough for the eager solver to take the FFT.
+    example, image = torch.rand(1, 1, 8, 130), noisy(130)[None, None, :8]
+    model = torch.onnx.export(rl.export(network, example), verbose=False).model_proto
+    found = runtime.InferenceSession(model.SerializeToString()).run(
+        None, {"observed": image.numpy()}
+    )
+    parts = network(image)
+    assert parts.texture.abs().max() > 0.01
+    for ours, theirs in zip(found, (parts.cartoon, parts.texture), strict=True):
+        torch.testing.assert_close(torch.from_numpy(ours), theirs, atol=1e-4, rtol=0)
+
+
+class Routed(rl.Method):
+    """Leaves a rough image to the texture, but cannot tell one while it is traced."""
+
+    def split(self, observed, operator):
+        rough = has_values(observed) and observed.diff(dim=-2).abs().mean() > 0.04
+        return rl.Decomposition.of(observed * (not rough), observed * rough)
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        (rl.PPS(**WEIGHTS, tol=0, max_iter=2), "until it converges"),
+        (rl.ImplicitPDHG(**WEIGHTS, tol=0, max_iter=2), "until it converges"),
+        (Routed(), "on a test image"),
+    ],
+)
+def test_what_cannot_be_exported_raises(method, message):
+    with pytest.raises(ValueError, match=message):
+        rl.export(method, torch.linspace(0, 1, 16).expand(16, 16))
