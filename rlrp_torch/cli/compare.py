@@ -57,7 +57,8 @@ def _parser() -> argparse.ArgumentParser:
         *("-d", "--degradations"),
         nargs="+",
         metavar="RECIPE",
-        help="NOISE:SCALE[,keep=SHARE][,mask=FILE][,blur=KERNEL], or none (default: student-t:0.1)",
+        help="NOISE:SCALE[,keep=SHARE][,mask=FILE][,blur=KERNEL], random or none "
+        "(default: student-t:0.1)",
     )
     add("--seeds", type=int, metavar="N", help="observations of each image (default: 1)")
     add("--size", type=int, metavar="N", help="use only the central N × N pixels")

@@ -28,13 +28,14 @@ def _parser() -> argparse.ArgumentParser:
     add(
         *("-d", "--degradation"),
         metavar="RECIPE",
-        help="all of it at once, as in rlrp compare: cauchy:0.05,keep=0.4,blur=disk:2",
+        help="all of it at once, as in rlrp compare: cauchy:0.05,keep=0.4,blur=disk:2; or random, "
+        "which draws the noise, and perhaps a mask and a blur, for each image",
     )
     add(
         "--noise",
         metavar="KIND:SCALE",
         help="student-t, cauchy, ged, gaussian or salt-and-pepper, with its scale where white "
-        "is 1; or none (default: student-t:0.1)",
+        "is 1; random; or none (default: student-t:0.1)",
     )
     add("--shape", type=float, help="student-t's degrees of freedom (2), or ged's exponent (1)")
     add(
@@ -46,9 +47,9 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--mask",
         metavar="FILE",
-        help="an image that is white where pixels are kept, stretched to fit; or scratches",
+        help="an image that is white where pixels are kept, stretched to fit; scratches; or random",
     )
-    add("--blur", metavar="KERNEL", help=BLUR_HELP)
+    add("--blur", metavar="KERNEL", help=f"{BLUR_HELP}; or random")
     add(
         "--boundary", choices=["reflect", "periodic", "free"], help="of the blur (default: reflect)"
     )

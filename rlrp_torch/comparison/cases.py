@@ -108,7 +108,7 @@ def load_subjects(
     """Read and crop images, each page as one. Synthetic scenes differ with `purpose`."""
     reading = reading or Reading()
     if isinstance(images, Mapping):
-        found = _from_arrays(images, reading)
+        found, grey = _from_arrays(images, reading), False  # That option is for files.
     elif hasattr(images, "shape"):
         raise TypeError('give each tensor a name, as in images={"wall": tensor}')
     else:

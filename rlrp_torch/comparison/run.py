@@ -78,7 +78,7 @@ def compare(
             is new or has changed.
         seeds: How many observations to draw of each image.
         size: Use only the central square of this side.
-        grey: Reduce colour to grey.
+        grey: Read files as grey.
         cartoons: A folder with the true cartoon of each file, under the same name.
         nodata: The stored value that marks a void, for files that do not say so themselves.
         white: The value that is white in floats. By default it is supposed from their values.

@@ -24,11 +24,11 @@ from rlrp_torch.folders.settings import DegradeSettings
 from rlrp_torch.folders.spool import Spool
 from rlrp_torch.metrics import snr
 from rlrp_torch.noise.kinds import as_generator
-from rlrp_torch.operators import Blur, Identity, Mask, Operator
+from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel
 from rlrp_torch.operators.mistakes import warn_of_kernel
-from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.simulation.degradation import RANDOM, Degradation
 from rlrp_torch.simulation.units import white_for
 
 _MASKS = "masks"
@@ -83,7 +83,7 @@ def _recipe(settings: DegradeSettings) -> tuple[Degradation, bool | None]:
 def _is_drawn(blur: str | None) -> bool:
     """Whether each image gets its own kernel."""
     if blur is None or not is_kernel_name(blur):
-        return False
+        return blur == RANDOM
     first, second = (named_kernel(blur, generator=as_generator(None, seed)) for seed in (0, 1))
     return ".." in blur or not torch.equal(first, second)
 
@@ -105,6 +105,9 @@ def _degrade(
             degrade = with_holes if index == len(pages) - 1 else without_holes
             images[index], operator = degrade(page.filled, generator=generator)
         mask = next((stage for stage in stages_of(operator) if isinstance(stage, Mask)), None)
+        if mask is None and recipe.mask == RANDOM:  # Restoring needs a mask for each file.
+            mask = Mask(torch.ones_like(images[len(pages) - 1][0], dtype=torch.bool))
+            operator = Compose(operator, mask)
 
         def observed(index: int) -> Picture:
             return _with_pixels(

@@ -69,3 +69,13 @@ def test_an_observation_may_be_smaller_than_its_input(rlrp):
     assert "16 × 12 pixels" in rlrp("degrade a.png -o out -d down=2,keep=0.9").out
     with Image.open("out/a.png") as made, Image.open("out/masks/a.png") as mask:
         assert made.size == mask.size == (16, 12) and made.getextrema()[3] == (128, 128)
+
+
+def test_random_recipes_differ_by_image_and_leave_every_mask_that_restoring_needs(rlrp):
+    names = [f"{number}.png" for number in range(8)]
+    for name in names:
+        write_image(f"in/{name}", sample_image("camera")[:, 100:148, 220:268])
+    assert "restore" not in rlrp("degrade in -o all -d random").out
+    assert len({Path("all", name).read_bytes() for name in names}) > 6
+    assert "--mask" in rlrp("degrade in -o some --noise random --mask random").out
+    assert {bool(read_mask(f"some/masks/{name}").all()) for name in names} == {True, False}

@@ -174,3 +174,17 @@ def test_compare_scores_every_page_and_only_known_pixels(rlrp):
     assert [cell.image for cell in cells] == [f"a_image.tif, page {n}" for n in range(1, 6)]
     assert [cell.snr for cell in cells] == pytest.approx(20 * np.log10(stack[:, 9, 9] / 0.1))
     assert min(cell.cartoon_psnr for cell in cells) > 100
+
+
+@pytest.mark.parametrize("noise", ["gaussian:0.02", "gaussian:0.02,vary=2", "random:0.02"])
+def test_clipping_spares_what_the_image_itself_reaches(noise):
+    signed = torch.linspace(-1, 2, 32).expand(32, 32)
+    results = rl.compare("median", {"a": signed}, noise, pictures=0)
+    assert results.mean("psnr", method="input")[0] > 20  # Clipped to [0, 1], it would have 6 dB.
+
+
+def test_the_random_recipe_trains_and_compares(rlrp):
+    rlrp(f"{TRAIN} -o run --data.scenes 1 --data.crop 32 --data.degradations random")
+    assert Path("run/model.safetensors").exists()
+    results = rl.compare(lambda b: b, "camera", "random", size=48, seeds=6, pictures=0)
+    assert len({cell.snr for cell in results.select(degradation="random", status="ok")}) > 4
