@@ -1,5 +1,6 @@
 from . import baselines as baselines
 from . import terms as terms
+from . import training as training
 from .comparison import compare as compare
 from .core.estimation import estimate_noise as estimate_noise
 from .core.method import Method as Method

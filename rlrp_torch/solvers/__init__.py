@@ -1,4 +1,4 @@
-"""The three layers, the loop around them, the duality gap and the choice of weights."""
+"""The three iterations, the loop around them, the duality gap and the choice of weights."""
 
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.method import Method

@@ -16,7 +16,7 @@ from rlrp_torch.operators.fourier import FourierFilter, laplacian_gain
 from rlrp_torch.operators.laplace import quickest_solver
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median
 from rlrp_torch.operators.power import PowerBound, power_bound
-from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.layer import Iteration, bounded_exp, check_relaxation, shift_share
 from rlrp_torch.solvers.multipliers import extrapolate_multiplier, predict_multiplier
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.step_rules import expected_smoothing, quick_admm_steps
@@ -59,7 +59,7 @@ class ADMMSteps:
         )
 
 
-class ADMMLayer(Layer[ADMMState, ADMMSteps]):
+class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
     """One relaxed ADMM iteration for min τ|y| + loss(z - b) + μ prior(w).
 
     The constraints ∇u = y, Φ(u + v) = z and v = w have penalties d₁, d₂ and d₃:
@@ -111,8 +111,9 @@ class ADMMLayer(Layer[ADMMState, ADMMSteps]):
             torch.zeros_like(texture),
         )
 
-    def steps(self, problem: Problem, like: Tensor) -> ADMMSteps:
-        power = power_bound(problem.operator, like, problem.terms.boundary)
+    def steps(self, problem: Problem, like: Tensor, earlier: ADMMSteps | None = None) -> ADMMSteps:
+        boundary = problem.terms.boundary
+        power = earlier.power if earlier else power_bound(problem.operator, like, boundary)
         peak = image_max(power.gain).clamp_min(tiny(like))
         power = replace(power, gain=torch.maximum(power.gain, _LEAST_POWER * peak))
         d1, d2, d3, gamma = quick_admm_steps(problem, like, power.gain)

@@ -17,12 +17,12 @@ from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, is_built_in
-from rlrp_torch.solvers.admm import ADMMLayer
+from rlrp_torch.solvers.admm import ADMMIteration
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
-from rlrp_torch.solvers.layer import Layer
+from rlrp_torch.solvers.layer import Iteration
 from rlrp_torch.solvers.loop import Callback, iterate
-from rlrp_torch.solvers.pdhg import PDHGLayer
-from rlrp_torch.solvers.pps import PPSLayer
+from rlrp_torch.solvers.pdhg import PDHGIteration
+from rlrp_torch.solvers.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
@@ -39,7 +39,7 @@ class _Given:
 
 
 def solve(
-    layer: Layer[Any, Any],
+    layer: Iteration[Any, Any],
     problem: Problem,
     state: Any,
     stopping: Stopping,
@@ -85,14 +85,14 @@ def solve(
     return replace(parts, certify=partial(certified_gap, layer, problem, frozen))
 
 
-def certified_gap(layer: Layer[Any, Any], problem: Problem, state: Any) -> Tensor:
+def certified_gap(layer: Iteration[Any, Any], problem: Problem, state: Any) -> Tensor:
     """The relative gap (N,) at a state's parts, from its multipliers."""
     with torch.no_grad(), full_precision(state.cartoon):
         duals = layer.multipliers(state, problem)
         return relative_gap(problem, state.cartoon, state.texture, *duals)
 
 
-def check_terms(layer: Layer[Any, Any], terms: Terms) -> None:
+def check_terms(layer: Iteration[Any, Any], terms: Terms) -> None:
     if terms.cartoon_prior is not None and not layer.takes_cartoon_prior:
         raise TypeError("only PDHG, UnrolledPDHG and PDHGLayer take a cartoon_prior")
 
@@ -111,7 +111,7 @@ def check_warm_start(earlier: Decomposition, like: Tensor) -> Decomposition:
 
 
 def warm_state(
-    layer: Layer[Any, Any], problem: Problem, guess: Tensor, earlier: Decomposition
+    layer: Iteration[Any, Any], problem: Problem, guess: Tensor, earlier: Decomposition
 ) -> Any:
     """Continue from an earlier result: from its multipliers too, if the same layer made it."""
     earlier = check_warm_start(earlier, guess)
@@ -149,7 +149,7 @@ class Solver(Method):
 
     def __init__(
         self,
-        layer: Layer[Any, Any],
+        layer: Iteration[Any, Any],
         tau: Weight,
         mu: Weight,
         c: Weight | None,
@@ -238,7 +238,7 @@ class Solver(Method):
 
 
 class PPS(Solver):
-    """The paper's Algorithm 1, for images without a mask or a blur. See `PPSLayer`.
+    """The paper's Algorithm 1, for images without a mask or a blur. See `PPSIteration`.
 
     Call it as `solver(observed, operator=None, warm_start=None, callback=None)`. `warm_start` is
     an earlier result, and `callback(iteration, parts)` runs after every iteration. No gradients
@@ -260,6 +260,11 @@ class PPS(Solver):
         start: "auto" or "paper".
         stop, tol, max_iter: "rms", "change" or "gap"; see `Stopping`.
         history: record the objective, the change and the gap at every iteration, which is slow.
+
+    Example:
+        >>> parts = rl.PPS(tau=0.05, mu=0.4, c=0.1, stop="gap", tol=0.01)(torch.rand(16, 16))
+        >>> bool(parts.gap < 0.01)
+        True
     """
 
     @shows_options_of(Solver, without=["cartoon_prior"])
@@ -275,17 +280,22 @@ class PPS(Solver):
         s: float = 2.01,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(PPSLayer(beta=beta, gamma=gamma, r=r, s=s), tau, mu, c, **options)
+        super().__init__(PPSIteration(beta=beta, gamma=gamma, r=r, s=s), tau, mu, c, **options)
 
 
 class PDHG(Solver):
-    """The paper's Algorithm 2, for any operator. See `PDHGLayer`, and `PPS` for the options.
+    """The paper's Algorithm 2, for any operator. See `PDHGIteration`, and `PPS` for the options.
 
     Args:
         sigma, eta: the paper's steps. One that is left out is set from a bound on the operator's
             norm. Without both, each variable gets its own step, which is quicker.
         gamma: the relaxation, between 0 and 2. The paper has 1.
         cartoon_prior: a `Denoiser` for the cartoon, in place of total variation.
+
+    Example:
+        >>> mask = rl.Mask(torch.rand(16, 16) < 0.7)
+        >>> rl.PDHG(tau=0.05, mu=0.4, c=0.1, tol=0.01)(torch.rand(16, 16), mask).restored.shape
+        torch.Size([16, 16])
     """
 
     @shows_options_of(Solver, without=["cartoon_prior"])
@@ -301,12 +311,12 @@ class PDHG(Solver):
         cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        layer = PDHGLayer(sigma=sigma, eta=eta, gamma=gamma)
+        layer = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma)
         super().__init__(layer, tau, mu, c, cartoon_prior=cartoon_prior, **options)
 
 
 class ADMM(Solver):
-    """The quickest solver for masks and blurs. See `ADMMLayer`, and `PPS` for the options.
+    """The quickest solver for masks and blurs. See `ADMMIteration`, and `PPS` for the options.
 
     It takes any operator, but knows no more than the norm of one that starts with no blur.
 
@@ -314,6 +324,11 @@ class ADMM(Solver):
         penalties: (d₁, d₂, d₃) of the gradient, the data and the texture. Any positive ones
             converge. Without them, quick ones are chosen.
         gamma: the relaxation, between 0 and 2.
+
+    Example:
+        >>> blur = rl.Blur(torch.ones(3, 3) / 9)
+        >>> rl.ADMM(tau=0.05, mu=0.4, c=0.1, tol=0.01)(torch.rand(16, 16), blur).restored.shape
+        torch.Size([16, 16])
     """
 
     @shows_options_of(Solver, without=["cartoon_prior"])
@@ -327,4 +342,4 @@ class ADMM(Solver):
         gamma: float | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(ADMMLayer(penalties=penalties, gamma=gamma), tau, mu, c, **options)
+        super().__init__(ADMMIteration(penalties=penalties, gamma=gamma), tau, mu, c, **options)

@@ -34,7 +34,7 @@ StateT = TypeVar("StateT", bound=State)
 StepsT = TypeVar("StepsT", bound=Steps)
 
 
-class Layer(nn.Module, Generic[StateT, StepsT]):
+class Iteration(nn.Module, Generic[StateT, StepsT]):
     """One iteration: state and parameters in, state out. It holds no state of its own."""
 
     takes_cartoon_prior = False
@@ -59,8 +59,11 @@ class Layer(nn.Module, Generic[StateT, StepsT]):
         new: StateT = replace(old, **{n: getattr(old, n) + getattr(change, n) for n in names})
         return new
 
-    def steps(self, problem: Problem, like: Tensor) -> StepsT:
-        """The steps that the layer was given, and quick ones in place of those that it was not."""
+    def steps(self, problem: Problem, like: Tensor, earlier: StepsT | None = None) -> StepsT:
+        """The steps that it was given, and quick ones in place of those that it was not.
+
+        `earlier` steps for the same operator and boundary spare finding the operator's norm again.
+        """
         raise NotImplementedError
 
     def forward(

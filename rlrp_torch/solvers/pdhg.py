@@ -11,7 +11,7 @@ from rlrp_torch._support.tensors import has_values, tiny
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
-from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.layer import Iteration, bounded_exp, check_relaxation, shift_share
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.step_rules import quick_pdhg_steps
 
@@ -69,7 +69,7 @@ class PDHGSteps:
         ).with_load(self.load())
 
 
-class PDHGLayer(Layer[PDHGState, PDHGSteps]):
+class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
     """One relaxed PDHG iteration for the saddle point of ⟨λ₁, ∇u⟩ + ⟨λ₂, Φ(u + v) - b⟩ + ...
 
     With u₀ and v₀ the iterates before u and v:
@@ -112,8 +112,11 @@ class PDHGLayer(Layer[PDHGState, PDHGSteps]):
             torch.zeros_like(problem.observed),
         )
 
-    def steps(self, problem: Problem, like: Tensor) -> PDHGSteps:
-        norm_squared = norm_bound(problem.operator, like).square().clamp_min(tiny(like))
+    def steps(self, problem: Problem, like: Tensor, earlier: PDHGSteps | None = None) -> PDHGSteps:
+        if earlier is None:
+            norm_squared = norm_bound(problem.operator, like).square().clamp_min(tiny(like))
+        else:
+            norm_squared = earlier.operator_norm_squared
         one = torch.ones_like(norm_squared)
         if self.sigma is None and self.eta is None:
             steps = PDHGSteps(*quick_pdhg_steps(problem, like, norm_squared), norm_squared)

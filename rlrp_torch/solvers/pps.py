@@ -17,7 +17,7 @@ from rlrp_torch.operators import (
 )
 from rlrp_torch.operators.differences import divergence
 from rlrp_torch.operators.laplace import quickest_solver
-from rlrp_torch.solvers.layer import Layer, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.layer import Iteration, bounded_exp, check_relaxation, shift_share
 from rlrp_torch.solvers.multipliers import predict_multiplier
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.step_rules import quick_pps_steps
@@ -68,7 +68,7 @@ class PPSSteps:
         )
 
 
-class PPSLayer(Layer[PPSState, PPSSteps]):
+class PPSIteration(Iteration[PPSState, PPSSteps]):
     """One PPS iteration for min τ|y| + μ prior(v) + loss(z - b) with y = ∇u and z = u + v.
 
     The paper's β/s is a penalty d₁ or d₂ here, and its 1/(rβ) is a step t_v, t_y or t_z:
@@ -122,7 +122,7 @@ class PPSLayer(Layer[PPSState, PPSSteps]):
         multipliers = cold.field_multiplier, cold.image_multiplier
         return PPSState(cartoon.clone(), texture.clone(), field, cold.image, *multipliers)
 
-    def steps(self, problem: Problem, like: Tensor) -> PPSSteps:
+    def steps(self, problem: Problem, like: Tensor, earlier: PPSSteps | None = None) -> PPSSteps:
         if self.beta is not None:
             beta = per_image("beta", self.beta, like)
             penalty, step = beta / self.s, 1 / (self.r * beta)

@@ -15,6 +15,10 @@ class BlockLowRank(LowRank):
 
     With `overlap`, blocks lie half a side apart and are blended, which leaves no seams but is no
     exact prox, so there is no gap. Without, the problem is convex and certified.
+
+    Example:
+        >>> rl.terms.BlockLowRank(size=2, overlap=False).value(torch.ones(1, 1, 4, 4))
+        tensor([[[[8.]]]])
     """
 
     size: int = 32

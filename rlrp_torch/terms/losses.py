@@ -18,6 +18,15 @@ class Loss(Term):
     Give it `conjugate` and `dual_radius` too, and the solvers certify its gap. A loss that is not
     convex sets `convex = False` and gives `majorant` in place of `prox`. It is a module, so its
     parameters are trained, moved and saved with the method that holds it.
+
+    Example:
+        >>> class Absolute(rl.terms.Loss):
+        ...     def value(self, residual, c):
+        ...         return c * residual.abs()
+        ...
+        ...     def prox(self, point, step, c):
+        ...         return point - point.clamp(-step * c, step * c)
+        >>> parts = rl.PPS(0.05, 0.4, 0.1, loss=Absolute(), tol=0.01)(torch.rand(16, 16))
     """
 
     convex: ClassVar[bool] = True
@@ -54,7 +63,12 @@ class Loss(Term):
 
 @dataclass(frozen=True)
 class Squared(Loss):
-    """r² / 2. It ignores c."""
+    """r² / 2. It ignores c.
+
+    Example:
+        >>> rl.terms.Squared().value(torch.tensor(3.0), c=torch.tensor(1.0))
+        tensor(4.5000)
+    """
 
     def value(self, residual: Tensor, c: Tensor) -> Tensor:
         return residual.square() / 2
@@ -74,7 +88,12 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """r² / 2 up to |r| = c, and c|r| - c² / 2 beyond."""
+    """r² / 2 up to |r| = c, and c|r| - c² / 2 beyond.
+
+    Example:
+        >>> rl.terms.Huber().value(torch.tensor(3.0), c=torch.tensor(1.0))
+        tensor(2.5000)
+    """
 
     def value(self, residual: Tensor, c: Tensor) -> Tensor:
         size = residual.abs()

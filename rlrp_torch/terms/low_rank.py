@@ -22,6 +22,20 @@ class TexturePrior(Term):
     A norm that also gives `dual_norm`, or another convex penalty that gives `conjugate`, gets a
     certified gap, and one that gives `noise_norm` gets an automatic μ. It is a module, so its
     parameters are trained, moved and saved with the method that holds it.
+
+    Example:
+        >>> class Ridge(rl.terms.TexturePrior):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.log_gain = torch.nn.Parameter(torch.zeros(()))
+        ...
+        ...     def value(self, texture):
+        ...         return self.log_gain.exp() * texture.square().sum((1, 2, 3), keepdim=True) / 2
+        ...
+        ...     def prox(self, point, threshold, memory=None, work=None):
+        ...         return point / (1 + threshold * self.log_gain.exp()), None
+        >>> list(rl.PDHGLayer(prior=Ridge()).terms.state_dict())
+        ['prior.log_gain']
     """
 
     #: Whether `prox` spares large values. What such a prox minimises depends on the step.
@@ -66,6 +80,10 @@ class LowRank(TexturePrior):
             "auto" picks the quickest route.
         exact_side: with "auto", a classical solve follows the leading singular vectors of
             matrices with longer sides than this, in place of an exact SVT.
+
+    Example:
+        >>> rl.terms.LowRank().value(torch.eye(3)[None, None])
+        tensor([[[[3.]]]])
     """
 
     coupled: bool = False
@@ -121,7 +139,13 @@ class LowRank(TexturePrior):
 
 @dataclass(frozen=True)
 class NoTexture(TexturePrior):
-    """The limit μ = ∞, which leaves plain total variation."""
+    """The limit μ = ∞, which leaves plain total variation.
+
+    Example:
+        >>> layer = rl.PPSLayer(prior=rl.terms.NoTexture())
+        >>> layer(layer.start(torch.rand(16, 16))).texture.any()
+        tensor(False)
+    """
 
     def value(self, texture: Tensor) -> Tensor:
         return texture.new_zeros(len(texture), 1, 1, 1)

@@ -43,6 +43,11 @@ class PatchLowRank(TexturePrior):
         svd: with "auto", a classical solve of a large image finds new eigenvectors only every
             third iteration, since they cost more than all the rest. "full" always does, and
             "matmul" needs none.
+
+    Example:
+        >>> prior = rl.terms.PatchLowRank(patch=3, window=8)
+        >>> rl.PPS(0.05, 0.4, 0.1, prior=prior, tol=0, max_iter=3)(torch.rand(16, 16)).texture.shape
+        torch.Size([16, 16])
     """
 
     patch: int | None = None

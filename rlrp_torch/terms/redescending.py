@@ -26,7 +26,12 @@ class _Parabola(Loss):
 
 @dataclass(frozen=True)
 class Tukey(Loss):
-    """Tukey's biweight, (c² / 6)(1 - (1 - (r / c)²)³): residuals beyond c have no pull at all."""
+    """Tukey's biweight, (c² / 6)(1 - (1 - (r / c)²)³): residuals beyond c have no pull at all.
+
+    Example:
+        >>> rl.terms.Tukey().value(torch.tensor([3.0, 30.0]), c=torch.tensor(3.0))
+        tensor([1.5000, 1.5000])
+    """
 
     convex: ClassVar[bool] = False
     width: ClassVar[float] = 4.0
@@ -40,7 +45,12 @@ class Tukey(Loss):
 
 @dataclass(frozen=True)
 class Cauchy(Loss):
-    """(c² / 2) log(1 + (r / c)²): the likelihood of Student-t(ν) noise of scale c / √ν."""
+    """(c² / 2) log(1 + (r / c)²): the likelihood of Student-t(ν) noise of scale c / √ν.
+
+    Example:
+        >>> rl.terms.Cauchy().value(torch.tensor(3.0), c=torch.tensor(1.0))
+        tensor(1.1513)
+    """
 
     convex: ClassVar[bool] = False
     width: ClassVar[float] = 2.0

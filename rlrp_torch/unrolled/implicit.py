@@ -23,9 +23,9 @@ from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import solve
-from rlrp_torch.solvers.layer import Layer
-from rlrp_torch.solvers.pdhg import PDHGLayer
-from rlrp_torch.solvers.pps import PPSLayer
+from rlrp_torch.solvers.layer import Iteration
+from rlrp_torch.solvers.pdhg import PDHGIteration
+from rlrp_torch.solvers.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.terms import TotalVariation
@@ -95,7 +95,7 @@ class Implicit(Learnable):
 
     def __init__(
         self,
-        layer: Layer[Any, Any],
+        layer: Iteration[Any, Any],
         *,
         tau: float | None = None,
         mu: float | None = None,
@@ -189,16 +189,28 @@ class ImplicitPPS(Implicit):
         tau, mu, c, learn, relative, mu_size, predictor: as for `UnrolledPPS`.
         loss, prior, colour, clip, boundary, svd, stop, tol, max_iter: as for `PPS`; convex only.
         backward_iter: the iterations of the backward pass. A tight `tol` deserves more.
+
+    Example:
+        >>> solver = rl.ImplicitPPS(tau=0.05, mu=0.4, c=0.1, tol=0.01, backward_iter=5)
+        >>> solver(torch.rand(16, 16)).cartoon.square().sum().backward()
+        >>> solver.log_tau.grad.shape
+        torch.Size([1])
     """
 
     @shows_options_of(Implicit)
     def __init__(self, **options: Unpack[_Options]) -> None:
-        super().__init__(PPSLayer(), **options)
+        super().__init__(PPSIteration(), **options)
 
 
 class ImplicitPDHG(Implicit):
-    """`PDHG` run to convergence, for any operator. `ImplicitPPS` lists the options."""
+    """`PDHG` run to convergence, for any operator. `ImplicitPPS` lists the options.
+
+    Example:
+        >>> solver = rl.ImplicitPDHG(tau=0.05, mu=0.4, c=0.1, tol=0.01)
+        >>> solver(torch.rand(16, 16), rl.Mask(torch.rand(16, 16) < 0.7)).cartoon.requires_grad
+        True
+    """
 
     @shows_options_of(Implicit)
     def __init__(self, **options: Unpack[_Options]) -> None:
-        super().__init__(PDHGLayer(), **options)
+        super().__init__(PDHGIteration(), **options)

@@ -17,11 +17,11 @@ from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
 from rlrp_torch.operators.prepared import on_device_of
-from rlrp_torch.solvers.admm import ADMMLayer as ADMMIteration
+from rlrp_torch.solvers.admm import ADMMIteration
 from rlrp_torch.solvers.classical import TermOptions, check_terms
-from rlrp_torch.solvers.layer import STEP_OFFSETS, Layer, bounded_exp
-from rlrp_torch.solvers.pdhg import PDHGLayer as PDHGIteration
-from rlrp_torch.solvers.pps import PPSLayer as PPSIteration
+from rlrp_torch.solvers.layer import STEP_OFFSETS, Iteration, bounded_exp
+from rlrp_torch.solvers.pdhg import PDHGIteration
+from rlrp_torch.solvers.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.terms import Loss, TexturePrior
@@ -48,7 +48,7 @@ class SolverLayer(Configured):
 
     def __init__(
         self,
-        iteration: Layer[Any, Any],
+        iteration: Iteration[Any, Any],
         tau: Weight,
         mu: Weight,
         c: Weight,
@@ -138,11 +138,12 @@ class SolverLayer(Configured):
         with full_precision(like):
             seen = earlier.observed, earlier.operator, earlier.contrast
             problem, steps = self._problem(frame, *seen, like, given), before.steps
-            if type(before.iteration) is not type(self.iteration):
+            alike = type(before.iteration) is type(self.iteration)
+            if not alike or earlier.terms.boundary != problem.terms.boundary:
                 variables, steps = self.iteration.resume(problem, like, variables.texture), None
             elif type(earlier.terms.prior) is not type(problem.terms.prior):
                 variables = replace(variables, memory=None)
-            steps = self.iteration.steps(problem, like)
+            steps = self.iteration.steps(problem, like, steps)
             variables = self.iteration(
                 variables, problem, steps.adjusted(self.step_offsets.to(like))
             )

@@ -16,11 +16,11 @@ from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.result import Decomposition, Weights
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
-from rlrp_torch.solvers.admm import ADMMLayer
+from rlrp_torch.solvers.admm import ADMMIteration
 from rlrp_torch.solvers.classical import TermOptions, check_terms, check_warm_start, warm_state
-from rlrp_torch.solvers.layer import STEP_OFFSETS, Layer
-from rlrp_torch.solvers.pdhg import PDHGLayer
-from rlrp_torch.solvers.pps import PPSLayer
+from rlrp_torch.solvers.layer import STEP_OFFSETS, Iteration
+from rlrp_torch.solvers.pdhg import PDHGIteration
+from rlrp_torch.solvers.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.terms import TexturePrior
 from rlrp_torch.unrolled.learnable import Learnable, add_offsets, predicted_factors
@@ -56,7 +56,7 @@ class Unrolled(Learnable):
 
     def __init__(
         self,
-        layer: Layer[Any, Any],
+        layer: Iteration[Any, Any],
         layers: int,
         *,
         tau: float | None = None,
@@ -222,6 +222,13 @@ class UnrolledPPS(Unrolled):
         loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss leaves
             the first half of the layers to Huber's. The SVT follows no subspace. With
             `svd="matmul"` the network compiles to one graph, and has second derivatives.
+
+    Example:
+        >>> network = rl.UnrolledPPS(3, tau=0.05, mu=0.4, c=0.1)
+        >>> parts = network(torch.rand(16, 16), every_layer=True)
+        >>> sum(layer.cartoon.square().mean() for layer in parts.layers).backward()
+        >>> network.log_tau.grad.shape
+        torch.Size([3])
     """
 
     @shows_options_of(Unrolled, without=["cartoon_prior"])
@@ -235,7 +242,7 @@ class UnrolledPPS(Unrolled):
         s: float = 2.01,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(PPSLayer(beta=beta, gamma=gamma, r=r, s=s), layers, **options)
+        super().__init__(PPSIteration(beta=beta, gamma=gamma, r=r, s=s), layers, **options)
 
 
 class UnrolledPDHG(Unrolled):
@@ -245,6 +252,12 @@ class UnrolledPDHG(Unrolled):
         layers: the depth.
         sigma, eta, gamma: the starting steps, as for `PDHG`.
         cartoon_prior: a `Denoiser` for the cartoon, in place of total variation.
+
+    Example:
+        >>> predictors = [torch.nn.Conv2d(3, 3, 1) for _ in range(2)]
+        >>> network = rl.UnrolledPDHG(2, tau=0.05, mu=0.4, c=0.1, predictors=predictors)
+        >>> network(torch.rand(16, 16), rl.Mask(torch.rand(16, 16) < 0.7)).restored.shape
+        torch.Size([16, 16])
     """
 
     @shows_options_of(Unrolled, without=["cartoon_prior"])
@@ -258,7 +271,7 @@ class UnrolledPDHG(Unrolled):
         cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        layer = PDHGLayer(sigma=sigma, eta=eta, gamma=gamma)
+        layer = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma)
         super().__init__(layer, layers, cartoon_prior=cartoon_prior, **options)
 
 
@@ -268,6 +281,11 @@ class UnrolledADMM(Unrolled):
     Args:
         layers: the depth.
         penalties, gamma: the starting steps, as for `ADMM`.
+
+    Example:
+        >>> network, image = rl.UnrolledADMM(2, tau=0.05, mu=0.4, c=0.1), torch.rand(16, 16)
+        >>> network(image, warm_start=network(image)).restored.shape
+        torch.Size([16, 16])
     """
 
     @shows_options_of(Unrolled, without=["cartoon_prior"])
@@ -279,4 +297,4 @@ class UnrolledADMM(Unrolled):
         gamma: float | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(ADMMLayer(penalties=penalties, gamma=gamma), layers, **options)
+        super().__init__(ADMMIteration(penalties=penalties, gamma=gamma), layers, **options)

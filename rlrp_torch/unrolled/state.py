@@ -18,7 +18,7 @@ from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
 from rlrp_torch.solvers.classical import Solver, certified_gap
 from rlrp_torch.solvers.gap import has_certificate
-from rlrp_torch.solvers.layer import Layer
+from rlrp_torch.solvers.layer import Iteration
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.terms import NoTexture
 
@@ -54,7 +54,7 @@ class Frame:
 class Progress:
     """Where a solver stands, and the problem and the steps of its latest iteration."""
 
-    iteration: Layer[Any, Any]
+    iteration: Iteration[Any, Any]
     variables: Any
     problem: Problem
     clip: tuple[Weight, Weight] | None

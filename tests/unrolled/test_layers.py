@@ -1,5 +1,6 @@
 import dataclasses
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -87,6 +88,15 @@ def test_gradcheck_in_the_image_a_map_and_every_parameter(kind):
 
     inputs = (striped(5, 6).requires_grad_(), (0.1 * striped(5, 6)).requires_grad_(), *parameters)
     assert torch.autograd.gradcheck(parts, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", [rl.PDHGLayer, rl.ADMMLayer])
+def test_the_norm_of_an_operator_is_found_once(kind):
+    operator, layer = operator_of("other", (8, 8)), kind(**WEIGHTS)
+    state = layer(layer.start(noisy(4), operator))
+    with mock.patch.object(operator, "A", wraps=operator.A) as counted:
+        layer(state)
+    assert counted.call_count < 4
 
 
 def assigned(state, cartoon):
