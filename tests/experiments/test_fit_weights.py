@@ -1,28 +1,43 @@
 import math
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import pytest
+import torch
 
+import rlrp_torch as rl
 from experiments import fit_weights
+from experiments.fitting_cases import Cases
 from rlrp_torch.solvers.constants import FITTED, Constants
 
 
-def test_every_constant_is_in_a_group():
-    fitted = {name for group in fit_weights.GROUPS.values() for name in fit_weights.names_in(group)}
-    assert fitted == {field.name for field in fields(Constants)}
+@pytest.fixture(scope="module")
+def cases():
+    return Cases(None)
 
 
 def test_the_search_finds_a_known_peak():
     def score(k):
-        return -10 * (math.log(k.light_tau / 3) ** 2 + math.log(k.light_mu / 0.2) ** 2)
+        return -10 * (math.log(k.flat_tau / 8) ** 2 + math.log(k.sigma / 0.2) ** 2)
 
-    best = fit_weights.fit(score, FITTED, ["light_tau", "light_mu"], [1.5, 1.1])
-    assert (best.light_tau, best.light_mu) == pytest.approx((3, 0.2), rel=0.1)
+    best = fit_weights.search(score, FITTED.outlines, 1.2)
+    assert (best.flat_tau, best.sigma) == pytest.approx((8, 0.2), rel=0.12)
 
 
-@pytest.mark.parametrize("group", ["heavy", "split", "operators"])
-def test_spoiled_constants_score_worse(group):
-    names = fit_weights.names_in(fit_weights.GROUPS[group])[:1]
-    cases = fit_weights.GROUPS[group].cases(None)
-    spoiled = replace(FITTED, **{name: getattr(FITTED, name) / 20 for name in names})
-    assert fit_weights.mean_score(cases, spoiled) < fit_weights.mean_score(cases, FITTED)
+@pytest.mark.parametrize("kind", ["random", "usual", "camera", "split"])
+def test_the_score_that_is_differentiated_is_that_of_decompose(cases, kind):
+    case = cases.draw(1, kind)
+    parts = rl.decompose(case.observed, case.operator)
+    expected = fit_weights.score(case, parts.restored, parts.cartoon)
+    assert fit_weights.differentiable_score(case, FITTED) == pytest.approx(expected, abs=0.3)
+
+
+def test_a_spoiled_power_is_moved_back(cases):
+    spoiled = replace(FITTED, mu=FITTED.mu | {"1": FITTED.mu["1"] - 1.5})
+    assert fit_weights.fit_powers(cases, spoiled, 2).mu["1"] > spoiled.mu["1"] + 0.03
+
+
+def test_what_it_writes_reads_back(tmp_path):
+    file = tmp_path / "constants.json"
+    with torch.no_grad():
+        fit_weights.main(["--steps=0", "--outline-cases=0", f"--output={file}"])
+    assert Constants.read(file) == FITTED

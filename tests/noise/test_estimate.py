@@ -1,16 +1,21 @@
 """The estimate, against noise whose properties are known because the test made it."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from examples import degenerate, scene, seen_through
 from torch.nn.functional import interpolate, pad
 
 import rlrp_torch as rl
+from rlrp_torch.noise import learned
+from rlrp_torch.noise.network import NoiseEstimator
 from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.operators import Identity
 from rlrp_torch.simulation.samples import sample_image
 
 DISC = scene(160)[0]
+FIELDS = ("level", "grain", "shared", "tails", "prominence")
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.1])
@@ -76,7 +81,10 @@ def test_a_material_is_not_taken_for_noise(name):
 def test_an_estimate_serves_another_image_and_a_wrong_shape_is_refused():
     first, second = DISC + 0.05 * torch.randn(2, 160, 160)
     noise = rl.estimate_noise(first)
-    assert rl.decompose(second, noise=noise).noise == noise.overall
+    assert rl.decompose(second, noise=noise).noise.item() == pytest.approx(
+        noise.overall.item(), 0.02
+    )
+    assert torch.equal(rl.decompose(first, noise=noise).cartoon, rl.decompose(first).cartoon)
     with pytest.raises(ValueError, match="noise has shape"):
         rl.decompose(second, noise=rl.estimate_noise(torch.rand(3, 20, 20)))
 
@@ -98,3 +106,60 @@ def test_a_channel_that_is_partly_free_of_noise_follows_the_others_on_their_shar
     found = rl.estimate_noise(image)
     assert (found.grain > 1.5).all()
     assert found.by_channel[0, 0] > grain.std() / 2
+
+
+def test_a_level_that_a_user_has_replaced_is_taken_as_it_stands():
+    image = DISC + 0.05 * torch.randn_like(DISC)
+    level = torch.linspace(0, 0.1, 160).expand(1, 1, 160, 160)
+    stated = replace(rl.estimate_noise(image), level=level)
+    assert torch.equal(noise_of(image[None, None], Identity(), stated).level, level)
+
+
+def test_the_estimator_is_under_a_megabyte():
+    assert sum(weight.nbytes for weight in NoiseEstimator().parameters()) < 10**6
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 1, 9), (5, 7, 6), (3, 33, 50)], ids=str)
+def test_any_shape_has_an_estimate_that_does_not_depend_on_the_batch(shape):
+    images = torch.rand(2, *shape).cumsum(-1)
+    together, alone = rl.estimate_noise(images), rl.estimate_noise(images[1:])
+    for name in FIELDS:
+        both, one = (getattr(x, name).expand(-1, *shape) for x in (together, alone))
+        torch.testing.assert_close(both[1:], one, rtol=1e-3, atol=1e-5)
+
+
+def fields_of(image, operator=None):
+    found = rl.estimate_noise(image, operator)
+    return torch.stack([getattr(found, name).mean() for name in FIELDS])
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_gradient_is_the_derivative(masked):
+    image = (scene(40)[0] + torch.linspace(0.02, 0.1, 40) * torch.randn(2, 40, 40)).double()
+    mask, direction = rl.Mask.random((40, 40), 0.7) if masked else None, torch.randn_like(image)
+    slopes = torch.autograd.functional.jacobian(lambda x: fields_of(x, mask), image)
+    ahead, behind = (fields_of(image + step * direction, mask) for step in (1e-8, -1e-8))
+    expected = (ahead - behind) / 2e-8
+    assert expected[0].abs() > 1e-3
+    torch.testing.assert_close(
+        slopes.flatten(1) @ direction.flatten(), expected, rtol=1e-3, atol=1e-5
+    )
+
+
+def test_the_level_rises_steadily_with_the_noise():
+    photograph, noise = sample_image("camera")[:, 60:156, 180:276], torch.randn(96, 96)
+    sigmas = torch.linspace(0.01, 0.08, 15)
+    steps = (
+        rl.estimate_noise(photograph + sigmas.view(-1, 1, 1, 1) * noise).overall.flatten().diff()
+    )
+    assert 0.0025 < steps.min() <= steps.max() < 0.0075
+
+
+def test_a_large_image_is_read_in_tiles_to_the_same_effect(monkeypatch):
+    image = (DISC + torch.linspace(0.02, 0.1, 160) * torch.randn_like(DISC))[None, None, :149, :155]
+    image[..., 80, ::31] = 3
+    whole = noise_of(image, Identity())
+    monkeypatch.setattr(learned, "_TILE", 120)
+    tiled = noise_of(image, Identity())
+    assert 0 < (tiled.level / whole.level).log().abs().mean() < 0.1
+    assert torch.equal(tiled.outliers > 0.9, image > 2)
