@@ -4,7 +4,6 @@ Its solver, its start, what it censors and the outlines that it finds are theref
 release's, and so are the estimates of the noise that they depend on.
 """
 
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,8 +23,8 @@ from rlrp_torch.solvers.choice import Seen, adjusted, quickest_form, quickest_so
 from rlrp_torch.solvers.classical import PDHG, PPS
 from rlrp_torch.solvers.constants import OutlineConstants
 from rlrp_torch.solvers.loop import Callback
-from rlrp_torch.solvers.outlines import outline_factor
-from rlrp_torch.solvers.plan import Outlines, Plan
+from rlrp_torch.solvers.outlines import Outlines
+from rlrp_torch.solvers.plan import Plan
 from rlrp_torch.solvers.problem import Terms
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.terms import LowRank
@@ -63,16 +62,14 @@ def solve(
     clip = None
     if options.clipped:
         observed, clip = censored(observed, operator, noise.by_channel)
-    factor = partial(
-        outline_factor, noise=noise.overall, contrast=contrast, scale=seen.scale, k=_OUTLINES
-    )
+    outlines = Outlines(noise.overall, contrast, seen.scale, _OUTLINES)
     return Plan(
         observed=observed,
         operator=operator,
         terms=terms,
         weights=adjusted(Weights(**options.given), seen.scale, options.texture),
         solver=PPS if isinstance(operator, Identity) else PDHG,
-        outlines=Outlines(_OUTLINES.first_tau, factor) if options.edges else None,
+        outlines=outlines if options.edges else None,
         stopping=options.stopping,
         clip=clip,
     ).solve(start, callback, history=options.history)

@@ -26,8 +26,8 @@ from rlrp_torch.solvers.choice import Choice, Seen, adjusted, choose, quickest_s
 from rlrp_torch.solvers.classical import check_warm_start
 from rlrp_torch.solvers.constants import FITTED
 from rlrp_torch.solvers.loop import Callback
-from rlrp_torch.solvers.outlines import outline_factor
-from rlrp_torch.solvers.plan import Outlines, Plan
+from rlrp_torch.solvers.outlines import Outlines
+from rlrp_torch.solvers.plan import Plan
 from rlrp_torch.solvers.problem import Terms, check_weights
 from rlrp_torch.solvers.start import guess_without
 from rlrp_torch.solvers.stopping import Stopping
@@ -155,9 +155,7 @@ class Automatic(NoiseAware):
         if self.clipped:
             observed, clip = censored(observed, operator, noise.by_channel)
         if self.edges:
-            measures = {"noise": noise.overall, "contrast": contrast, "scale": scale}
-            factor = partial(outline_factor, **measures, k=constants.outlines)
-            outlines = Outlines(constants.outlines.first_tau, factor)
+            outlines = Outlines(noise.overall, contrast, scale, constants.outlines, self.texture)
         unit = signal_size(guess, contrast)
         slack = (_SLACK_PER_NOISE * noise.overall / unit).clamp(1, _MOST_SLACK)
         return Plan(

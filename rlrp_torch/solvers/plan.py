@@ -1,6 +1,5 @@
 """Solving a problem for which every choice has been made."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,19 +10,12 @@ from rlrp_torch.core.result import Decomposition, Weights
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import ADMM, PDHG, PPS
 from rlrp_torch.solvers.loop import Callback
+from rlrp_torch.solvers.outlines import Outlines
 from rlrp_torch.solvers.problem import Terms
 from rlrp_torch.solvers.stopping import Stopping
 
 # The iterations of each round before the last, which need only show where the outlines are.
 _OUTLINE_ROUNDS = (20, 15, 15)
-
-
-@dataclass(frozen=True)
-class Outlines:
-    """The factor on τ in the first round, and a function for that in each later one."""
-
-    first: float
-    factor: Callable[[Decomposition], Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,10 +42,10 @@ class Plan:
         if self.outlines is None:
             return self._round(tau, start, callback, history)
         factor: Weight = self.outlines.first
-        for iterations in _OUTLINE_ROUNDS:
+        for number, iterations in enumerate(_OUTLINE_ROUNDS, start=1):
             brief = Stopping("rms", 0, min(iterations, self.stopping.max_iter))
             start = replace(self, stopping=brief)._round(factor * tau, start)
-            factor = self.outlines.factor(start)
+            factor = self.outlines.factor(start, last=number == len(_OUTLINE_ROUNDS))
             tau = per_image("tau", tau, start.cartoon, pixels=True)
             earlier += brief.max_iter
         parts = self._round(factor * tau, start, callback, history)
