@@ -14,9 +14,9 @@ from rlrp_torch.comparison.plots import figure_bytes
 from rlrp_torch.comparison.report import replace_file
 from rlrp_torch.operators import gradient
 from rlrp_torch.simulation.degradation import Degradation
-from rlrp_torch.solvers.layer import Layer
-from rlrp_torch.solvers.pdhg import PDHGLayer, PDHGState
-from rlrp_torch.solvers.pps import PPSLayer, PPSState
+from rlrp_torch.solvers.layer import Iteration
+from rlrp_torch.solvers.pdhg import PDHGIteration, PDHGState
+from rlrp_torch.solvers.pps import PPSIteration, PPSState
 from rlrp_torch.solvers.problem import Problem, Terms
 
 WEIGHTS = (0.1, 1.0, 0.1)
@@ -28,7 +28,7 @@ LONGER = 10
 
 def pps_curves(clean: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Theorem 1(b): ‖ζᴺ − ζ̃ᴺ‖²_Q and ‖ζ⁰ − ζ*‖²_Q / (γ(2 − γ)(N + 1)), for N = 1 to count."""
-    states = _iterates(PPSLayer(beta=BETA, gamma=GAMMA, r=R, s=S), _problem(clean, "student-t:0.1"))
+    states = _iterates(PPSIteration(beta=BETA, gamma=GAMMA, r=R, s=S), _problem(clean, "student-t:0.1"))
     early = list(islice(states, count + 2))
     solution = next(islice(states, LONGER * count, None))
     # The relaxation moves ζ by γ times the way to ζ̃.
@@ -40,7 +40,7 @@ def pps_curves(clean: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def pdhg_curves(clean: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Theorem 2(c): the gap of the mean iterates and D / N, with a saddle point as the set."""
     problem = _problem(clean, "student-t:0.1,keep=0.4")
-    states = _iterates(PDHGLayer(sigma=SIGMA, eta=ETA), problem)
+    states = _iterates(PDHGIteration(sigma=SIGMA, eta=ETA), problem)
     start, *early = map(_variables, islice(states, count + 1))
     saddle = _variables(next(islice(states, LONGER * count, None)))
     numbers = torch.arange(1, count + 1)
@@ -61,7 +61,7 @@ def _problem(clean: Tensor, recipe: str) -> Problem:
     return Problem.of(observed, operator, terms, WEIGHTS, like=observed)
 
 
-def _iterates(layer: Layer[Any, Any], problem: Problem) -> Iterator[Any]:
+def _iterates(layer: Iteration[Any, Any], problem: Problem) -> Iterator[Any]:
     state = layer.start(problem, problem.observed, paper=True)
     steps = layer.steps(problem, problem.observed)
     while True:

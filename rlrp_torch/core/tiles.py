@@ -38,6 +38,11 @@ class Tiled(Method):
         size: The longest side of a tile.
         overlap: The least that neighbours share: by default 64 pixels, or four blur kernels if
             that is more, but at most half of a tile.
+
+    Example:
+        >>> tiled = rl.Tiled(rl.PPS(tau=0.05, mu=0.4, c=0.1, tol=0.01), size=32)
+        >>> tiled(torch.rand(16, 48)).cartoon.shape
+        torch.Size([16, 48])
     """
 
     delegates_boundary = True  # Each tile gets a canvas, so the cuts are free too.

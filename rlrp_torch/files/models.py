@@ -48,6 +48,9 @@ def save_model(
         config: JSON data to keep with it, such as the configuration that trained it.
         half: Store the large tensors as float16, which halves the file.
         overwrite: Replace an existing file.
+
+    Example:
+        >>> rl.save_model(rl.UnrolledPDHG(5), "five.safetensors")
     """
     stored = StoredModel(model_header(method, config), method.state_dict())
     stored.write(path, half=half, overwrite=overwrite)
@@ -63,6 +66,11 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
         trust: Your own classes that the file may build, or where to import them from: "mine",
             "mine.Model" or "mine.py:Model".
         into: A method built by you, which only takes the file's weights.
+
+    Example:
+        >>> rl.save_model(rl.UnrolledPDHG(5), "five.safetensors")
+        >>> rl.load_model("five.safetensors").layers
+        5
     """
     stored = StoredModel.read(path)
     trust = [trust] if isinstance(trust, str | type) else trust

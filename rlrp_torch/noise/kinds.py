@@ -47,6 +47,11 @@ def add_noise(
         generator: The source of randomness.
         seed: Instead of a generator. A seed gives the same noise on every device. With neither,
             the noise is new at each call.
+
+    Example:
+        >>> noisy = rl.add_noise(torch.rand(16, 16), "cauchy", 0.1, clip=True, seed=0)
+        >>> noisy.max()
+        tensor(1.)
     """
     kind = noise_kind(kind)
     check_noise(kind, scale, shape)

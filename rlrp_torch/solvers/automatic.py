@@ -49,7 +49,12 @@ _FOR_GIVEN_WEIGHTS = "rlrp_torch.legacy.given_weights"
 
 
 class Automatic(NoiseAware):
-    """`decompose` as a module, for tensors. That function explains the options."""
+    """`decompose` as a module, for tensors. That function explains the options.
+
+    Example:
+        >>> rl.Automatic(texture=2)(torch.rand(16, 16)).texture.shape
+        torch.Size([16, 16])
+    """
 
     constants = FITTED
     edges, scale, default_tol = False, 1.0, False  # For pickles of the first release.
@@ -258,6 +263,12 @@ def decompose(
             that is done for the redescending losses, which would take them for outliers.
         boundary, svd, stop, tol, max_iter, history: as for `PPS`. Without `tol`, the patch prior
             runs a fixed 25 iterations.
+
+    Example:
+        >>> image = torch.rand(16, 16)
+        >>> parts = rl.decompose(image)
+        >>> torch.allclose(parts.cartoon + parts.texture + parts.residual, image, atol=1e-6)
+        True
     """
     known = list(inspect.signature(Automatic.__init__).parameters)[1:]
     if unknown := [name for name in options if name not in known]:

@@ -16,6 +16,10 @@ def pretrained(*, quick: bool = False) -> Specialists:
 
     Args:
         quick: Leave out the self-ensemble. That halves the time, for a slightly worse split.
+
+    Example:
+        >>> rl.pretrained(quick=True)(torch.rand(16, 16)).cartoon.shape
+        torch.Size([16, 16])
     """
     solvers = {name: _shipped(name) for name in ("denoising", "deblurring", "mild", "grain")}
     for name, solver in solvers.items():
