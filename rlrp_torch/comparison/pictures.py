@@ -32,12 +32,6 @@ def strip(
     return _png((shown.clamp(0, 1) * 255).round().byte())
 
 
-def is_whole(picture: bytes, size: Sequence[int]) -> bool:
-    """Whether a strip shows all of an image of this size. Journals of version 1 hold its centre."""
-    image = PngImageFile(io.BytesIO(picture))
-    return image.width == size[1] and image.height in (size[0], 3 * size[0])
-
-
 def panels_of(picture: bytes, size: Sequence[int]) -> tuple[Tensor, ...]:
     """The (H, W, 3) bytes of each panel of a whole strip."""
     return torch.from_numpy(np.array(PngImageFile(io.BytesIO(picture)).convert("RGB"))).split(

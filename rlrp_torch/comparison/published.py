@@ -43,6 +43,7 @@ class Pictures:
         own = [each for each in published.folder.iterdir() if each.name == degradation]
         self.answers_any = bool(own) or only
         names = dict.fromkeys(subject.source.name for subject in subjects)
+        self.stems = {name.with_suffix("") for name in names}
         self.files = Partners(own[0] if own else published.folder, "result", names)
         if not self.files.files:
             raise ValueError(f"the folder of results {self.files.source} holds no images")
@@ -83,7 +84,8 @@ class Pictures:
         for word in _WORDS[part]:
             forms = [f"{stem}{joint}{word}" for joint in "._-"]
             for form in (*forms, f"{word}/{stem}", f"{word}s/{stem}"):
-                if self.files.named(wanted := Path(form + suffix)):
+                # wall_texture may be an image in its own right.
+                if Path(form) not in self.stems and self.files.named(wanted := Path(form + suffix)):
                     return self.files.of(name, wanted)
         return None
 

@@ -12,14 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.comparison.cases import Case, printable
 from rlrp_torch.comparison.cells import Score
 from rlrp_torch.comparison.entrants import Entrant, Options
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.journal import Journal
 from rlrp_torch.comparison.measures import Estimate, Metric, measure
-from rlrp_torch.comparison.pictures import is_whole, strip
+from rlrp_torch.comparison.pictures import strip
 from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
 from rlrp_torch.simulation.crop import centre
 
@@ -34,7 +33,6 @@ class Scorer:
     def __init__(self, journal: Journal, device: torch.device) -> None:
         self.journal, self.device = journal, device
         self._warm: set[str] = set()
-        self._outdated: set[str] = set()
 
     def __call__(
         self,
@@ -50,14 +48,7 @@ class Scorer:
         record, drawn = self.journal.get(key) or ({}, None)
         # The journal has a user's metrics under the fingerprints of their code.
         own = record.get("metrics", {})
-        pictured = not picture or (drawn and is_whole(drawn, case.subject.clean.shape[1:]))
-        if record and pictured and all(metric.key in own for metric in metrics.values()):
-            if "metrics" not in record and entrant.name not in self._outdated:
-                self._outdated.add(entrant.name)
-                warn_caller(
-                    f"the journal's cells of {entrant.name} are from before the parts' SSIM and "
-                    f"correlation were measured; to have those, pass --redo {entrant.name}"
-                )
+        if record and (drawn or not picture) and all(each.key in own for each in metrics.values()):
             values = {name: own[metric.key] for name, metric in metrics.items()}
             return replace(Score(**record), metrics=values), drawn
         score, drawn = scored(case, partial(self._run, entrant, options, case), metrics, picture)

@@ -109,6 +109,13 @@ def test_a_folder_is_cropped_alike_and_answers_only_for_what_it_has():
     assert mild.snr > 100 and mild.correlation is None and heavy.status == "unsupported"
 
 
+def test_an_image_that_is_named_like_a_part_is_not_taken_for_one():
+    images = dict.fromkeys(("wall", "wall_texture"), IMAGES["wall"])
+    for name in images:
+        rl.write_image(f"theirs/{name}.png", CARTOON)
+    assert min(cell.texture_psnr for cell in rl.compare("theirs", images, "none").cells[1::2]) > 100
+
+
 def test_own_metrics_reach_every_report_and_follow_their_code(capsys):
     def loud(observed):
         print("run" * (observed.shape[-1] == 48), end="")
@@ -181,18 +188,15 @@ def test_a_function_keeps_its_fingerprint_in_another_checkout():
     assert fingerprint(recipe("here")) == fingerprint(recipe("there"))
 
 
-def test_a_journal_of_the_first_version_is_reused_with_its_gaps_named():
-    def run():
-        return rl.compare("median", IMAGES, "none", output="out", pictures=0)
+def test_a_journal_of_the_first_version_is_added_to_and_loses_nothing():
+    def entries():
+        with closing(sqlite3.connect("journal.sqlite")) as database:
+            return set(database.execute("SELECT * FROM entries"))
 
-    seconds = run().cells[1].seconds
-    later = ", ".join(f"'$.{key}'" for key in ("metrics", *MEASURES[1::2], "correlation"))
-    with closing(sqlite3.connect("out/journal.sqlite", isolation_level=None)) as database:
-        database.execute(f"UPDATE entries SET record = json_remove(record, {later})")
-        database.execute("PRAGMA user_version = 1")
-    with pytest.warns(UserWarning, match="--redo median"):
-        cell = run().cells[1]
-    assert cell.seconds == seconds and cell.cartoon_psnr and cell.correlation is None
+    shutil.copyfile(SAMPLES / "comparison-journal-v1.sqlite", "journal.sqlite")
+    before = entries()
+    assert rl.compare("median", IMAGES, "none", output=".", pictures=0).cells[1].correlation
+    assert before and before < entries()
 
 
 def test_the_second_formats_open():
