@@ -57,7 +57,12 @@ class _Pair(NamedTuple):
 def snr(
     clean: Any, estimate: Any, *, known: Tensor | None = None, channel_axis: int | None = None
 ) -> Tensor:
-    """20 log10(‖clean‖ / ‖estimate − clean‖) in dB; infinite for a perfect estimate."""
+    """20 log10(‖clean‖ / ‖estimate − clean‖) in dB; infinite for a perfect estimate.
+
+    Example:
+        >>> round(rl.snr(torch.full((16, 16), 0.5), torch.full((16, 16), 0.55)).item())
+        20
+    """
     pair = _pair(clean, estimate, known, channel_axis)
     signal, error = pair.power(pair.clean), pair.power(pair.estimate - pair.clean)
     return torch.where(error == 0, torch.inf, 10 * (signal.log10() - error.log10()))
@@ -75,6 +80,10 @@ def psnr(
 
     `peak` is by default the white of an integer type or of a file, and 1 for an array of floats.
     For those that have a white, a peak above 1 is a stored value, and any other a share of white.
+
+    Example:
+        >>> round(rl.psnr(torch.ones(16, 16), torch.full((16, 16), 0.9)).item())
+        20
     """
     pair = _pair(clean, estimate, known, channel_axis)
     return -10 * pair.power((pair.estimate - pair.clean) / pair.peak(peak)).log10()
@@ -106,6 +115,11 @@ def ssim(
 
     Only windows that lie inside the image count, as in scikit-image's `structural_similarity`
     with `gaussian_weights=True` and `use_sample_covariance=False`. `peak` is as for `psnr`.
+
+    Example:
+        >>> image = torch.rand(16, 16)
+        >>> round(rl.ssim(image, image).item(), 3)
+        1.0
     """
     pair = _pair(clean, estimate, known, channel_axis)
     height, width = pair.clean.shape[-2:]

@@ -94,6 +94,9 @@ def compare(
         redo: Names of rows to compute again, although the journal has them.
         device: Where the methods run.
         progress: Show a progress bar on a terminal.
+
+    Example:
+        >>> results = rl.compare(["median"], "camera", size=32, progress=False)
     """
     check_count("seeds", seeds)
     check_count("trials", trials)

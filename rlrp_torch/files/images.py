@@ -48,6 +48,11 @@ def read_image(
 
     Pixels that are nodata or wholly transparent get the value `missing`. With NaN there,
     `Mask(image.isfinite())` hides them. Without it they stay as stored, with a warning.
+
+    Example:
+        >>> rl.write_image("grey.png", torch.rand(16, 16))
+        >>> rl.read_image("grey.png").shape
+        torch.Size([1, 16, 16])
     """
     picture = _one_page(path, page, max_pixels)
     pixels, known = picture.pixels, picture.known
@@ -89,6 +94,9 @@ def write_image(
 
     `like` names a file whose depth, units, alpha, colour profile, resolution and georeference to
     keep. Its voids, and those of a masked array, stay voids unless `fill` is true.
+
+    Example:
+        >>> rl.write_image("deep.png", torch.rand(3, 16, 16), bits=16)
     """
     form = FORMATS[_writable_format(Path(path))]
     picture = Picture(_planes(image, any_bands=form.pages), bits=form.bits[0])

@@ -27,6 +27,10 @@ def blur_kernel(text: PathLike) -> Tensor:
     Args:
         text: "mean:SIZE", "gaussian:SIGMA", "disk:RADIUS" or "motion:LENGTH:DEGREES"; a text,
             image, .npy or .mat file, or data.mat:name; or rows such as "1 2 1; 2 4 2; 1 2 1".
+
+    Example:
+        >>> rl.blur_kernel("1 2 1")
+        tensor([[0.2500, 0.5000, 0.2500]])
     """
     if not isinstance(text, str) or os.path.isfile(split_variable(Path(text))[0]):  # noqa: PTH113
         return read_kernel(text)

@@ -31,6 +31,10 @@ class Batch(NamedTuple):
 
     `cartoon` is the true one where `has_parts`, of shape (N,), is true; the true texture is then
     `clean - cartoon`.
+
+    Example:
+        >>> clean, mask = torch.rand(2, 1, 16, 16), rl.Mask(torch.rand(16, 16) < 0.7)
+        >>> batch = rl.training.Batch(mask.A(clean), mask, clean, clean, torch.zeros(2).bool())
     """
 
     observed: Tensor

@@ -70,6 +70,12 @@ class TrainingData(LightningDataModule):
         validation_crop: The side of a validation crop, if not that of a training crop.
         workers: Processes that draw batches. The batches do not depend on their number.
         seed: Fixes the training batches. The validation set is the same for every seed.
+
+    Example:
+        >>> data = rl.training.TrainingData(degradations="cauchy:0.05", crop=16, batch_size=2)
+        >>> data.setup()
+        >>> next(iter(data.train_dataloader())).observed.shape
+        torch.Size([2, 1, 16, 16])
     """
 
     def __init__(
