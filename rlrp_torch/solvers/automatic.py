@@ -28,10 +28,12 @@ from rlrp_torch.solvers.constants import FITTED
 from rlrp_torch.solvers.loop import Callback
 from rlrp_torch.solvers.outlines import Outlines
 from rlrp_torch.solvers.plan import Plan
+from rlrp_torch.solvers.plane_rule import choose_for_planes
 from rlrp_torch.solvers.problem import Terms, check_weights
 from rlrp_torch.solvers.start import guess_without
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.terms import Loss, TexturePrior
+from rlrp_torch.solvers.stripe_rule import choose_for_stripes
+from rlrp_torch.terms import Loss, PlaneLowRank, Stripes, TexturePrior
 
 _TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}
 # By default a solve stops once it moves the parts by far less than the noise leaves in doubt.
@@ -46,6 +48,9 @@ _RESTORING_TOLERANCE = 6
 _ROUGH_TOLERANCE = 2e-3
 # A call that gives all three weights keeps its result from release to release.
 _FOR_GIVEN_WEIGHTS = "rlrp_torch.legacy.given_weights"
+
+choose.register(choose_for_planes)
+choose.register(choose_for_stripes)
 
 
 class Automatic(NoiseAware):
@@ -134,6 +139,8 @@ class Automatic(NoiseAware):
     ) -> Decomposition:
         """Tiles of one image are all given its `noise`, and the `contrast` of its channels."""
         scale = check_scale(self.scale if scale is None else scale)
+        if isinstance(self.terms.prior, PlaneLowRank | Stripes) and (self.edges or scale != 1):
+            raise ValueError("edges and scale do not go with the priors planes and stripes")
         with torch.no_grad(), full_precision(observed):
             noise = self.noise_in(observed, operator, noise)
             contrast = self.contrast_in(observed, operator, noise, contrast)
@@ -187,8 +194,9 @@ class Automatic(NoiseAware):
         self, seen: Seen, start: Decomposition | None, callback: Callback | None
     ) -> Decomposition:
         observed, operator, noise, contrast, *_ = seen
-        # A given weight is in the caller's units.
-        units = Units.of(observed, operator, noise, contrast, alike=not self.given)
+        # A given weight, or strength of stripes, is in the caller's units.
+        stated = self.given or getattr(self.terms.prior, "strength", None)
+        units = Units.of(observed, operator, noise, contrast, alike=not stated)
         seen = seen._replace(
             observed=units.observed,
             noise=noise.map(lambda size: size / units.gain),
@@ -258,7 +266,9 @@ def decompose(
         tau, mu, c: weights to use in place of the automatic ones.
         noise: the noise level in place of the estimate, or a result of `estimate_noise`.
         loss, prior, colour: the terms, as for `PPS`. `prior="patches", loss="cauchy"` restores
-            best, and the default, which is the paper's model, is the quickest.
+            best, and the default, which is the paper's model, is the quickest. With
+            `prior="stripes"` the texture is a sensor's stripes, and with `prior="planes"` it is
+            what the channels share, such as a video's background.
         clipped: treat pixels piled at the darkest and brightest value as censored. By default
             that is done for the redescending losses, which would take them for outliers.
         boundary, svd, stop, tol, max_iter, history: as for `PPS`. Without `tol`, the patch prior

@@ -11,4 +11,6 @@ PRIORS = {
     "global": "low_rank:LowRank",
     "blocks": "blocks:BlockLowRank",
     "patches": "patches:PatchLowRank",
+    "planes": "planes:PlaneLowRank",
+    "stripes": "stripes:Stripes",
 }

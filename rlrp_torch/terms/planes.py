@@ -1,6 +1,5 @@
 """Low rank across the planes of a stack."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +20,8 @@ class PlaneLowRank(LowRank):
     Args:
         mean_weight: if given, the mean of the planes is taken out of the matrix, and its own norm
             counts this many times. A small weight puts all of a still background in the texture.
-            `decompose` chooses one, unless it is given all weights.
+            `decompose` chooses one, unless it is given all weights, and weights the mean by each
+            plane's exposure.
 
     Example:
         >>> frames = torch.rand(1, 24, 24).repeat(8, 1, 1)
@@ -36,7 +36,7 @@ class PlaneLowRank(LowRank):
 
     def to_matrices(self, texture: Tensor) -> Tensor:
         if self.mean_weight is not None:
-            texture = texture - texture.mean(1, keepdim=True)
+            texture = texture - self._mean(texture)
         return texture.flatten(2).unsqueeze(1)
 
     def from_matrices(self, matrices: Tensor, like: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class PlaneLowRank(LowRank):
     def value(self, texture: Tensor) -> Tensor:
         if self.mean_weight is None:
             return super().value(texture)
-        return super().value(texture) + self.mean_weight * _mean_and_norm(texture)[1]
+        return super().value(texture) + self.mean_weight * _norm(self._mean(texture))
 
     def prox(
         self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
@@ -53,18 +53,31 @@ class PlaneLowRank(LowRank):
         if self.mean_weight is None:
             return super().prox(point, threshold, memory, work)
         # The two norms see orthogonal parts of the point, so each has its own prox.
-        mean, norm = _mean_and_norm(point)
+        mean = self._mean(point)
         shrunk, memory = super().prox(point, threshold, memory, work)
-        kept = gains(norm, self.mean_weight * threshold, unbiased=self.unbiased)
+        kept = gains(_norm(mean), self.mean_weight * threshold, unbiased=self.unbiased)
         return torch.addcmul(shrunk, kept, mean), memory
 
     def dual_norm(self, point: Tensor) -> Tensor:
         if self.mean_weight is None:
             return super().dual_norm(point)
-        return torch.maximum(super().dual_norm(point), _mean_and_norm(point)[1] / self.mean_weight)
+        return torch.maximum(super().dual_norm(point), _norm(self._mean(point)) / self.mean_weight)
+
+    def _mean(self, planes: Tensor) -> Tensor:
+        """The projection of the planes on their mean."""
+        return planes.mean(1, keepdim=True).expand_as(planes)
 
 
-def _mean_and_norm(planes: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean plane, and the norm of a stack that repeats it."""
-    mean = planes.mean(1, keepdim=True)
-    return mean, math.sqrt(planes.shape[1]) * (image_sum(mean.square()) + tiny(mean)).sqrt()
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FittedPlanes(PlaneLowRank):
+    """The mean is weighted by a unit vector (N, C, 1, 1): each plane's exposure, or a spectrum."""
+
+    exposures: Tensor
+
+    def _mean(self, planes: Tensor) -> Tensor:
+        exposures = self.exposures.to(planes)
+        return exposures * (exposures * planes).sum(1, keepdim=True)
+
+
+def _norm(planes: Tensor) -> Tensor:
+    return (image_sum(planes.square()) + tiny(planes)).sqrt()

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tifffile
 import torch
@@ -60,3 +61,17 @@ def test_the_residual_is_added_to_a_finished_run_around_mid_grey(rlrp, photos):
     offset = json.loads(Path("out/a.report.json").read_text())["texture_offset"]
     expected = (rl.decompose(rl.read_image("a.png")).residual + offset).clamp(0, 1)
     assert (rl.read_image("out/a.residual.png") - expected).abs().max() < 0.51 / 255
+
+
+def test_the_planes_prior_joins_a_files_pages(rlrp, frames):
+    rlrp("decompose video.tif -o out --prior planes")
+    torch.testing.assert_close(saved("video.texture"), rl.decompose(frames, prior="planes").texture)
+
+
+def test_the_destriped_image_keeps_all_else(rlrp, frames):
+    striped = frames[0] + 0.1 * torch.randn(40)
+    np.save("a.npy", striped.numpy())
+    rlrp("decompose a.npy -o out --prior stripes")
+    expected = striped - rl.decompose(striped, prior="stripes").texture
+    torch.testing.assert_close(torch.from_numpy(np.load("out/a.destriped.npy")), expected)
+    assert (expected - frames[0]).std() < 0.05
