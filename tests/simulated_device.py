@@ -9,7 +9,6 @@ from contextlib import contextmanager
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 
 class _Module(backend_registration._DummyBackendModule):
@@ -25,6 +24,8 @@ DEVICE = torch.device("elsewhere:0")
 _KINDS = dict.fromkeys(("_local_scalar_dense", "item", "is_nonzero", "nonzero", "equal"), "reads")
 _KINDS |= dict.fromkeys(("_linalg_eigh", "_linalg_svd", "linalg_qr"), "factorisations")
 _counts = Counter()
+#: Every operation that has run on the device.
+CALLED = set()
 
 
 class Remote(torch.Tensor):
@@ -61,14 +62,21 @@ class _Factories(TorchDispatchMode):
 
 @contextmanager
 def counting():
-    """Counts "reads", "uploads" and "factorisations", and each operation under its own name."""
+    """Counts "reads", "uploads", "factorisations", "launches", and operations and types."""
     _counts.clear()
     with _Factories():
         yield _counts
 
 
 def _dispatch(operation, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = []
+
+    def unwrapped(tensor):
+        tensors.append(tensor)
+        return tensor.local if isinstance(tensor, Remote) else tensor
+
+    local_args = _mapped(unwrapped, args)
+    local_kwargs = {name: _mapped(unwrapped, value) for name, value in kwargs.items()}
     remotes = {id(each.local): each for each in tensors if isinstance(each, Remote)}
     target = kwargs.get("device")
     ends_there = bool(remotes) if target is None else target.type == DEVICE.type
@@ -76,8 +84,10 @@ def _dispatch(operation, args, kwargs):
         return operation(*args, **kwargs)
 
     name = operation.overloadpacket.__name__
+    CALLED.add(operation.__name__.removesuffix(".default"))
     _counts[name] += 1
     _counts[_KINDS.get(name, "others")] += 1
+    _counts["launches"] += not (operation.is_view or "empty" in name or name == "_unsafe_view")
     from_host = [each for each in tensors if not isinstance(each, Remote)]
     if name in ("_to_copy", "copy_", "index", "index_put_"):
         _counts["uploads"] += len(from_host)
@@ -86,7 +96,6 @@ def _dispatch(operation, args, kwargs):
     elif any(each.dim() for each in from_host):
         raise RuntimeError(f"{operation} was given tensors on two devices")
 
-    local_args, local_kwargs = tree_map_only(Remote, lambda each: each.local, (args, kwargs))
     if target is not None:
         local_kwargs["device"] = torch.device("cpu")
     result = operation(*local_args, **local_kwargs)
@@ -94,7 +103,14 @@ def _dispatch(operation, args, kwargs):
         return result
 
     def wrapped(local):
+        _counts[str(local.dtype)] += 1
         same = remotes.get(id(local)) if operation._schema.is_mutable else None
         return same if same is not None and same.shape == local.shape else Remote(local)
 
-    return tree_map_only(torch.Tensor, wrapped, result)
+    return _mapped(wrapped, result)
+
+
+def _mapped(convert, value):
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)([_mapped(convert, x) for x in value])
+    return convert(value) if isinstance(value, torch.Tensor) else value

@@ -65,7 +65,7 @@ def may_look(tensor: Tensor) -> bool:
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Turn autocast off: FFTs and spectral decompositions need float32."""
     device = like.device.type
-    if device == "meta":
+    if device == "meta" or not torch.is_autocast_enabled(device):
         return nullcontext()
     return torch.autocast(device, enabled=False)
 

@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "split and restore bundled photographs, and draw the result",
     "train": "train an unrolled network",
     "compare": "score methods against each other, and write tables",
+    "check": "compare a GPU's results with the CPU's",
 }
 
 

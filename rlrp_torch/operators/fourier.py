@@ -34,8 +34,9 @@ def laplacian_gain(like: Tensor, boundary: Boundary) -> Tensor:
 
 
 def by_matrices(like: Tensor, boundary: Boundary) -> bool:
-    """Whether the cosine transform's matrices are quicker than its FFT."""
-    return boundary != "periodic" and on_cpu(like) and max(like.shape[-2:]) <= _MATRIX_SIDE
+    """Whether to take the cosine transform's matrices. ONNX cannot reorder complex numbers."""
+    quicker = on_cpu(like) and max(like.shape[-2:]) <= _MATRIX_SIDE
+    return boundary != "periodic" and (quicker or torch.compiler.is_exporting())
 
 
 def strips_of(like: Tensor, length: int) -> list[slice]:

@@ -42,8 +42,8 @@ _SPARE = 6
 _RANDOM_COLUMNS = 2
 # A Gram matrix in the input's own precision errs by about eps · (σ_max / threshold)².
 _QUICK_GRAM_RATIO = 100
-# In units of rounding. It keeps the Gram matrix of dependent columns positive definite.
-_SHIFT = 200
+# Roundings for each column. It keeps the Gram matrix of dependent columns positive definite.
+_SHIFT = 8
 
 Plan = int | Route
 
@@ -157,14 +157,14 @@ def orthonormal(columns: Tensor) -> Tensor:
     comes out short.
     """
     wide = widest_float(columns)
-    basis, rounds = columns.to(wide, copy=True), 1
+    basis, rounds = columns[..., : columns.shape[-2]].to(wide, copy=True), 1
     basis.diagonal(dim1=-2, dim2=-1).add_(tiny(columns))
     if wide == columns.dtype:
         # A Gram matrix loses half the range and half the digits. A second round gets those back.
         basis, rounds = basis / basis.abs().amax(-2, keepdim=True), 2
     for _ in range(rounds):
         gram = basis.mT @ basis
-        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _SHIFT * torch.finfo(wide).eps)
+        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _SHIFT * gram.shape[-1] * torch.finfo(wide).eps)
         factor = torch.linalg.cholesky_ex(gram, upper=True).L
         basis = torch.linalg.solve_triangular(factor, basis, upper=True, left=False)
     return basis.to(columns.dtype)

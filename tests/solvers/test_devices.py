@@ -1,12 +1,19 @@
 """Readiness for a GPU: with meta and fake tensors everywhere, and on a real one if there is one."""
 
+import re
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
 import pytest
 import torch
-from examples import assert_same, noisy, operator_of, seen_through
+from examples import assert_same, noisy, operator_of
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rlrp_torch as rl
+from rlrp_torch.cli import main
+from rlrp_torch.comparison import devices
 
 SHORT = {"tol": 0, "max_iter": 5}
 CASES = {
@@ -69,13 +76,33 @@ def test_a_compiled_layer_agrees_and_serves_any_weights(solver):
     assert len(graphs) == first > 0
 
 
-@cases
 @pytest.mark.parametrize("device", ["cuda", "mps"])
-def test_a_gpu_agrees_with_the_cpu(make, kind, device):
+def test_a_gpu_agrees_with_the_cpu(device):
     if not getattr(torch, device).is_available():
         pytest.skip(f"no {device} device")
-    operator, method = operator_of(kind, (80, 80)), make()
-    observed = seen_through(operator, noisy(80))
-    parts = method(observed.to(device), operator)
-    assert parts.cartoon.device.type == device
-    assert_same(parts, method(observed, operator), 5e-3)
+    assert main(["check", "--device", device]) == 0
+
+
+def test_the_check_tells_agreement_from_a_difference_and_a_failure(monkeypatch, capsys):
+    (case,) = islice(devices.cases(), 1)
+    unsteady = replace(case, method=lambda image, _: case.method(image * torch.rand(())))
+    failing = replace(case, method=lambda *_: torch.linalg.inv(torch.zeros(2, 2)))
+    for chosen, status, verdict in (
+        (case, 0, "agrees"),
+        (unsteady, 1, "DIFFERS"),
+        (failing, 1, "FAILS: "),
+    ):
+        monkeypatch.setattr(devices, "cases", lambda _, chosen=chosen: [chosen])
+        assert main(["check", "--device", "cpu"]) == status
+        assert f"| {verdict}" in capsys.readouterr().out
+
+
+def test_computations_ask_for_their_device_only_where_the_route_fixture_reaches():
+    root = Path(rl.__file__).parent
+    asking = [
+        str(path.relative_to(root))
+        for folder in ("baselines", "core", "noise", "operators", "solvers", "terms", "unrolled")
+        for path in (root / folder).rglob("*.py")
+        if re.search(r"\.is_(cpu|cuda|mps)\b|device\.type (==|!=|in|not)", path.read_text())
+    ]
+    assert asking == []

@@ -1,5 +1,7 @@
 """The solvers against CVXPY, and against the algorithms written out with dense matrices."""
 
+from itertools import cycle
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 from reference import Model
 
 import rlrp_torch as rl
-from rlrp_torch.terms import BlockLowRank
+from rlrp_torch.terms import BlockLowRank, LowRank
 
 WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
 EXACT = {"stop": "gap", "tol": 1e-5, "max_iter": 20000}
@@ -34,6 +36,18 @@ def test_every_operator_reaches_the_optimum(solver, kind, boundary):
     loss = "squared" if squared else "huber"
     parts = solver(**weights, loss=loss, boundary=boundary, **EXACT)(observed, operator)
     assert_optimal(Model(observed, operator, **weights, boundary=boundary, shape=(6, 8)), parts)
+
+
+@pytest.mark.parametrize("route", ["gpu"], indirect=True)
+@pytest.mark.parametrize(
+    ("solver", "kind"), [(rl.PPS, "identity"), *zip(cycle([rl.ADMM, rl.PDHG]), OPERATORS[1:])]
+)
+@pytest.mark.parametrize("prior", [LowRank(), LowRank(exact_side=0)], ids=["products", "tracked"])
+def test_a_gpus_route_reaches_the_optimum(route, solver, kind, prior):
+    operator = operator_of(kind, (6, 8))
+    observed = seen_through(operator, striped(6, 8))
+    parts = solver(**WEIGHTS, prior=prior, **EXACT)(observed, operator)
+    assert_optimal(Model(observed, operator, **WEIGHTS, shape=(6, 8)), parts)
 
 
 @solvers
@@ -125,7 +139,7 @@ def test_the_papers_settings_give_the_papers_iterates(boundary):
 
 @solvers
 @pytest.mark.parametrize("mu", [0.15, 0.8])
-def test_the_fast_svt_reaches_the_full_ones_optimum(solver, mu):
+def test_the_fast_svt_reaches_the_full_ones_optimum(route, solver, mu):
     fast, full = (
         solver(0.03, mu, 0.05, svd=svd, stop="gap", tol=1e-3)(noisy(72)) for svd in ("auto", "full")
     )

@@ -1,14 +1,21 @@
-"""Prints, as JSON, what each call would ask of a GPU. solvers/test_waits.py judges it."""
+"""Prints, as JSON, what calls do on a simulated device. test_simulated_device.py judges it.
+
+`python tests/on_simulated_device.py SEED` tries other images and pairings.
+"""
 
 import json
+import sys
 from functools import partial
 
 import torch
 from examples import noisy
-from simulated_device import DEVICE, counting
+from simulated_device import CALLED, DEVICE, counting
 
 import rlrp_torch as rl
+from rlrp_torch._support import tensors
+from rlrp_torch.comparison import devices
 from rlrp_torch.terms.spectral import factorise
+from rlrp_torch.training.hiding import hidden_errors, hide
 
 WEIGHTS = (0.03, 0.5, 0.05)
 
@@ -25,7 +32,7 @@ def run(method, image, operator=None):
         return found | {"error": error, "iterations": int(parts.iterations.max())}
 
 
-def cases():
+def costs():
     mask, blur = rl.Mask.random((16, 16), 0.7), rl.Blur(torch.ones(7, 7) / 49)
     both = rl.Compose(blur, mask)
     for solver, operator in ((rl.PPS, None), (rl.PDHG, both), (rl.ADMM, both)):
@@ -37,9 +44,13 @@ def cases():
     mu = torch.tensor([9, 0.8, 0.5, 0.35, 0.1])
     yield "varied batch", run(rl.PPS(0.03, mu, 0.05, tol=3e-4), varied)
     yield "low ranks", run(rl.PPS(0.03, 0.8, 0.05, tol=0, max_iter=12), varied[:2])
+    holes = rl.Mask.random((66, 66), 0.7)
+    for solver, operator in ((rl.PPS, None), (rl.PDHG, holes), (rl.ADMM, holes)):
+        for count in (4, 12):
+            method = solver(0.03, 0.8, 0.05, tol=1e-9, max_iter=count)
+            yield f"{solver.__name__}, tracked {count}", run(method, noisy(66), operator)
     yield "decompose", run(partial(rl.decompose, tol=0, max_iter=4), noisy(), both)
     yield "unrolled", run(rl.UnrolledPDHG(4, svd="matmul"), noisy(), mask)
-    torch.use_deterministic_algorithms(True)
     yield (
         "pretrained",
         run(rl.pretrained(quick=True), noisy().expand(3, -1, -1) * torch.rand(3, 1, 1), mask),
@@ -49,7 +60,28 @@ def cases():
         yield "many matrices", dict(counts) | {"shape": values.shape}
 
 
+def whole_solves(seed):
+    """Every other case has no float64, as on Apple's GPUs."""
+    for number, case in enumerate(devices.cases(seed), seed):
+        tensors._WITHOUT_FLOAT64 = (DEVICE.type,) if number % 2 else ()
+        with counting() as counts:
+            found = devices.agreement(case, DEVICE)
+        doubles = counts[str(torch.float64)] if number % 2 else 0
+        yield {"case": case.name, "found": str(found), "holds": found.holds, "doubles": doubles}
+
+
+def self_supervised_loss():
+    batch = hide(noisy()[None, None], torch.Generator())
+    with counting():
+        observed, seen, hidden = (x.to(DEVICE) for x in (batch.observed, batch.noisy, batch.hidden))
+        hidden_errors(batch._replace(observed=observed, noisy=seen, hidden=hidden), observed)
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
+    torch.use_deterministic_algorithms(True)
     with torch.no_grad():
-        print(json.dumps(dict(cases())))
+        report = {"costs": dict(costs())}
+    report["solves"] = list(whole_solves(int(sys.argv[1]) if sys.argv[1:] else 0))
+    self_supervised_loss()
+    print(json.dumps(report | {"operations": sorted(CALLED)}))

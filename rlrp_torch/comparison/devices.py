@@ -1,0 +1,187 @@
+"""The same calls on the CPU and on another device, and how far their results lie apart."""
+
+import inspect
+import random
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rlrp_torch import baselines
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.kinds import add_noise
+from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
+from rlrp_torch.simulation.scenes import synthetic_scene
+from rlrp_torch.solvers import ADMM, PDHG, PPS, decompose
+from rlrp_torch.solvers.classical import Solver
+from rlrp_torch.solvers.problem import Problem
+from rlrp_torch.terms.names import LOSSES, PRIORS
+from rlrp_torch.unrolled import ImplicitPDHG, ImplicitPPS, UnrolledADMM, UnrolledPDHG, UnrolledPPS
+from rlrp_torch.unrolled.pretrained import pretrained
+
+#: The rms difference that two devices may show, as a share of each image's peak.
+TOLERANCE = 3e-3
+#: The same for a gradient, as a share of its norm.
+GRADIENT_TOLERANCE = 3e-2
+# Primes above the side from which the SVT follows a subspace.
+_SIDES = (67, 71, 73, 79)
+_WEIGHTS = (0.04, 0.55, 0.08)
+_BRIEF = {"tol": 0, "max_iter": 8}
+_MINUTE = 1e-9
+
+
+@dataclass(frozen=True)
+class Case:
+    """A call of `method`. Its batch holds a noisy scene, and a zero, constant or minute image."""
+
+    name: str
+    method: Callable[..., Decomposition]
+    observed: Tensor
+    operator: Operator
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How a device's result compares with the CPU's.
+
+    Attributes:
+        difference: The largest rms difference of a part, over the peak of its image.
+        gradient: For a trainable method, the relative difference of the parameters' gradient.
+        gap: For a convex solve, the scene's certified gap on the device.
+        excess: How far that result's objective lies above a longer solve's, which the gap bounds.
+        seconds: On the CPU and on the device, first calls included.
+    """
+
+    difference: float
+    gradient: float | None
+    gap: float | None
+    excess: float | None
+    seconds: tuple[float, float]
+
+    @property
+    def holds(self) -> bool:
+        certified = self.gap is None or self.excess is None or self.excess <= self.gap < 1
+        learns = self.gradient is None or self.gradient <= GRADIENT_TOLERANCE
+        return self.difference <= TOLERANCE and certified and learns
+
+
+def cases(seed: int = 0) -> Iterator[Case]:
+    """Every method, operator, prior and loss. The seed draws the images, and what meets what."""
+    dice, generator = random.Random(seed), torch.Generator().manual_seed(seed)
+    companions = cycle((torch.zeros_like, lambda x: 0 * x + 0.4, lambda x: _MINUTE * x))
+    for name, method, kind in _calls(dice):
+        height, width = dice.sample(_SIDES, 2)
+        scene = synthetic_scene(
+            (height, width), channels=dice.choice((1, 1, 3)), generator=generator
+        )
+        operator = _operator(kind, (height, width), generator)
+        seen = operator.A(scene.image[None])
+        noisy = add_noise(seen, "student-t", 0.03, clip=True, generator=generator)
+        observed = torch.cat([noisy, next(companions)(noisy)])
+        yield Case(f"{name}; {kind}", method, observed, operator)
+
+
+def agreement(case: Case, device: torch.device) -> Agreement:
+    """Run the case on the CPU and on `device`."""
+    ours, our_gradient, our_seconds = _run(case, torch.device("cpu"))
+    theirs, their_gradient, their_seconds = _run(case, device)
+    both = torch.stack([theirs.cartoon, theirs.texture]).detach().cpu()
+    peak = case.observed.abs().amax((1, 2, 3), keepdim=True)
+    errors = (both - torch.stack([ours.cartoon, ours.texture]).detach()) / peak.where(peak > 0, 1)
+    gradient = gap = excess = None
+    if our_gradient is not None and their_gradient is not None:
+        gradient = float((their_gradient - our_gradient).norm() / our_gradient.norm())
+    if isinstance(case.method, Solver) and theirs.gap is not None:
+        gap, excess = float(theirs.gap[0]), _excess(case, case.method, *both[:, :1])
+    difference = float(errors.square().mean((2, 3, 4)).sqrt().max())
+    return Agreement(difference, gradient, gap, excess, (our_seconds, their_seconds))
+
+
+def _run(case: Case, device: torch.device) -> tuple[Decomposition, Tensor | None, float]:
+    known = case.method.parameters() if isinstance(case.method, nn.Module) else ()
+    learned = [parameter for parameter in known if parameter.requires_grad]
+    start, gradient = time.perf_counter(), None
+    parts = case.method(case.observed.to(device), case.operator)
+    if parts.cartoon.device.type != device.type:
+        raise RuntimeError(f"the result is on {parts.cartoon.device}, and not on {device}")
+    loss = (parts.cartoon.square() + parts.texture.square()).sum()
+    if learned:
+        each = torch.autograd.grad(loss, learned, materialize_grads=True)
+        gradient = torch.cat([part.flatten() for part in each])
+    loss.item()  # Waits for the device.
+    return parts, gradient, time.perf_counter() - start
+
+
+def _excess(case: Case, solver: Solver, cartoon: Tensor, texture: Tensor) -> float:
+    observed, terms = case.observed[:1].double(), solver.terms
+    parts = Decomposition.of(cartoon.double(), texture.double(), iterations=0)
+    options = {"loss": terms.loss, "prior": terms.prior, "colour": terms.variation}
+    longer = ADMM(*_WEIGHTS, **options, boundary=terms.boundary, tol=0, max_iter=20)
+    better = longer(observed, case.operator, warm_start=parts)
+    measured = observed * (case.operator.A(torch.ones_like(parts.cartoon)) != 0)
+    problem = Problem.of(measured, case.operator, terms, _WEIGHTS, like=parts.cartoon)
+    found, best = (problem.objective(each.cartoon, each.texture) for each in (parts, better))
+    return float(found / best - 1)
+
+
+def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decomposition], str]]:
+    def shuffled(*choices: Any) -> Iterator[Any]:
+        return cycle(dice.sample(choices, len(choices)))
+
+    kinds = shuffled("mask", "blur", "periodic blur", "mask after blur", "downsampling")
+    boundaries, colours = shuffled("reflect", "periodic"), shuffled("separate", "coupled")
+    for solver in (PPS, PDHG, ADMM, PPS, PDHG, ADMM, ADMM):
+        options = {"boundary": next(boundaries), "colour": next(colours)}
+        name = ", ".join([solver.__name__, *options.values()])
+        kind = "identity" if solver is PPS else next(kinds)
+        yield name, solver(*_WEIGHTS, **options, tol=2e-3), kind  # type: ignore[arg-type]
+
+    solvers = shuffled(PPS, PDHG, ADMM)
+    others = [("loss", loss) for loss in LOSSES if loss != "huber"]
+    others += [("prior", prior) for prior in PRIORS if prior != "global"] + [("svd", "matmul")]
+    for option, choice in others:
+        solver = next(solvers)
+        kind = "identity" if solver is PPS else next(kinds)
+        yield f"{solver.__name__}, {choice}", solver(*_WEIGHTS, **{option: choice}, **_BRIEF), kind
+
+    for kind in ("identity", "mask", "free blur"):
+        yield "decompose", decompose, kind
+    yield "decompose, edges, scale", partial(decompose, edges=True, scale=2, **_BRIEF), "identity"
+
+    yield "pretrained", pretrained(quick=True), "mask"
+    yield "pretrained", pretrained(quick=True), "blur"
+    yield "pretrained, in training", pretrained(quick=True).requires_grad_().train(), "identity"
+    yield "UnrolledPPS", UnrolledPPS(2), "identity"
+    yield "UnrolledPDHG", UnrolledPDHG(2), next(kinds)
+    yield "UnrolledADMM", UnrolledADMM(2), next(kinds)
+    yield "ImplicitPPS", ImplicitPPS(backward_iter=3, tol=0, max_iter=8), "identity"
+    yield "ImplicitPDHG", ImplicitPDHG(backward_iter=3, tol=0, max_iter=8), next(kinds)
+
+    for name in baselines.names():
+        if "BM3D" not in name:  # Its package runs on the CPU, wherever the image is.
+            method, kind = baselines.get(name), dice.choice(baselines.about(name).operators)
+            if "max_iter" in inspect.signature(type(method)).parameters:
+                method = baselines.get(name, tol=0, max_iter=5)
+            yield name, method, "downsampling" if kind == "other" else kind
+
+
+def _operator(kind: str, size: tuple[int, int], generator: torch.Generator) -> Operator:
+    mask = Mask(torch.rand(size, generator=generator) < 0.7)
+    bell = torch.tensor([1.0, 3, 4, 3, 1])
+    kernel = bell[:, None] * bell[:4] * (1 + torch.rand(5, 4, generator=generator))
+    kernel = kernel / kernel.sum()
+    operators: dict[str, Operator] = {
+        "identity": Identity(),
+        "mask": mask,
+        "blur": Blur(kernel),
+        "periodic blur": Blur(kernel, boundary="periodic"),
+        "free blur": Blur(kernel, boundary="free"),
+        "mask after blur": Compose(Blur(kernel), mask),
+        "downsampling": Downsample(2),
+    }
+    return operators[kind]
