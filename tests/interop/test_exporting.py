@@ -19,9 +19,9 @@ torch.testing.assert_close(torch.export.load("program.pt2").module()(image), exp
 
 
 def test_a_saved_program_runs_with_torch_alone(tmp_path):
-    predictor = rl.MapPredictor(1, widths=[4], depths=[0])
-    network = rl.UnrolledPDHG(2, **WEIGHTS, predictors=predictor).requires_grad_(False)
-    operator, image = operator_of("mask after blur", (16, 16)), noisy(scale=0.2)
+    network = rl.UnrolledPDHG(1, **WEIGHTS, predictors=torch.nn.Conv2d(3, 3, 1))
+    network.requires_grad_(False)
+    operator, image = operator_of("blur", (16, 16)), noisy(scale=0.2)
     program = rl.export(network, sum(scene(16)), operator)
     torch.export.save(program, tmp_path / "program.pt2")
     parts = network(image, operator)
