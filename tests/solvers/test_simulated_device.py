@@ -94,7 +94,9 @@ def test_every_operation_has_a_kernel_for_apples_gpus(report):
 
 
 def test_no_operation_is_one_that_deterministic_mode_refuses_on_cuda(report):
-    text = torch.use_deterministic_algorithms.__doc__.split("operations will throw")[1].split("In addition")
+    text = torch.use_deterministic_algorithms.__doc__.split("operations will throw")[1].split(
+        "In addition"
+    )
     patterns = [r"upsample\w*linear\w*backward", r"upsamplebicubic\w*backward", r"median\.dim"]
     for name, condition in re.findall(r"\* :\w+:`torch[\w.]*\.(\w+)`(.*)", text[0]):
         if name not in ("median", "interpolate") and "``" not in condition:
