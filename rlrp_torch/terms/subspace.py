@@ -131,7 +131,7 @@ def _factors(
             leading = vectors[..., :rank]
             return tall @ (leading * kept[..., None, :rank]), leading.mT, spectrum
         return tall, spectral_filter(spectrum, threshold, unbiased=unbiased), spectrum
-    spanning = (known[..., :plan].mT @ tall.mT).mT
+    spanning = tall @ known[..., :plan]
     # Householder's QR is the quicker on a CPU, but a GPU takes its matrices one by one.
     basis = factorise(torch.linalg.qr, spanning)[0] if on_cpu(tall) else orthonormal(spanning)
     projected = basis.mT @ tall
