@@ -19,7 +19,6 @@ from rlrp_torch.simulation.random_noise import Noisy, random_noise
 from rlrp_torch.simulation.random_operators import BLURRED, MASKED, random_kernel, random_mask
 from rlrp_torch.simulation.samples import sample_path
 from rlrp_torch.simulation.subjects import random_subject, with_bystander
-from rlrp_torch.training.library import expanded
 from rlrp_torch.training.parts import Drawings, Materials
 
 _SIDES = (24, 44, 64, 64, 80, 80, 96, 96, 96, 109, 128, 128, 160)
@@ -71,7 +70,7 @@ class Sources:
         )
 
     def photograph(self) -> Tensor:
-        return expanded(self.photographs[int(torch.randint(len(self.photographs), ()))])
+        return self.photographs[int(torch.randint(len(self.photographs), ()))] / 255
 
     def subject(self, side: int, channels: int, dice: Dice) -> Tensor:
         """A clean picture. Unless it has three bands, each mixes red, green and blue."""
