@@ -19,7 +19,7 @@ from rlrp_torch.noise.statistics import signal_size
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.automatic import REDUCING_SCALE, Automatic
 from rlrp_torch.solvers.censoring import censored
-from rlrp_torch.solvers.choice import Seen, adjusted, quickest_form, quickest_solver
+from rlrp_torch.solvers.choice import Seen, adjusted, quickest_form, solver_for
 from rlrp_torch.solvers.classical import PDHG, PPS
 from rlrp_torch.solvers.constants import OutlineConstants
 from rlrp_torch.solvers.loop import Callback
@@ -91,7 +91,7 @@ def _convex_start(seen: Seen) -> Decomposition:
         operator=operator,
         terms=terms,
         weights=adjusted(weights, seen.scale, 1.0),
-        solver=quickest_solver(operator, terms),
+        solver=solver_for(operator, terms),
         outlines=None,
         stopping=Stopping("rms", 2e-3, 500),
         unit=torch.where(noise.tails > 0, usual, signal_size(observed, usual, operator)),

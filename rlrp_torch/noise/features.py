@@ -60,9 +60,12 @@ def features_of(images: Tensor, known: Tensor | None) -> Features:
     roughness = size(local_mean(fine), local_mean(density))
     gain = enlarged(0.5 / roughness)
     detail = images - coarse
-    others = (detail.sum(1, keepdim=True) - detail) / max(images.shape[1] - 1, 1)
-    differences = images - median, _isolation(images), detail, others
-    spike, alone, own, others = (_compressed(x * gain) for x in differences)
+    differences = images - median, _isolation(images), detail
+    spike, alone, own = (_compressed(x * gain) for x in differences)
+    if (count := images.shape[1] - 1) == 0:
+        others = detail.new_zeros(()).expand_as(detail)
+    else:
+        others = _compressed((detail.sum(1, keepdim=True) - detail) * (gain / count))
     pixels = [spike, alone, piled, own, others, 1 - seen]
     log_roughness = roughness.log()
     cells = [(size(x, density) / roughness).log() for x in (fine, middling, unpatterned)]
@@ -106,8 +109,9 @@ def _piled(images: Tensor) -> Tensor:
 
 def _compressed(values: Tensor) -> Tensor:
     """Much like asinh, which is several times slower."""
-    square = 1 + values * values
-    return values * square.rsqrt() * (1 + 0.35 * square.log())
+    root = torch.addcmul(values.new_ones(()), values, values).rsqrt_()
+    bounded = values * root
+    return torch.addcmul(bounded, bounded, root.log(), value=-0.7)
 
 
 def _by_plane(*maps: Tensor) -> Tensor:

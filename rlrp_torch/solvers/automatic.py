@@ -22,7 +22,7 @@ from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.noise.statistics import signal_size
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.censoring import censored
-from rlrp_torch.solvers.choice import Choice, Seen, adjusted, choose, quickest_solver
+from rlrp_torch.solvers.choice import Choice, Seen, adjusted, choose, solver_for
 from rlrp_torch.solvers.classical import check_warm_start
 from rlrp_torch.solvers.constants import FITTED
 from rlrp_torch.solvers.loop import Callback
@@ -175,7 +175,7 @@ class Automatic(NoiseAware):
             operator=operator,
             terms=terms,
             weights=adjusted(replace(chosen, **self.given), scale, self.texture),
-            solver=quickest_solver(operator, terms),
+            solver=solver_for(operator, terms),
             outlines=outlines,
             stopping=self.stopping,
             clip=clip,

@@ -52,7 +52,7 @@ def quickest_form(prior: TexturePrior) -> TexturePrior:
     return replace(prior, exact_side=_EXACT_SIDE) if type(prior) is LowRank else prior
 
 
-def quickest_solver(operator: Operator, terms: Terms) -> type[PPS | PDHG | ADMM]:
+def solver_for(operator: Operator, terms: Terms) -> type[PPS | PDHG | ADMM]:
     return PPS if isinstance(operator, Identity) else ADMM if suits_admm(operator, terms) else PDHG
 
 
