@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_count
 from rlrp_torch._support.tensors import full_precision, never_compiled, select_images
-from rlrp_torch.core.arrays import split_around_holes
+from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked, split_around_holes
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.sharing import completed, plan_for, refined_level
@@ -67,6 +67,20 @@ class Stack(Method):
         if tile is not None and tile != 0:
             check_count("tile", tile, least=SMALLEST_TILE)
         self.method, self.tile = method, tile
+
+    def forward(  # type: ignore[override]
+        self,
+        observed: Any,
+        operator: Operator | None = None,
+        *,
+        channel_axis: int | None = None,
+        **options: Any,
+    ) -> Decomposition[Any]:
+        """Like `decompose`, it takes NumPy arrays too, and planes along any `channel_axis`."""
+        planes, axis = as_tensor(observed, channel_axis)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(observed, Tensor)):
+            parts = super().forward(planes, masked(operator, known_in(observed, axis)), **options)
+        return as_given(parts, observed, axis)
 
     def tile_for(self, planes: int, height: int, width: int) -> int | None:
         """The side of the tiles for a stack of this shape, or None if it is solved whole."""

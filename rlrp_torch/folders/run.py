@@ -73,6 +73,11 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
     Returns:
         For each input its `source`, `status` ("decomposed", "finished earlier" or "failed"),
         `outputs` by part, and `error`. Under torchrun, only for this process's share.
+
+    Example:
+        >>> rl.write_image("photos/a.png", torch.rand(16, 16))
+        >>> len(rl.decompose_files(["photos"], "out", quiet=True))
+        1
     """
     rank, ranks = rank_and_count()
     solver, output = Solver(settings), Path(settings.output)

@@ -104,6 +104,9 @@ class Automatic(NoiseAware):
         )
         self.default_tol = tol is None
         self.tau, self.mu, self.c, self.texture, self.noise = tau, mu, c, texture, noise
+        partly = len(self.given) < 3 and not (tau is None and mu is None)
+        if isinstance(self.terms.prior, Stripes) and partly:
+            raise ValueError("stripes take tau or mu only with all three weights; or use texture")
         self.edges, self.history = edges, history
         self.scale = 1.0 if scale is None else check_scale(scale)
         self.clipped = not self.terms.loss.convex if clipped is None else clipped

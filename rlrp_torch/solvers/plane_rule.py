@@ -23,6 +23,8 @@ _REWEIGHTINGS, _FLAT = 5, 0.01
 def choose_for_planes(prior: PlaneLowRank, seen: Seen) -> Choice:
     """μ keeps the noise out of the texture, and the mean plane is cheap enough to go there."""
     noise, like = seen.noise, first_guess(seen.operator, seen.observed)
+    if like.shape[1] == 1:
+        raise ValueError('prior="planes" needs several planes, as the channels: (planes, H, W)')
     level = torch.hypot(noise.overall, _LEAST_NOISE * seen.contrast)
     pull = level * norm_bound(seen.operator, like) * _CLIPPED**noise.tails
     planes, edge = like.shape[1], _MU * prior.noise_norm(like.shape)

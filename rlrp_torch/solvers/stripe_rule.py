@@ -21,13 +21,13 @@ from rlrp_torch.solvers.stripe_survey import Survey, survey
 from rlrp_torch.terms.stripes import Columns, FittedStripes, Stripes, cosine_shares
 
 _LEAST_SIDE = 4
-# Slopes are far from independent: a pixel's counts as this share of an observation.
-_EVIDENCE = 0.04
+# Slopes are far from independent: in a column this long, each counts as this share of one.
+_LONG_COLUMN, _EVIDENCE = 256, 0.04
 # The least noise and the least scale of the slopes, over the contrast.
 _LEAST_NOISE, _LEAST_SLOPE = 0.004, 0.01
 # A few pixels measure that scale roughly, so only this power of its ratio to the usual one counts.
 _USUAL_SLOPE, _LOCALITY = 0.025, 0.7
-# Slopes are less dependent over a short stripe, whose variance grows by this power of H / length.
+# Over a shorter column or stripe they count for more, by this power of the ratio.
 _SHORTNESS = 0.75
 # An upright edge belongs to the picture as far as it exceeds this many deviations of the stripes.
 _TALLEST_STRIPE = 2.5
@@ -73,7 +73,7 @@ def choose_for_stripes(prior: Stripes, seen: Seen) -> Choice:
         tau = tau.mean(1, keepdim=True) * unit.shape[1] ** 0.5
     # Only μ over the variances matters to the result, so μ is free to suit the steps.
     mu = tau.mean((1, 2, 3), keepdim=True) * prior.noise_norm(image.shape)
-    lines = {rows: _columns(*view, _EVIDENCE * mu / noise.square()) for rows, view in views.items()}
+    lines = {rows: _columns(*view, mu / noise.square()) for rows, view in views.items()}
     c = seen.terms.loss.width * unit * noise / seen.noise.tails.clamp_min(1 / _WIDEST_C)
     return Choice(tau, mu, c, FittedStripes(lines.get(False), lines.get(True), turned))
 
@@ -103,6 +103,10 @@ def _stated(picture: _Picture, found: Survey, strength: Tensor) -> Survey:
     return replace(found, common=factor * common, gain=factor * found.gain)
 
 
+def _evidence(height: int) -> float:
+    return _EVIDENCE * max(_LONG_COLUMN / height, 1) ** _SHORTNESS
+
+
 def _slope_scale(picture: _Picture, found: Survey) -> Tensor:
     """The size of the picture's own slopes around each pixel, from what stripes do not change."""
     down = picture.filled.diff(dim=-2)
@@ -111,14 +115,18 @@ def _slope_scale(picture: _Picture, found: Survey) -> Tensor:
     edges = interpolate(found.edges, usual.shape[-2:], mode="bilinear")
     edges = edges - _TALLEST_STRIPE * found.usual_variance(picture.brightness).sqrt()
     # A straight edge is one event, however long, and so must not cost its height at every row.
-    edges = 0.6 * _EVIDENCE * usual.shape[-2] * edges.clamp_min(0)
+    edges = 0.6 * _evidence(usual.shape[-2]) * usual.shape[-2] * edges.clamp_min(0)
     usual = (usual.square() + _LEAST_SLOPE**2).sqrt()
-    return _USUAL_SLOPE * (usual / _USUAL_SLOPE) ** _LOCALITY + edges + ~picture.live
+    scale = _USUAL_SLOPE * (usual / _USUAL_SLOPE) ** _LOCALITY + edges + ~picture.live
+    # A bad column has far to go, so its steps to both sides must pull on it whatever lies there.
+    bad = found.erratic + pad(found.erratic[..., 1:], (0, 1)) > 0
+    return torch.where(bad, scale.clamp_max(_USUAL_SLOPE), scale)
 
 
 def _columns(picture: _Picture, found: Survey, factor: Tensor) -> Columns:
     """The covariance that the survey found, times `factor`."""
     height = picture.filled.shape[-2]
+    factor = factor * _evidence(height)
     shares = cosine_shares(height, found.lengths, factor)
     boosts = [max(height / length, 1) ** _SHORTNESS for length in found.lengths]
     variances = shares @ (found.common * factor.new_tensor(boosts)[:, None])

@@ -1,5 +1,7 @@
 """Low rank across the planes of a stack."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +64,9 @@ class PlaneLowRank(LowRank):
         if self.mean_weight is None:
             return super().dual_norm(point)
         return torch.maximum(super().dual_norm(point), _norm(self._mean(point)) / self.mean_weight)
+
+    def noise_norm(self, shape: Sequence[int]) -> float:
+        return math.sqrt(shape[1]) + math.sqrt(shape[2] * shape[3])
 
     def _mean(self, planes: Tensor) -> Tensor:
         """The projection of the planes on their mean."""

@@ -110,6 +110,12 @@ def test_each_stack_of_a_batch_gets_what_it_would_alone():
     torch.testing.assert_close(parts.cartoon[1], together(batch[1]).cartoon)
 
 
+def test_a_numpy_cube_comes_back_in_its_own_layout():
+    stack, observed = rl.Stack(rl.UnrolledPPS(2)), cube(6) + 0.05 * torch.randn(6, SIDE, SIDE)
+    restored = stack(observed.movedim(0, -1).numpy(), channel_axis=-1).restored
+    torch.testing.assert_close(torch.from_numpy(restored).movedim(-1, 0), stack(observed).restored)
+
+
 def test_a_stated_noise_and_other_options_reach_the_method():
     method = Recorder()
     rl.Stack(method)(cube() + 0.02 * torch.randn(24, SIDE, SIDE), noise=0.02, scale=2)

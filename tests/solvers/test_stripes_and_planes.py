@@ -84,6 +84,12 @@ def test_saturated_regions_get_no_stripes():
     assert found(image)[:, 80:, 20:70].abs().max() < 1e-3
 
 
+def test_a_stuck_column_is_filled_in_the_dark_too():
+    night = (photograph() - 0.6).clamp_min(0)
+    image = night.index_fill(-1, torch.tensor(20), 1)
+    assert (image - found(image) - night)[..., 20].abs().mean() < 0.03
+
+
 def test_what_is_stated_is_obeyed():
     columns = stripes_of("offsets", photograph())
     rows = 0.02 * torch.randn(HEIGHT, 1).expand_as(columns)
@@ -101,12 +107,25 @@ def test_the_fitted_problem_is_certified():
 
 @pytest.mark.parametrize("prior", ["stripes", "planes"])
 def test_degenerate_images_come_back(prior):
-    assert rl.decompose(degenerate(), prior=prior).restored.isfinite().all()
+    assert rl.decompose(degenerate().expand(-1, 2, -1, -1), prior=prior).restored.isfinite().all()
 
 
-@pytest.mark.parametrize("options", [{"edges": True}, {"scale": 3}], ids=str)
-def test_options_for_patterns_are_refused(options):
-    with pytest.raises(ValueError, match="edges and scale"):
+@pytest.mark.parametrize("prior", ["stripes", "planes"])
+def test_the_rules_need_no_values_on_the_host(prior):
+    assert found(torch.empty(2, 3, 20, 30, device="meta"), None, prior, tol=0, max_iter=2).is_meta
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"edges": True}, "edges"),
+        ({"scale": 3}, "scale"),
+        ({"tau": 0.1}, "all three"),
+        ({"prior": "planes"}, "several planes"),
+    ],
+)
+def test_what_would_mean_nothing_is_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
         found(photograph(), **options)
 
 
