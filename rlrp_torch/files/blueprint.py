@@ -61,6 +61,8 @@ def settings_of(thing: object) -> dict[str, Any] | None:
         return None
     if hasattr(thing, "_arguments"):
         return named_arguments(type(thing), *thing._arguments)
+    if type(thing) is nn.ModuleList:
+        return {"modules": list(thing)}
     constructor = type(thing).__init__
     if constructor is nn.Module.__init__:
         return {}

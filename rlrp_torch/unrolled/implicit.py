@@ -28,7 +28,7 @@ from rlrp_torch.solvers.pdhg import PDHGIteration
 from rlrp_torch.solvers.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.terms import TotalVariation
+from rlrp_torch.terms import Loss, TexturePrior, TotalVariation
 from rlrp_torch.unrolled.learnable import Learnable
 from rlrp_torch.unrolled.stack import LearningOptions
 
@@ -104,8 +104,8 @@ class Implicit(Learnable):
         relative: bool = False,
         mu_size: int | None = None,
         predictor: nn.Module | None = None,
-        loss: str | Any = "huber",
-        prior: str | Any = "global",
+        loss: str | Loss = "huber",
+        prior: str | TexturePrior = "global",
         colour: str = "separate",
         clip: tuple[float, float] | None = None,
         boundary: str = "reflect",

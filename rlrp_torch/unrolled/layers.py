@@ -44,6 +44,10 @@ class _Options(TermOptions, total=False):
 class SolverLayer(Configured):
     """An iteration with its own terms and weights. `PPSLayer` lists the options."""
 
+    initial_mu: Weight
+    log_tau: Tensor
+    log_mu: Tensor
+    log_c: Tensor
     step_offsets: Tensor
 
     def __init__(
@@ -65,9 +69,9 @@ class SolverLayer(Configured):
         start: str = "auto",
     ) -> None:
         super().__init__()
-        self.initial = dict(zip(_WEIGHTS, (tau, mu, c), strict=True))
-        for name, weight in self.initial.items():
+        for name, weight in zip(_WEIGHTS, (tau, mu, c), strict=True):
             check_weight(name, weight, zero=name != "c", infinite=name != "tau")
+            setattr(self, f"initial_{name}", weight)  # A map may itself be a parameter.
         if mu_size is not None:
             check_weight("mu_size", mu_size)
         check_choice("start", start, ("auto", "paper"))
@@ -151,7 +155,7 @@ class SolverLayer(Configured):
         return self._state(frame, after)
 
     def _current(self, name: str, like: Tensor | None = None) -> Tensor:
-        log, initial = getattr(self, f"log_{name}"), self.initial[name]
+        log, initial = getattr(self, f"log_{name}"), getattr(self, f"initial_{name}")
         factor = bounded_exp(log if like is None else log.to(like))
         initial = (
             initial.to(factor) if isinstance(initial, Tensor) else factor.new_full((), initial)
@@ -169,10 +173,8 @@ class SolverLayer(Configured):
         given: dict[str, Weight],
     ) -> Problem:
         tau, mu, c = (given[n] if n in given else self._current(n, like) for n in _WEIGHTS)
-        if (
-            not isinstance(stated := given.get("mu", self.initial["mu"]), Tensor)
-            and stated == math.inf
-        ):
+        stated = given.get("mu", self.initial_mu)
+        if not isinstance(stated, Tensor) and stated == math.inf:  # Then there is no texture.
             mu = stated
         elif self.mu_size is not None:
             mu = mu * size_factor(self.terms.prior, like, self.mu_size)
@@ -191,7 +193,8 @@ class SolverLayer(Configured):
         return LayerState(cartoon + zero, texture + zero, frame, progress)
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{n}={w}" for n, w in self.initial.items() if not isinstance(w, Tensor))
+        initial = {name: getattr(self, f"initial_{name}") for name in _WEIGHTS}
+        return ", ".join(f"{n}={w}" for n, w in initial.items() if not isinstance(w, Tensor))
 
 
 def _check_given(weights: dict[str, Weight]) -> None:
@@ -211,7 +214,7 @@ class PPSLayer(SolverLayer):
 
     Args:
         tau, mu, c: the starting weights. Each is learned as a positive factor on that, and
-            `layer.tau`, `layer.mu` and `layer.c` are the current values.
+            `layer.tau`, `layer.mu` and `layer.c` are the current values. τ and c may be maps.
         beta, gamma, r, s: the steps, as for `PPS`. Without `beta` they follow each call's weights.
 
     Keyword Args:

@@ -22,7 +22,7 @@ from rlrp_torch.solvers.layer import STEP_OFFSETS, Iteration
 from rlrp_torch.solvers.pdhg import PDHGIteration
 from rlrp_torch.solvers.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms
-from rlrp_torch.terms import TexturePrior
+from rlrp_torch.terms import Loss, TexturePrior
 from rlrp_torch.unrolled.learnable import Learnable, add_offsets, predicted_factors
 
 
@@ -69,8 +69,8 @@ class Unrolled(Learnable):
         predictor: nn.Module | None = None,
         predictors: nn.Module | list[nn.Module] | None = None,
         checkpoint: bool = False,
-        loss: str | Any = "huber",
-        prior: str | Any = "global",
+        loss: str | Loss = "huber",
+        prior: str | TexturePrior = "global",
         cartoon_prior: TexturePrior | None = None,
         colour: str = "separate",
         clip: tuple[float, float] | None = None,

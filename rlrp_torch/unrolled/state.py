@@ -1,6 +1,7 @@
 """What passes from one layer to the next."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
@@ -12,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 from rlrp_torch._support.checks import Weight
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.inputs import unbatched
-from rlrp_torch.core.residual import residual_of
+from rlrp_torch.core.residual import pending_residual
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
@@ -96,9 +97,12 @@ class LayerState:
     @property
     def residual(self) -> Tensor:
         """observed - Φ(restored), and zero at hidden pixels."""
+        return self._pending_residual()()
+
+    def _pending_residual(self) -> Callable[[], Tensor]:
         frame = self._frame
         restored = self.restored[(None,) * (4 - frame.dim)]
-        return frame.given(residual_of(frame.observed, frame.operator, restored))
+        return pending_residual(frame.observed, frame.operator, restored, frame.given)
 
     @property
     def variables(self) -> Any:
@@ -141,7 +145,7 @@ class LayerState:
     def decomposition(self) -> Decomposition:
         """The state as a method's result. Its `gap` is that of the latest layer's weights."""
         progress, variables = self._progress, self.variables
-        problem, residual = progress.problem, self.residual
+        problem = progress.problem
         certify = partial(certified_gap, progress.iteration, problem, variables)
         return Decomposition.of(
             self.cartoon,
@@ -151,7 +155,7 @@ class LayerState:
             weights=problem.reported_weights(),
             state=variables,
             certify=certify if has_certificate(problem.terms) else None,
-            find_residual=lambda: residual,
+            find_residual=self._pending_residual(),
         )
 
     def finish(

@@ -5,6 +5,7 @@ from examples import assert_same, noisy, operator_of, striped
 from torch import nn
 
 import rlrp_torch as rl
+from rlrp_torch.cli import main
 from rlrp_torch.terms import Denoiser
 
 WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
@@ -53,6 +54,20 @@ def test_a_denoiser_is_trained_and_saved_with_its_network(network, role, tmp_pat
     rl.save_model(model, tmp_path / "model.safetensors")
     assert_same(rl.load_model(tmp_path / "model.safetensors")(noisy()), model(noisy()), 0)
     assert model(noisy().to("meta")).cartoon.is_meta
+
+
+def test_a_config_names_a_denoiser(tmp_path):
+    sizes = "{in_channels: 1, out_channels: 1, kernel_size: 1}"
+    convolution = f"{{class_path: torch.nn.Conv2d, init_args: {sizes}}}"
+    prior = f"{{class_path: rlrp_torch.terms.Denoiser, init_args: {{module: {convolution}}}}}"
+    flags = [
+        "--model.method=UnrolledPDHG",
+        "--model.method.layers=2",
+        f"--model.method.prior={prior}",
+    ]
+    flags += ["--data.crop=16", "--data.validation_batches=1", "--trainer.max_steps=1"]
+    assert main(["train", "-o", str(tmp_path), *flags]) == 0
+    assert "terms.prior.module.weight" in rl.load_model(tmp_path / "model.safetensors").state_dict()
 
 
 def test_deepinverses_denoisers_fit():

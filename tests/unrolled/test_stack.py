@@ -183,7 +183,7 @@ def test_map_predictors_start_near_the_plain_network_and_are_saved(tmp_path):
         noisy(13).expand(3, -1, -1).requires_grad_(),
         {"widths": (4, 4), "depths": (1, 1)},
     )
-    predictors = [rl.MapPredictor(**options, detach=True) for _ in range(3)]
+    predictors = nn.ModuleList(rl.MapPredictor(**options, detach=True) for _ in range(3))
     model = rl.UnrolledADMM(3, **WEIGHTS, predictors=predictors)
     assert_same(model(image), rl.UnrolledADMM(3, **WEIGHTS)(image), 0.02)
     rl.save_model(model, tmp_path / "maps.safetensors")
