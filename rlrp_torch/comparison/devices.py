@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from rlrp_torch import baselines
 from rlrp_torch.core.result import Decomposition
+from rlrp_torch.core.stack import Stack
 from rlrp_torch.noise.kinds import add_noise
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
 from rlrp_torch.simulation.scenes import synthetic_scene
@@ -31,6 +32,7 @@ GRADIENT_TOLERANCE = 3e-2
 # Primes above the side from which the SVT follows a subspace.
 _SIDES = (67, 71, 73, 79)
 _WEIGHTS = (0.04, 0.55, 0.08)
+_WEIGHTS_FOR_PLANES = (0.04, 2.4, 0.08)  # Their matrix's noise has a larger norm.
 _BRIEF = {"tol": 0, "max_iter": 8}
 _MINUTE = 1e-9
 
@@ -121,10 +123,11 @@ def _excess(case: Case, solver: Solver, cartoon: Tensor, texture: Tensor) -> flo
     observed, terms = case.observed[:1].double(), solver.terms
     parts = Decomposition.of(cartoon.double(), texture.double(), iterations=0)
     options = {"loss": terms.loss, "prior": terms.prior, "colour": terms.variation}
-    longer = ADMM(*_WEIGHTS, **options, boundary=terms.boundary, tol=0, max_iter=20)
+    weights = solver.tau, solver.mu, solver.c
+    longer = ADMM(*weights, **options, boundary=terms.boundary, tol=0, max_iter=20)
     better = longer(observed, case.operator, warm_start=parts)
     measured = observed * (case.operator.A(torch.ones_like(parts.cartoon)) != 0)
-    problem = Problem.of(measured, case.operator, terms, _WEIGHTS, like=parts.cartoon)
+    problem = Problem.of(measured, case.operator, terms, weights, like=parts.cartoon)
     found, best = (problem.objective(each.cartoon, each.texture) for each in (parts, better))
     return float(found / best - 1)
 
@@ -147,11 +150,14 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
     for option, choice in others:
         solver = next(solvers)
         kind = "identity" if solver is PPS else next(kinds)
-        yield f"{solver.__name__}, {choice}", solver(*_WEIGHTS, **{option: choice}, **_BRIEF), kind
+        weights = _WEIGHTS_FOR_PLANES if choice == "planes" else _WEIGHTS
+        yield f"{solver.__name__}, {choice}", solver(*weights, **{option: choice}, **_BRIEF), kind
 
     for kind in ("identity", "mask", "free blur"):
         yield "decompose", decompose, kind
     yield "decompose, edges, scale", partial(decompose, edges=True, scale=2, **_BRIEF), "identity"
+    yield "decompose, stripes", partial(decompose, prior="stripes", **_BRIEF), "mask"
+    yield "Stack", Stack(partial(decompose, **_BRIEF)), "identity"
 
     yield "pretrained", pretrained(quick=True), "mask"
     yield "pretrained", pretrained(quick=True), "blur"
