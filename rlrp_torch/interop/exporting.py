@@ -2,17 +2,31 @@
 
 import copy
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
-from rlrp_torch._support.tensors import fixed_draw
+from rlrp_torch._support.tensors import fixed_draw, tiny
 from rlrp_torch.core.result import as_result
 from rlrp_torch.operators import Operator
 
 # Of the image's range. Tracing picks other routes to the same numbers, which round otherwise.
 _TOLERANCE = 1e-3
+
+
+class _ForONNX(TorchFunctionMode):
+    """Traces other forms of the calls on which torch's ONNX exporter fails."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.hypot, Tensor.hypot) and not kwargs:
+            larger = torch.maximum(args[0].abs(), args[1].abs()).clamp_min(tiny(args[0]))
+            return larger * ((args[0] / larger).square() + (args[1] / larger).square()).sqrt()
+        if func in (torch.clamp, Tensor.clamp) and any(isinstance(arg, float) for arg in args):
+            args = [float(arg) if isinstance(arg, int) else arg for arg in args]
+        return func(*args, **kwargs or {})
 
 
 class _Parts(nn.Module):
@@ -24,7 +38,8 @@ class _Parts(nn.Module):
 
     def forward(self, observed: Tensor) -> tuple[Tensor, Tensor]:
         operators = [] if self.operator is None else [self.operator]
-        parts = as_result(self.method(observed, *operators, **self.options))
+        with _ForONNX() if torch.compiler.is_exporting() else nullcontext():
+            parts = as_result(self.method(observed, *operators, **self.options))
         return parts.cartoon, parts.texture
 
 
@@ -63,7 +78,6 @@ def export(
         except Exception as error:
             cause = str(error).strip().partition("\n")[0]
             raise ValueError(f"{name} cannot be exported: {cause}") from error
-        _with_float_bounds(program)
         traced = program.module()
         for image in _test_images(example):
             ours, theirs = (torch.stack(call(image)).float() for call in (traced, eager))
@@ -74,14 +88,6 @@ def export(
                     f"{error_size:.2g} of the range. It may branch on the image, or be random"
                 )
     return program
-
-
-def _with_float_bounds(program: torch.export.ExportedProgram) -> None:
-    """torch's ONNX exporter fails on a clamp between an int and a float, as in clamp(0.5, 4)."""
-    for node in program.graph.find_nodes(op="call_function", target=torch.ops.aten.clamp.default):
-        if any(isinstance(bound, float) for bound in node.args):
-            node.args = tuple(float(a) if isinstance(a, int) else a for a in node.args)
-    program.graph_module.recompile()
 
 
 def _test_images(example: Tensor) -> Iterator[Tensor]:

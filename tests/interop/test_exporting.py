@@ -32,9 +32,16 @@ def test_a_saved_program_runs_with_torch_alone(tmp_path):
         program.module()(image / 0)
 
 
+class Lengths(torch.nn.Module):
+    """A predictor that calls `hypot`, as the weights that follow the noise do."""
+
+    def forward(self, guess):
+        return torch.hypot(guess, 1 - guess).expand(-1, 3, -1, -1) - 1
+
+
 def test_an_unrolled_solver_runs_in_onnxruntime():
     runtime = pytest.importorskip("onnxruntime")
-    network = rl.UnrolledPPS(2, **WEIGHTS, svd="matmul")
+    network = rl.UnrolledPPS(1, **WEIGHTS, svd="matmul", predictor=Lengths())
     # Wide enough for the eager solver to take the FFT.
     example, image = torch.rand(1, 1, 8, 130), noisy(130)[None, None, :8]
     model = torch.onnx.export(rl.export(network, example), verbose=False).model_proto
