@@ -42,17 +42,32 @@ _BASELINES: dict[str, type[Baseline]] = {
 
 
 def names() -> list[str]:
-    """The baselines that can run here. Those with BM3D need the `bm3d` package."""
+    """The baselines that can run here. Those with BM3D need the `bm3d` package.
+
+    Example:
+        >>> "RTV" in rl.baselines.names()
+        True
+    """
     return [name for name, baseline in _BASELINES.items() if baseline.available()]
 
 
 def get(name: str, **options: Any) -> Baseline:
-    """Build a baseline, to be called as `method(observed, operator=None)`. Case is ignored."""
+    """Build a baseline, to be called as `method(observed, operator=None)`. Case is ignored.
+
+    Example:
+        >>> rl.baselines.get("median")(torch.rand(16, 16)).cartoon.shape
+        torch.Size([16, 16])
+    """
     return _find(name)(**options)
 
 
 def about(name: str) -> About:
-    """A baseline's source, closeness, operators, search space and published settings."""
+    """A baseline's source, closeness, operators, search space and published settings.
+
+    Example:
+        >>> "mask" in rl.baselines.about("TV").operators
+        True
+    """
     return _find(name).about
 
 

@@ -20,6 +20,10 @@ def check_adjoint(operator: Operator, image: Tensor, *, tol: float = 1e-4) -> fl
         image: Any image that it takes. The random probes have its shape, as a batch, its device,
             and its type if that is float64.
         tol: The largest mismatch to accept, relative to the usual size of such a product.
+
+    Example:
+        >>> rl.check_adjoint(rl.Downsample(2), torch.rand(16, 16)) < 1e-4
+        True
     """
     like = image[(None,) * (4 - image.dim())].to(torch.promote_types(image.dtype, torch.float32))
     generator = torch.Generator().manual_seed(0)

@@ -8,7 +8,15 @@ Boundary = Literal["reflect", "periodic"]
 
 
 class UnsupportedOperatorError(ValueError):
-    """The method has no form for this operator."""
+    """The method has no form for this operator.
+
+    Example:
+        >>> try:
+        ...     rl.PPS(0.05, 0.4, 0.1)(torch.rand(16, 16), rl.Blur(torch.ones(3, 3) / 9))
+        ... except rl.baselines.UnsupportedOperatorError:
+        ...     print("use PDHG")
+        use PDHG
+    """
 
 
 def check_boundary(boundary: str) -> Boundary:

@@ -32,6 +32,10 @@ class Blur(BuiltIn):
     an `nn.Parameter` to learn it. "reflect" mirrors the image about its outer edge (b a | a b),
     and "periodic" wraps it. "free" tells a method that the light from beyond the frame is unknown,
     as it is in a photograph; `A`, which is given no more than the frame, then mirrors.
+
+    Example:
+        >>> rl.Blur(torch.tensor([[0.25, 0.5, 0.25]])).A(torch.tensor([[0.0, 4, 0, 0]]))
+        tensor([[1., 2., 1., 0.]])
     """
 
     kernel: Tensor

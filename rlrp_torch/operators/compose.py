@@ -6,7 +6,13 @@ from rlrp_torch.operators.base import BuiltIn, Operator
 
 
 class Compose(BuiltIn):
-    """Applies operators from left to right: `Compose(blur, mask)` is a mask after a blur."""
+    """Applies operators from left to right: `Compose(blur, mask)` is a mask after a blur.
+
+    Example:
+        >>> both = rl.Compose(rl.Blur(torch.ones(3, 3) / 9), rl.Mask(torch.rand(16, 16) < 0.7))
+        >>> both.A(torch.rand(16, 16)).shape
+        torch.Size([16, 16])
+    """
 
     def __init__(self, *operators: Operator) -> None:
         super().__init__()

@@ -15,6 +15,10 @@ class Downsample(nn.Module):
     `factor` times as large as the observation, unless `size`, its (H, W), says that there are such.
 
     It changes the shape, so it is no `BuiltIn`: solvers take it as they take a user's operator.
+
+    Example:
+        >>> rl.Downsample(2).A(torch.tensor([[1.0, 2], [3, 6]]))
+        tensor([[3.]])
     """
 
     def __init__(self, factor: int, *, size: Sequence[int] | None = None) -> None:

@@ -16,6 +16,10 @@ class Mask(BuiltIn):
     """Keeps the pixels where `known` is true, and sets the others to zero.
 
     `known` is (H, W), (C, H, W) or (N, 1 or C, H, W), of booleans, 0/1 or 0/255.
+
+    Example:
+        >>> rl.Mask(torch.tensor([[True, False, True]])).A(torch.ones(1, 3))
+        tensor([[1., 0., 1.]])
     """
 
     known: Tensor

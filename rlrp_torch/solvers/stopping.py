@@ -17,7 +17,12 @@ _GAP_CHECK_GROWTH = 1.25
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver reached `max_iter` before its stopping rule was met."""
+    """A solver reached `max_iter` before its stopping rule was met.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", rl.ConvergenceWarning)  # To raise in its place.
+    """
 
 
 @dataclass(frozen=True)

@@ -187,6 +187,10 @@ def svt(
 
     `threshold` is a number or (..., 1, 1). With `unbiased` it becomes max(s - t² / s, 0), the
     garrote, which drops the same values but leaves the large ones almost whole.
+
+    Example:
+        >>> rl.terms.svt(torch.diag(torch.tensor([3.0, 0.5])), 1.0).diagonal().round()
+        tensor([2., 0.])
     """
     if not isinstance(threshold, Tensor):
         threshold = matrices.new_full((), threshold)

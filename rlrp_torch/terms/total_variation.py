@@ -14,6 +14,11 @@ class TotalVariation:
     """Σ τ|y| for a gradient field y of shape (N, 2, C, H, W).
 
     With `coupled`, |y| is one length over all channels, so that they share their edges.
+
+    Example:
+        >>> field = torch.tensor([3.0, 4.0]).view(1, 2, 1, 1, 1)
+        >>> rl.terms.TotalVariation().value(field, tau=torch.tensor(2.0))
+        tensor([[[[10.]]]])
     """
 
     coupled: bool = False
