@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch.baselines.base import About, check_positive, given_or
-from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
+from rlrp_torch.baselines.denoiser import SPLIT_SPACE, DenoisingBaseline, all_cartoon
 from rlrp_torch.baselines.levels import estimate_deviation, span
 from rlrp_torch.baselines.median import median_filter
 from rlrp_torch.core.result import Decomposition
@@ -26,12 +26,12 @@ _LEAST_NOISE = 1e-4
 _LEAST_LIMIT = 0.1
 
 
-class BM3D(Denoiser):
+class BM3D(DenoisingBaseline):
     """Block matching and 3-D filtering, for Gaussian noise. It runs on the CPU, image by image.
 
     Args:
         noise: The noise's standard deviation, estimated if left out.
-        smoothing, texture: See `Denoiser`.
+        smoothing, texture: See `DenoisingBaseline`.
     """
 
     about = About(

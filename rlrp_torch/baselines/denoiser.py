@@ -19,7 +19,7 @@ SPLIT_SPACE = {"texture": (0.2, 5.0)}
 _SPLIT_WEIGHT = 0.15
 
 
-class Denoiser(Baseline):
+class DenoisingBaseline(Baseline):
     """Restores the image, then takes a strong TV smoothing of it as the cartoon.
 
     Args:

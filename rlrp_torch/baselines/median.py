@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from rlrp_torch._support.checks import check_count
 from rlrp_torch._support.order import median
 from rlrp_torch.baselines.base import About
-from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser, all_cartoon
+from rlrp_torch.baselines.denoiser import SPLIT_SPACE, DenoisingBaseline, all_cartoon
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.statistics import quantile
 from rlrp_torch.operators import Mask, Operator, first_guess, known_pixels
@@ -16,12 +16,12 @@ from rlrp_torch.operators import Mask, Operator, first_guess, known_pixels
 _BAND = 128
 
 
-class Median(Denoiser):
+class Median(DenoisingBaseline):
     """The median of the known pixels in a square window. Wider holes are filled smoothly.
 
     Args:
         size: The window's side, an odd number. By default the one nearest to 3 × `smoothing`.
-        smoothing, texture: See `Denoiser`.
+        smoothing, texture: See `DenoisingBaseline`.
     """
 
     about = About(

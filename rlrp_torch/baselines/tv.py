@@ -7,19 +7,19 @@ from torch import Tensor
 
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch.baselines.base import About, check_positive
-from rlrp_torch.baselines.denoiser import SPLIT_SPACE, Denoiser
+from rlrp_torch.baselines.denoiser import SPLIT_SPACE, DenoisingBaseline
 from rlrp_torch.baselines.levels import Levels
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.classical import PDHG, PPS
 
 
-class TV(Denoiser):
+class TV(DenoisingBaseline):
     """Restores by minimising τ TV(x) + ½‖Φx − b‖².
 
     Args:
         tau: The weight, set from the noise if left out.
-        smoothing, texture: See `Denoiser`.
+        smoothing, texture: See `DenoisingBaseline`.
         options: Any option that `PPS` and `PDHG` share, such as `boundary`, `tol` or `max_iter`.
     """
 

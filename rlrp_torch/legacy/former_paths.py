@@ -17,6 +17,7 @@ _MOVED = {
     "tensors": "_support.tensors",
     "workspace": "_support.workspace",
     "baselines.base.check_count": "legacy.former.check_counts",
+    "baselines.denoiser.Denoiser": "baselines.denoiser.DenoisingBaseline",
     "cli.blurs": "files.kernels",
     "cli.folders": "folders",
     "cli.folders.degrading.run": "legacy.former.degrade",

@@ -27,7 +27,7 @@ from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.terms import Loss, TexturePrior
 from rlrp_torch.terms.spectral import may_look
 from rlrp_torch.unrolled.learnable import add_offsets, learned_names, size_factor
-from rlrp_torch.unrolled.state import Frame, LayerState, Progress
+from rlrp_torch.unrolled.state import Frame, LayerState, Standing
 
 _WEIGHTS = ("tau", "mu", "c")
 
@@ -119,7 +119,7 @@ class SolverLayer(Configured):
             guess = starting_guess(*seen, self.terms.loss, unit)
             problem = self._problem(frame, *seen, unit, guess, {})
             variables = self.iteration.start(problem, guess, paper=self.starts_as_paper)
-        return self._state(frame, Progress(self.iteration, variables, problem, self.clip))
+        return self._state(frame, Standing(self.iteration, variables, problem, self.clip))
 
     def forward(
         self,
@@ -137,7 +137,7 @@ class SolverLayer(Configured):
             )
         given = {n: w for n, w in zip(_WEIGHTS, (tau, mu, c), strict=True) if w is not None}
         _check_given(given)
-        frame, before, variables = state._frame, state._progress, state.variables
+        frame, before, variables = state._frame, state._standing, state.variables
         like, earlier = variables.cartoon, before.problem
         with full_precision(like):
             seen = earlier.observed, earlier.operator, earlier.contrast
@@ -151,7 +151,7 @@ class SolverLayer(Configured):
             variables = self.iteration(
                 variables, problem, steps.adjusted(self.step_offsets.to(like))
             )
-        after = Progress(self.iteration, variables, problem, self.clip, steps, before.count + 1)
+        after = Standing(self.iteration, variables, problem, self.clip, steps, before.count + 1)
         return self._state(frame, after)
 
     def _current(self, name: str, like: Tensor | None = None) -> Tensor:
@@ -183,14 +183,14 @@ class SolverLayer(Configured):
             observed, operator, self.terms, weights, like=like, clip=self.clip, contrast=unit
         )
 
-    def _state(self, frame: Frame, progress: Progress) -> LayerState:
+    def _state(self, frame: Frame, standing: Standing) -> LayerState:
         cartoon, texture = map(
-            frame.shown, (progress.variables.cartoon, progress.variables.texture)
+            frame.shown, (standing.variables.cartoon, standing.variables.texture)
         )
         # Adding makes copies, which the caller may overwrite. Adding this zero also gives a
         # gradient to parameters that the call did not use, as DDP demands.
         zero = 0 * (self.log_tau + self.log_mu + self.log_c + self.step_offsets.sum()).to(cartoon)
-        return LayerState(cartoon + zero, texture + zero, frame, progress)
+        return LayerState(cartoon + zero, texture + zero, frame, standing)
 
     def extra_repr(self) -> str:
         initial = {name: getattr(self, f"initial_{name}") for name in _WEIGHTS}

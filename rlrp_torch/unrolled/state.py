@@ -52,7 +52,7 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Progress:
+class Standing:
     """Where a solver stands, and the problem and the steps of its latest iteration."""
 
     iteration: Iteration[Any, Any]
@@ -82,7 +82,7 @@ class LayerState:
     cartoon: Tensor
     texture: Tensor
     _frame: Frame
-    _progress: Progress
+    _standing: Standing
 
     @property
     def restored(self) -> Tensor:
@@ -107,8 +107,8 @@ class LayerState:
     @property
     def variables(self) -> Any:
         """The iteration's own variables, such as its duals, as a dataclass of batches."""
-        frame, progress = self._frame, self._progress
-        variables, parts = progress.variables, []
+        frame, standing = self._frame, self._standing
+        variables, parts = standing.variables, []
         for name in ("cartoon", "texture"):
             ours, theirs = getattr(self, name), getattr(variables, name)
             shown = frame.shown(theirs)
@@ -120,7 +120,7 @@ class LayerState:
             change = ours.to(shown) - shown
             parts.append(theirs + (change if frame.canvas is None else frame.canvas.extend(change)))
         with full_precision(variables.cartoon):
-            return progress.iteration.moved(variables, progress.problem, *parts)
+            return standing.iteration.moved(variables, standing.problem, *parts)
 
     def replace(self, **changes: Tensor) -> Self:
         """A copy with another `cartoon`, `texture`, or any other of the `variables`."""
@@ -130,27 +130,27 @@ class LayerState:
         known = [field.name for field in fields(self.variables)]
         if unknown := set(changes) - set(known):
             raise TypeError(f"the state has no {min(unknown)!r}; it has {', '.join(known)}")
-        progress = replace(self._progress, variables=replace(self.variables, **changes))
-        return replace(self, **parts, _progress=progress)
+        standing = replace(self._standing, variables=replace(self.variables, **changes))
+        return replace(self, **parts, _standing=standing)
 
     def detach(self) -> Self:
         """The same state, through which no gradient goes back to earlier layers."""
-        progress = replace(
-            self._progress, variables=_detached(self._progress.variables), steps=None
+        standing = replace(
+            self._standing, variables=_detached(self._standing.variables), steps=None
         )
         return replace(
-            self, cartoon=self.cartoon.detach(), texture=self.texture.detach(), _progress=progress
+            self, cartoon=self.cartoon.detach(), texture=self.texture.detach(), _standing=standing
         )
 
     def decomposition(self) -> Decomposition:
         """The state as a method's result. Its `gap` is that of the latest layer's weights."""
-        progress, variables = self._progress, self.variables
-        problem = progress.problem
-        certify = partial(certified_gap, progress.iteration, problem, variables)
+        standing, variables = self._standing, self.variables
+        problem = standing.problem
+        certify = partial(certified_gap, standing.iteration, problem, variables)
         return Decomposition.of(
             self.cartoon,
             self.texture,
-            iterations=progress.count,
+            iterations=standing.count,
             converged=False,
             weights=problem.reported_weights(),
             state=variables,
@@ -166,10 +166,10 @@ class LayerState:
         It stops at a certified gap below `tol`, or by another of `PPS`'s rules, and records no
         gradients. For other weights, pass the state to any solver as its `warm_start`.
         """
-        progress = self._progress
-        terms, weights = progress.problem.terms, _detached(progress.problem.weights)
+        standing = self._standing
+        terms, weights = standing.problem.terms, _detached(standing.problem.weights)
         solver = Solver(
-            progress.iteration,
+            standing.iteration,
             weights.tau,
             math.inf if isinstance(terms.prior, NoTexture) else weights.mu,
             weights.c,
@@ -177,7 +177,7 @@ class LayerState:
             prior=terms.prior,
             cartoon_prior=terms.cartoon_prior,
             colour=terms.variation,
-            clip=progress.clip,
+            clip=standing.clip,
             boundary=terms.boundary,
             stop=stop,
             tol=tol,
@@ -187,7 +187,7 @@ class LayerState:
         return parts
 
     def __repr__(self) -> str:
-        return f"LayerState(shape={tuple(self.cartoon.shape)}, layers={self._progress.count})"
+        return f"LayerState(shape={tuple(self.cartoon.shape)}, layers={self._standing.count})"
 
 
 def _detached(record: Any) -> Any:

@@ -39,7 +39,10 @@ def fit(method, *, degradations="t:0.1", module=None, callbacks=(), **options):
             lambda: rl.UnrolledPDHG(3, sigma=0.3, learn=EVERYTHING, **SMALL),
             "t:0.05,keep=0.6,blur=mean:2..4",
         ),
-        (lambda: rl.ImplicitPPS(mu=0.1, tol=0, backward_iter=10, max_iter=20), "t:0.1"),
+        (
+            lambda: rl.ImplicitPPS(tau=0.02, mu=0.1, c=0.05, tol=0, backward_iter=10, max_iter=20),
+            "t:0.1",
+        ),
     ],
 )
 def test_bf16_moves_every_parameter_and_the_file_rebuilds_the_method(build, degradations, tmp_path):
