@@ -112,7 +112,8 @@ def _as_stated(own: Noise, stated: Weight | Noise, observed: Tensor, operator: O
         level = stated_level(kind.level, observed)
     # Pixels that are said to be free of noise are no outliers. A clean estimate says no such thing.
     outliers = own.outliers if isinstance(stated, Noise) else own.outliers * (level > 0)
-    prominence = prominence_of(level, own.detail).mean((2, 3), keepdim=True)
+    rise = prominence_of(level, own.detail) - prominence_of(own.level, own.detail)
+    prominence = (own.prominence + rise.mean((2, 3), keepdim=True)).clamp(0, 1)
     return Noise(level, kind.grain, kind.shared, kind.tails, prominence, own, own.detail, outliers)
 
 

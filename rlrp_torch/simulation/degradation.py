@@ -266,7 +266,7 @@ class Degradation:
         fits = bool(clean.min() >= -1e-6 and clean.max() <= 1 + 1e-6)
         noisy = random_noise(clean, Dice(generator), level, clip=self.clip and fits).image
         limit = torch.finfo(image.dtype).max
-        return noisy.clamp(-limit, limit).to(image)
+        return noisy.to(image).clamp(-limit, limit)
 
     def _with_plain_noise(self, images: Tensor, generator: torch.Generator) -> Tensor:
         scales = [draw(self.scale, generator, log=True) for _ in range(len(images))]

@@ -71,7 +71,7 @@ def _sensor_noise(clean: Tensor, dice: Dice, level: float | None) -> tuple[Tenso
         level = dice.log_uniform(*LEVELS) if dice.chance(0.55) else dice.log_uniform(0.012, 0.13)
         if counted and dice.chance(0.2):  # Down to a single look, or less than a photon a pixel.
             level = float(light.mean()) * dice.log_uniform(0.2, 1 / math.sqrt(counted) + 0.05)
-        level *= dice.chance(0.8)
+        level *= dice.chance(0.75)
     if level == 0:
         return torch.zeros_like(clean), torch.zeros_like(clean), 0.0
     over_image = _over_image(clean, dice)
@@ -100,7 +100,7 @@ def _over_brightness(light: Tensor, power: float, dice: Dice) -> Tensor:
 
 
 def _over_image(like: Tensor, dice: Dice) -> Tensor:
-    """Factors (H, W) on the level: even, smooth, or with a sudden change."""
+    """Factors on the level: even, smooth, or with a sudden change, perhaps in one channel."""
     height, width = like.shape[-2:]
     factors = torch.ones(height, width)
     if dice.chance(0.13):
@@ -110,6 +110,8 @@ def _over_image(like: Tensor, dice: Dice) -> Tensor:
         y = torch.arange(height)[:, None] - dice.uniform(0.15, 0.85) * height
         x, y = rotated(x, y, dice.angle(0.7))
         inside = (x > 0) & ((y > 0) | dice.chance(0.7))
+        if dice.chance(0.2):
+            inside = inside & (torch.arange(len(like)) == 0).view(-1, 1, 1)
         lowered = dice.choice((0.0, 0.0, dice.uniform(0.1, 0.6)))
         factors = torch.where(inside, lowered * factors, factors)
     return factors
@@ -129,7 +131,7 @@ def _unit_noise(shape: torch.Size, counts: Tensor | None, dice: Dice) -> tuple[T
         # Cameras smooth the colour's noise more than the luminance's.
         own = _coloured(white, dice, widest=3) if coloured and dice.chance(0.5) else noise
         own = (own - own.mean(0)) * math.sqrt(1 - share)
-        noise = noise[:1] * math.sqrt(share + (1 - share) / channels) + own
+        noise = noise.mean(0) * math.sqrt(1 + share * (channels - 1)) + own
     if factor > 1:
         mode = dice.choice(("bicubic", "bicubic", "bilinear", "nearest-exact"))
         noise = interpolate(noise[None], size, mode=mode)[0]

@@ -34,11 +34,13 @@ def test_it_is_seeded_and_gives_each_kind_of_operator():
 
 def test_the_level_that_it_reports_is_that_of_its_noise():
     """The estimator learns from this label."""
+    errors = []
     for found in draws(150, level=0.03):
-        noisy = found.level > 1e-4
-        even = found.noise[noisy] / found.level[noisy]
-        size = even.abs().median() / 0.6745 if found.tails else even.square().mean().sqrt()
-        assert size == pytest.approx(1, abs=0.3)
+        for noise, level in zip(found.noise, found.level, strict=True):
+            even = (noise / level)[level > 1e-4]
+            size = even.abs().median() / 0.6745 if found.tails else even.square().mean().sqrt()
+            errors.append(size.log().abs())
+    assert torch.stack(errors).quantile(0.9) < 0.12
 
 
 def test_its_choices_are_independent_enough_to_meet():
