@@ -9,7 +9,7 @@ from torch import Tensor
 from rlrp_torch._support.order import median
 from rlrp_torch._support.tensors import tiny, widest_float
 from rlrp_torch.operators.cosines import cosines
-from rlrp_torch.operators.neighbourhoods import local_median
+from rlrp_torch.operators.neighbourhoods import local_mean, local_median
 from rlrp_torch.terms.spectral import factorise, safe_route, spectrum_of, svt
 
 # The robust fit's thresholds, over the noise's largest singular value. They start high, so that
@@ -21,6 +21,10 @@ _CAUCHY_WIDTH, _LEAST_PATCH, _GARROTE = 1.6, 1.5, 2.5
 _BLOCK = 8
 # One plane's own estimate of its noise may be too low by this factor.
 _DOUBT = 2.5
+# What a regression leaves is noise if its finest detail has this share of its deviation.
+_WHITE = 0.8
+# At this factor on its noise, a plane is mostly a component of its own.
+_MOST_BROUGHT = 2.5
 # A component counts if it is this far above the noise's, or if denoising it gains this many
 # standard errors over dropping it.
 _ABOVE_EDGE, _SIGNIFICANT = 1.1, 4
@@ -61,12 +65,19 @@ def refined_level(planes: Tensor, rough: Tensor) -> Tensor:
     brought = (precision.square() / own / own[:, None]).sum(1) - (count - 1) / pixels
     left = (own * brought.clamp_min(1) * max(pixels - count, 1)).rsqrt().to(rough).view_as(rough)
     residuals = ((precision / own.sqrt()[:, None]) @ rows).to(planes).view_as(planes)
-    waves = _block_cosines(residuals)
+    level = left * (_ABOVE_EDGE * math.sqrt(pixels) * _finest_level(residuals)).clamp_max(1)
+    # Noise that hides under a plane's detail shows once the other planes have explained that.
+    uncovered = (level < _finest_level(planes) / 2) | (level > _WHITE * left)
+    # With hardly more planes than components, the last component would pass for it.
+    uncovered &= (brought < _MOST_BROUGHT).view_as(rough)
+    return torch.where(uncovered | (level < _DOUBT * rough), level, rough)
+
+
+def _finest_level(planes: Tensor) -> Tensor:
+    """A robust deviation (T, 1, 1, 1) of the finest quarter of the block cosines."""
+    waves = _block_cosines(planes)
     finest = waves[..., waves.shape[-2] // 2 :, waves.shape[-1] // 2 :]
-    white = median(finest.flatten(1).abs()) / 0.6745 * math.sqrt(pixels)
-    share = (_ABOVE_EDGE * white).clamp_max(1).view_as(rough)
-    level = share * left
-    return torch.where(level < _DOUBT * rough, level, rough)
+    return median(finest.flatten(1).abs()).view(-1, 1, 1, 1) / 0.6745
 
 
 def completed(planes: Tensor, known: Tensor, tails: Tensor) -> Tensor:
@@ -76,7 +87,10 @@ def completed(planes: Tensor, known: Tensor, tails: Tensor) -> Tensor:
     def pull(fit: Tensor) -> tuple[Tensor, Tensor]:
         """The slope of Cauchy's loss, and its ratio to the residual."""
         residual = planes - fit
-        trust = (residual * (tails / _CAUCHY_WIDTH)).square_().add_(1).reciprocal_().mul_(weights)
+        # Detail that the fit lacks is no outlier: it comes in patches, and widens the loss there.
+        around = local_mean(local_median(residual.abs() * weights))
+        width = _CAUCHY_WIDTH * around.mul_(2).clamp_min_(1)
+        trust = (residual * tails / width).square_().add_(1).reciprocal_().mul_(weights)
         return residual.mul_(trust), trust
 
     fit = local_median(planes)

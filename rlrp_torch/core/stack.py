@@ -1,12 +1,13 @@
 """Any method on planes that share their content: a cube, a z-stack or a time series."""
 
+import inspect
 import math
 from collections.abc import Callable
 from itertools import product
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rlrp_torch._support.checks import Weight, check_count
 from rlrp_torch._support.tensors import full_precision, never_compiled, select_images
@@ -14,7 +15,7 @@ from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked, split_
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.core.sharing import completed, plan_for, refined_level
-from rlrp_torch.core.tiles import SMALLEST_TILE, Tiled
+from rlrp_torch.core.tiles import SMALLEST_TILE, Tiled, can_be_told
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.noise.statistics import channel_contrast
@@ -36,6 +37,8 @@ LONGEST_RUN = 128
 _TILE_VALUES, _CALL_PIXELS = 2**24, 2**20
 # Noise below this share of the contrast is too faint to be a plane's unit.
 _FAINT = 1e-3
+# The estimate gives some tails to any noise, and treating those would clip the picture's detail.
+_LEAST_TAILS = 0.2
 
 
 class Stack(Method):
@@ -126,8 +129,8 @@ class Stack(Method):
     ) -> Decomposition:
         """One run of planes, as a batch of grey images."""
         with torch.no_grad(), full_precision(planes):
-            standard, mean, level = _standardised(planes, known, stated)
-            plan = plan_for(standard)
+            standard, mean, level, step = _standardised(planes, known, stated)
+            plan = plan_for(standard[..., ::step, ::step])
         cartoon, texture = torch.zeros_like(planes), torch.zeros_like(planes)
         iterations = planes.new_zeros(len(planes), dtype=torch.long)
         converged = iterations == 0
@@ -136,7 +139,9 @@ class Stack(Method):
             unit, grey = level.mean(), mean.mean()
             mixtures = _mixed(unit * plan.basis.mT, standard) + grey
             seen = known.any(0, keepdim=True).expand_as(mixtures)
-            told = None if stated is None else stated.mean().expand(len(mixtures), 1, 1, 1)
+            # The planes tell the noise better than a mixture does, whose detail may look like it.
+            knows = stated is not None or (step == 1 and _takes_noise(self.method))
+            told = unit.expand(len(mixtures), 1, 1, 1) if knows else None
             parts = self._in_batches(mixtures, blur, seen, told, options)
             back = plan.basis * (plan.shares * level.flatten() / unit)[:, None]
             cartoon = _mixed(back, parts.cartoon - first_guess(blur, grey.view(1, 1, 1, 1)))
@@ -183,6 +188,13 @@ def runs_of(planes: int, longest: int = LONGEST_RUN) -> list[slice]:
     return [slice(planes * i // count, planes * (i + 1) // count) for i in range(count)]
 
 
+def _takes_noise(method: Any) -> bool:
+    if isinstance(method, nn.Module):
+        return can_be_told(method, "noise")
+    noise = inspect.signature(method).parameters.get("noise")
+    return noise is not None and noise.default is None
+
+
 def _batches(images: Tensor) -> list[slice]:
     size = max(_CALL_PIXELS // images[0].numel(), 1)
     return [slice(start, start + size) for start in range(0, len(images), size)]
@@ -190,26 +202,34 @@ def _batches(images: Tensor) -> list[slice]:
 
 def _standardised(
     planes: Tensor, known: Tensor, stated: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Centred planes with unit noise and no holes or outliers; their means; their noise levels."""
+) -> tuple[Tensor, Tensor, Tensor, int]:
+    """Centred planes with unit noise and no holes or outliers, their means and their noise levels.
+
+    The last is the step between pixels whose noise is nearly independent, as the plan supposes.
+    """
     holes = not known.all()
     found = []
     for some in _batches(planes):
         mask = Mask(known[some]) if holes else Identity()
         noise = noise_of(planes[some], mask)
         faint = _FAINT * channel_contrast(planes[some], mask)
-        found.append((first_guess(mask, planes[some]), noise.by_channel, noise.tails, faint))
-    filled, level, tails, faint = map(torch.cat, zip(*found, strict=True))
+        filled = first_guess(mask, planes[some])
+        found.append((filled, noise.by_channel, noise.tails, noise.grain, faint))
+    filled, level, tails, grain, faint = map(torch.cat, zip(*found, strict=True))
+    step = max(round(float(grain.mean())), 1)
     level = level if stated is None else stated
     mean = filled.mean((2, 3), keepdim=True)
     centred = filled - mean
+    tails = tails * (tails > _LEAST_TAILS)
     if holes or tails.any():
         unit = torch.hypot(level, faint)
         centred = unit * completed(centred / unit, known, tails)
         shift = centred.mean((2, 3), keepdim=True)
         centred, mean = centred - shift, mean + shift
-    level = torch.hypot(refined_level(centred, level) if stated is None else level, faint)
-    return centred / level, mean, level
+    if stated is None:
+        level = refined_level(centred[..., ::step, ::step], level)
+    level = torch.hypot(level, faint)
+    return centred / level, mean, level, step
 
 
 def _mixed(matrix: Tensor, images: Tensor) -> Tensor:

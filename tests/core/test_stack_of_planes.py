@@ -6,6 +6,7 @@ import torch
 import rlrp_torch as rl
 from rlrp_torch.core.stack import runs_of
 from rlrp_torch.operators import UnsupportedOperatorError
+from rlrp_torch.operators.neighbourhoods import gaussian_mean
 from rlrp_torch.simulation.samples import sample_image
 
 SIDE = 48
@@ -60,6 +61,18 @@ def test_the_rank_is_found_whatever_the_planes_units():
 def test_planes_that_share_nothing_are_restored_alone(kind):
     observed = rl.add_noise(pictures(), kind, 0.05, seed=0)
     torch.testing.assert_close(together(observed).restored, alone(observed))
+
+
+def test_grain_is_not_taken_for_content():
+    grain = gaussian_mean(torch.randn(1, 24, SIDE, SIDE), 0.8)[0]
+    parts = rl.Stack(Recorder())(cube() + 0.04 * grain / grain.std())
+    assert parts.noise.item() == pytest.approx(0.04, rel=0.3)
+
+
+@pytest.mark.parametrize(("kind", "least"), [("gaussian", 6), ("student-t", 2)])
+def test_noise_that_is_fainter_than_the_detail_goes_too(kind, least):
+    observed = rl.add_noise(cube(), kind, 0.003, seed=0)
+    assert rl.psnr(cube(), together(observed).restored) > rl.psnr(cube(), observed) + least
 
 
 def test_what_moves_is_kept_and_the_background_gains():
@@ -120,7 +133,7 @@ def test_a_stated_noise_and_other_options_reach_the_method():
     method = Recorder()
     rl.Stack(method)(cube() + 0.02 * torch.randn(24, SIDE, SIDE), noise=0.02, scale=2)
     assert method.options["scale"] == 2
-    assert method.options["noise"].flatten().tolist() == pytest.approx([0.02] * 3)
+    assert method.options["noise"].flatten().tolist() == pytest.approx([0.02] * 3, rel=0.01)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (5, 1, 9), (20, 5, 5), (2, 1, 5, 17)])

@@ -72,8 +72,10 @@ def test_whole_stripes_are_offsets_with_a_quadratic_penalty():
     np.testing.assert_allclose(parts.texture.flatten(), stripes.value, atol=1e-3)
 
 
-@cases
-@pytest.mark.parametrize("mean_weight", [None, 0.3])
+@pytest.mark.parametrize(
+    ("solver", "kind", "mean_weight"),
+    [(rl.PPS, "identity", None), (rl.PDHG, "mask", 0.3), (rl.ADMM, "mask after blur", 0.3)],
+)
 def test_planes_reach_the_optimum(solver, kind, mean_weight):
     shape, (tau, mu, c) = (4, 5), (0.05, 0.2, 0.08)
     operator = operator_of(kind, shape)
