@@ -45,6 +45,19 @@ def mural(material: str, zoom: float) -> Tensor:
     return (to_tensor(canvas.reduce(4)) * shade).clamp(0, 1)
 
 
+def twill() -> Tensor:
+    """A woven cloth, in which a thread is pulled out of place and another is thin."""
+    rows, columns = torch.arange(SIDE)[:, None], torch.arange(SIDE)
+
+    def spot(row: int, column: int, height: float, width: float) -> Tensor:
+        return torch.exp(-(((rows - row) / height) ** 2) - ((columns - column) / width) ** 2)
+
+    pulled, thin = spot(80, 170, 9, 4), spot(185, 70, 2.5, 14)
+    ribs = torch.cos(0.9 * columns + 0.6 * rows + 4 * pulled) + 0.5 * torch.cos(2.1 * rows)
+    fibres = torch.randn(SIDE, SIDE, generator=torch.Generator().manual_seed(0))
+    return (0.5 + 0.2 * ribs + 0.1 * (pulled - thin) + 0.03 * fibres).clamp(0, 1)[None]
+
+
 _FACE, _CAT = partial(crop, "astronaut", 10, 100), partial(crop, "chelsea", 30, 110)
 _CUP, _MAN = partial(crop, "coffee", 144, 20), partial(crop, "camera", 60, 130)
 # For each picture: its photo.png, and what it shows, by its example's variables or files.
@@ -52,7 +65,10 @@ PICTURES: dict[str, tuple[Callable[[], Tensor], str]] = {
     "bricks": (partial(mural, "brick", 0.5), "photo parts.cartoon parts.texture"),
     "halftone": (_MAN, "printed parts.cartoon parts.texture"),
     "grain": (_FACE, "grainy parts.restored photo"),
-    "stripes": (_MAN, "striped parts.cartoon parts.texture"),
+    "stripes": (_MAN, "striped destriped parts.texture"),
+    "stack": (_FACE, "cube[:1] alone together[:1]"),
+    "video": (_MAN, "frames[14:15] background[14:15] 0.5+moving[14:15]"),
+    "flaw": (twill, "photo flaws"),
     "scratches": (_CAT, "scratched parts.restored photo"),
     "blur": (_MAN, "blurred parts.restored photo"),
     "texture": (_CUP, "less.cartoon usual.cartoon more.cartoon"),
