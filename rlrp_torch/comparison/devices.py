@@ -157,7 +157,7 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
         yield "decompose", decompose, kind
     yield "decompose, edges, scale", partial(decompose, edges=True, scale=2, **_BRIEF), "identity"
     yield "decompose, stripes", partial(decompose, prior="stripes", **_BRIEF), "mask"
-    yield "Stack", Stack(partial(decompose, **_BRIEF)), "identity"
+    yield "Stack", Stack(partial(decompose, **_BRIEF)).split, "identity"
 
     yield "pretrained", pretrained(quick=True), "mask"
     yield "pretrained", pretrained(quick=True), "blur"

@@ -33,7 +33,7 @@ _ABOVE_EDGE, _SIGNIFICANT = 1.1, 4
 _LEAST_SAVING, _LEAKED = 0.15, 0.03
 
 
-class Plan(NamedTuple):
+class Sharing(NamedTuple):
     """How to restore a stack.
 
     Attributes:
@@ -106,8 +106,8 @@ def completed(planes: Tensor, known: Tensor, tails: Tensor) -> Tensor:
     return fit + slope / (curvature / weights.sum((2, 3), keepdim=True)).clamp_min(0.3)
 
 
-def plan_for(planes: Tensor) -> Plan:
-    """The plan of least risk, by Stein's unbiased estimate for a garrote on block cosines."""
+def best_sharing(planes: Tensor) -> Sharing:
+    """The sharing of least risk, by Stein's unbiased estimate for a garrote on block cosines."""
     values, vectors = spectrum_of(planes.flatten(1).mT, safe_route(planes))
     waves, vectors = _block_cosines(planes).flatten(1), vectors.to(planes)
     count = waves.shape[1]
@@ -120,7 +120,7 @@ def plan_for(planes: Tensor) -> Plan:
     alone = _denoised_risk(waves)
     alone = alone - _LEAST_SAVING * alone.abs()
     everyone = torch.ones_like(alone, dtype=torch.bool)
-    plans, risks = [Plan(vectors[:, :0], ~everyone, everyone)], [alone.sum()]
+    options, risks = [Sharing(vectors[:, :0], ~everyone, everyone)], [alone.sum()]
     ranks = {math.ceil(len(kept) / 2**halved) for halved in range(len(kept).bit_length() + 1)}
     for rank in sorted(ranks - {0}):
         basis = vectors[:, :rank]
@@ -129,9 +129,9 @@ def plan_for(planes: Tensor) -> Plan:
         restored = _denoised_risk(remainder) + _LEAKED * count
         together = torch.minimum(dropped, restored) + 2 * basis.square() @ freedom[:rank]
         shares = together < alone
-        plans.append(Plan(basis, shares, (restored < dropped) | ~shares))
+        options.append(Sharing(basis, shares, (restored < dropped) | ~shares))
         risks.append(torch.minimum(together, alone).sum())
-    return plans[int(torch.stack(risks).argmin())]
+    return options[int(torch.stack(risks).argmin())]
 
 
 def _denoised_risk(waves: Tensor) -> Tensor:

@@ -11,10 +11,11 @@ from torch import Tensor, nn
 
 from rlrp_torch._support.checks import Weight, check_count
 from rlrp_torch._support.tensors import full_precision, never_compiled, select_images
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked, split_around_holes
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
-from rlrp_torch.core.sharing import completed, plan_for, refined_level
+from rlrp_torch.core.sharing import best_sharing, completed, refined_level
 from rlrp_torch.core.tiles import SMALLEST_TILE, Tiled, can_be_told
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.rules import noise_of
@@ -81,6 +82,11 @@ class Stack(Method):
     ) -> Decomposition[Any]:
         """Like `decompose`, it takes NumPy arrays too, and planes along any `channel_axis`."""
         planes, axis = as_tensor(observed, channel_axis)
+        if planes.dim() == 4 and len(planes) > 1 and planes.shape[1] == 1:
+            warn_caller(
+                f"shape {tuple(planes.shape)} is a batch of stacks with one plane each, so each is "
+                "restored alone; for one stack pass (planes, H, W), as in frames[:, 0]"
+            )
         with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(observed, Tensor)):
             parts = super().forward(planes, masked(operator, known_in(observed, axis)), **options)
         return as_given(parts, observed, axis)
@@ -130,25 +136,25 @@ class Stack(Method):
         """One run of planes, as a batch of grey images."""
         with torch.no_grad(), full_precision(planes):
             standard, mean, level, step = _standardised(planes, known, stated)
-            plan = plan_for(standard[..., ::step, ::step])
+            sharing = best_sharing(standard[..., ::step, ::step])
         cartoon, texture = torch.zeros_like(planes), torch.zeros_like(planes)
         iterations = planes.new_zeros(len(planes), dtype=torch.long)
         converged = iterations == 0
-        if plan.shares.any():
+        if sharing.shares.any():
             # The mixtures get the planes' own noise level and brightness, as a method may expect.
             unit, grey = level.mean(), mean.mean()
-            mixtures = _mixed(unit * plan.basis.mT, standard) + grey
+            mixtures = _mixed(unit * sharing.basis.mT, standard) + grey
             seen = known.any(0, keepdim=True).expand_as(mixtures)
             # The planes tell the noise better than a mixture does, whose detail may look like it.
             knows = stated is not None or (step == 1 and _takes_noise(self.method))
             told = unit.expand(len(mixtures), 1, 1, 1) if knows else None
             parts = self._in_batches(mixtures, blur, seen, told, options)
-            back = plan.basis * (plan.shares * level.flatten() / unit)[:, None]
+            back = sharing.basis * (sharing.shares * level.flatten() / unit)[:, None]
             cartoon = _mixed(back, parts.cartoon - first_guess(blur, grey.view(1, 1, 1, 1)))
             texture = _mixed(back, parts.texture)
             iterations += parts.iterations.max()
             converged &= parts.converged.all()
-        if len(own := plan.has_own.nonzero()[:, 0]):
+        if len(own := sharing.has_own.nonzero()[:, 0]):
             remainder = planes[own] - blur.A(cartoon[own] + texture[own])
             told = None if stated is None else stated[own]
             parts = self._in_batches(remainder, blur, known[own], told, options)
@@ -156,7 +162,7 @@ class Stack(Method):
             texture = texture.index_add(0, own, parts.texture)
             iterations[own] += parts.iterations
             converged[own] &= parts.converged
-        cartoon = cartoon + first_guess(blur, mean) * ~plan.has_own.view_as(mean)
+        cartoon = cartoon + first_guess(blur, mean) * ~sharing.has_own.view_as(mean)
         return Decomposition.of(
             cartoon, texture, iterations=iterations, converged=converged, noise=level.flatten()
         )
@@ -205,7 +211,7 @@ def _standardised(
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """Centred planes with unit noise and no holes or outliers, their means and their noise levels.
 
-    The last is the step between pixels whose noise is nearly independent, as the plan supposes.
+    The last is the step between pixels whose noise is nearly independent.
     """
     holes = not known.all()
     found = []

@@ -251,7 +251,7 @@ class PPS(Solver):
 
     Keyword Args:
         loss: "huber", "squared", "tukey", "cauchy" or a `Loss`.
-        prior: "global", "blocks", "patches" or a `TexturePrior`.
+        prior: "global", "blocks", "patches", "planes", "stripes" or a `TexturePrior`.
         colour: "separate" channels, as in the paper, or "coupled".
         clip: (low, high), to treat pixels at these values as censored.
         boundary: "reflect" or "periodic".

@@ -123,6 +123,11 @@ def test_each_stack_of_a_batch_gets_what_it_would_alone():
     torch.testing.assert_close(parts.cartoon[1], together(batch[1]).cartoon)
 
 
+def test_frames_given_as_a_batch_get_a_warning():
+    with pytest.warns(UserWarning, match="restored alone"):
+        rl.Stack(Recorder())(cube(3)[:, None])
+
+
 def test_a_numpy_cube_comes_back_in_its_own_layout():
     stack, observed = rl.Stack(rl.UnrolledPPS(2)), cube(6) + 0.05 * torch.randn(6, SIDE, SIDE)
     restored = stack(observed.movedim(0, -1).numpy(), channel_axis=-1).restored
@@ -136,7 +141,7 @@ def test_a_stated_noise_and_other_options_reach_the_method():
     assert method.options["noise"].flatten().tolist() == pytest.approx([0.02] * 3, rel=0.01)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (5, 1, 9), (20, 5, 5), (2, 1, 5, 17)])
+@pytest.mark.parametrize("shape", [(1, 1), (5, 1, 9), (20, 5, 5), (2, 2, 5, 17)])
 @pytest.mark.parametrize("draw", [torch.rand, torch.zeros])
 def test_any_shape_comes_back(shape, draw):
     assert together(draw(shape)).restored.shape == shape
