@@ -1,5 +1,6 @@
 """The base class of every way to decompose an image."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.devices import beside
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import keep_freed_memory
 from rlrp_torch.core.borders import warn_of_dark_border
 from rlrp_torch.core.inputs import as_batch, as_operator, measured, unbatched
@@ -16,7 +18,7 @@ from rlrp_torch.core.overflow import checked_result, refuse_extreme_values
 from rlrp_torch.core.residual import pending_residual
 from rlrp_torch.core.result import Decomposition, as_result
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.operators import Operator
+from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.operators.canvas import Canvas
 from rlrp_torch.operators.prepared import on_device_of
 
@@ -43,6 +45,8 @@ class Method(Configured):
         self, observed: Tensor, operator: Operator | None = None, **options: Any
     ) -> Decomposition:
         """Decompose (H, W), (C, H, W) or (N, C, H, W) images that were seen through `operator`."""
+        if operator is None:
+            _warn_of_dropped_operator(options.get("warm_start"))
         operator = as_operator(operator)
         batch, method = as_batch(observed), self
         if not torch.compiler.is_compiling():
@@ -65,14 +69,31 @@ class Method(Configured):
             raise
         dtype = observed.dtype if observed.is_floating_point() else torch.float32
         as_given = partial(unbatched, dim=observed.dim(), dtype=dtype)
-        residual = pending_residual(batch, operator, parts.restored, as_given)
-        parts = replace(parts, find_residual=None).map(as_given)
-        restored = checked_result(parts.restored, batch, self)
-        return replace(parts, restored=restored, find_residual=residual)
+        parts = _for_caller(parts, batch, operator, as_given)
+        return replace(parts, restored=checked_result(parts.restored, batch, self))
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         """Decompose a finite (N, C, H, W) batch in float32 or float64."""
         raise NotImplementedError(f"{type(self).__name__} must define split(observed, operator)")
+
+
+def _warn_of_dropped_operator(warm_start: Any) -> None:
+    if not isinstance(earlier := getattr(warm_start, "operator", None), Identity | None):
+        warn_caller(
+            f"the warm start was made with a {type(earlier).__name__}, but this call has no "
+            "operator: pass state.operator after the image, or rl.operators.Identity() for none"
+        )
+
+
+def _for_caller(
+    parts: Decomposition, batch: Tensor, operator: Operator, as_given: Callable[[Tensor], Tensor]
+) -> Decomposition:
+    """A result and its layers in the caller's layout, each with its residual."""
+    return replace(
+        replace(parts, find_residual=None, layers=()).map(as_given),
+        find_residual=pending_residual(batch, operator, parts.restored, as_given),
+        layers=tuple(_for_caller(layer, batch, operator, as_given) for layer in parts.layers),
+    )
 
 
 def _on(canvas: Canvas, options: dict[str, Any]) -> dict[str, Any]:

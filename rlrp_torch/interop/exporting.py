@@ -40,6 +40,12 @@ class _Parts(nn.Module):
         operators = [] if self.operator is None else [self.operator]
         with _ForONNX() if torch.compiler.is_exporting() else nullcontext():
             parts = as_result(self.method(observed, *operators, **self.options))
+        if not (hasattr(parts, "cartoon") and hasattr(parts, "texture")):
+            raise TypeError(
+                f"{type(self.method).__name__} cannot be exported: it must return one state or "
+                f"Decomposition, not a {type(parts).__name__}. Wrap it in a module that does, "
+                "such as one that returns the last layer's state"
+            )
         return parts.cartoon, parts.texture
 
 

@@ -109,7 +109,8 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         ):
             raise UnsupportedOperatorError(
                 "PPS takes an operator only with loss='squared' and no clip: "
-                "for a mask or a blur use PDHG, UnrolledPDHG or rl.decompose"
+                "for a mask or a blur use PDHG, UnrolledPDHG or rl.decompose, "
+                "and in place of PPSLayer use PDHGLayer or ADMMLayer"
             )
         field = guess.new_zeros(len(guess), 2, *guess.shape[1:])
         image = torch.zeros_like(guess) if paper else guess.clone()

@@ -116,7 +116,8 @@ class TrainingModule(LightningModule):
         split = getattr(self.method, "split", self.method.forward)
         if self.layer_weight and "every_layer" not in inspect.signature(split).parameters:
             raise ValueError(
-                "layer_weight needs a method that takes every_layer, as UnrolledPPS does"
+                "layer_weight needs a method that takes every_layer, as UnrolledPPS does: "
+                "split(observed, operator, every_layer=False) then fills its result's `layers`"
             )
         if not 0 <= self.ema < 1:
             raise ValueError(f"ema must be at least 0 and below 1, got {self.ema}")

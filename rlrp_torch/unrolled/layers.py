@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Never, Unpack
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.checks import Weight, check_choice, check_weight
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.inputs import as_batch, as_operator, measured
 from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator
@@ -124,7 +125,7 @@ class SolverLayer(Configured):
     def forward(
         self,
         state: LayerState,
-        *,
+        *misplaced: Never,
         tau: Weight | None = None,
         mu: Weight | None = None,
         c: Weight | None = None,
@@ -135,23 +136,33 @@ class SolverLayer(Configured):
                 f"a layer takes a state, not a {type(state).__name__}: begin with "
                 "state = layer.start(observed, operator)"
             )
+        if misplaced:
+            raise TypeError(
+                "a layer takes only the state, and tau=, mu= and c= by name: the operator goes to "
+                "layer.start(observed, operator), and the state carries it from there"
+            )
         given = {n: w for n, w in zip(_WEIGHTS, (tau, mu, c), strict=True) if w is not None}
         _check_given(given)
         frame, before, variables = state._frame, state._standing, state.variables
         like, earlier = variables.cartoon, before.problem
         with full_precision(like):
             seen = earlier.observed, earlier.operator, earlier.contrast
-            problem, steps = self._problem(frame, *seen, like, given), before.steps
+            problem = self._problem(frame, *seen, like, given)
+            steps, pace = before.steps, before.pace
             alike = type(before.iteration) is type(self.iteration)
             if not alike or earlier.terms.boundary != problem.terms.boundary:
-                variables, steps = self.iteration.resume(problem, like, variables.texture), None
+                variables = self.iteration.resume(problem, like, variables.texture)
+                steps = pace = None
             elif type(earlier.terms.prior) is not type(problem.terms.prior):
                 variables = replace(variables, memory=None)
-            steps = self.iteration.steps(problem, like, steps)
+            # Steps grow as weights shrink, and would magnify duals that shorter steps built up.
+            pace = pace or problem.mean_weights()
+            steps = self.iteration.steps(replace(problem, weights=pace), like, steps)
             variables = self.iteration(
                 variables, problem, steps.adjusted(self.step_offsets.to(like))
             )
-        after = Standing(self.iteration, variables, problem, self.clip, steps, before.count + 1)
+        count = before.count + 1
+        after = Standing(self.iteration, variables, problem, self.clip, steps, pace, count)
         return self._state(frame, after)
 
     def _current(self, name: str, like: Tensor | None = None) -> Tensor:
@@ -201,8 +212,12 @@ def _check_given(weights: dict[str, Weight]) -> None:
     """A network's maps may underflow or diverge, and a GPU must not wait to look at them."""
     check_weights(*(None if isinstance(w := weights.get(n), Tensor) else w for n in _WEIGHTS))
     for name, weight in weights.items():
-        if isinstance(weight, Tensor) and may_look(weight) and (weight < 0).any():
+        if not isinstance(weight, Tensor) or not may_look(weight) or (weight >= 0).all():
+            continue
+        if (weight < 0).any():
             raise ValueError(f"{name} must not be negative: pass a network's output through exp")
+        # An error would end a training run that can skip this step.
+        warn_caller(f"{name} holds NaN, which spreads to the parts: has its network diverged?")
 
 
 class PPSLayer(SolverLayer):
@@ -215,7 +230,8 @@ class PPSLayer(SolverLayer):
     Args:
         tau, mu, c: the starting weights. Each is learned as a positive factor on that, and
             `layer.tau`, `layer.mu` and `layer.c` are the current values. τ and c may be maps.
-        beta, gamma, r, s: the steps, as for `PPS`. Without `beta` they follow each call's weights.
+        beta, gamma, r, s: the steps, as for `PPS`. Without `beta` they follow the weights of the
+            first layer that ran on the state.
 
     Keyword Args:
         learn: which of "tau", "mu", "c" and "steps" are parameters.

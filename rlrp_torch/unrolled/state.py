@@ -14,7 +14,7 @@ from rlrp_torch._support.checks import Weight
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.inputs import unbatched
 from rlrp_torch.core.residual import pending_residual
-from rlrp_torch.core.result import Decomposition
+from rlrp_torch.core.result import Decomposition, Weights
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
 from rlrp_torch.solvers.classical import Solver, certified_gap
@@ -53,13 +53,17 @@ class Frame:
 
 @dataclass(frozen=True)
 class Standing:
-    """Where a solver stands, and the problem and the steps of its latest iteration."""
+    """Where a solver stands, and the problem and the steps of its latest iteration.
+
+    `pace` holds the weights that automatic steps follow: those of the duals' first iteration.
+    """
 
     iteration: Iteration[Any, Any]
     variables: Any
     problem: Problem
     clip: tuple[Weight, Weight] | None
     steps: Any = None
+    pace: Weights | None = None
     count: int = 0
 
 
@@ -93,6 +97,11 @@ class LayerState:
     def observed(self) -> Tensor:
         """The observation, with zeros at hidden pixels."""
         return self._frame.given(self._frame.observed)
+
+    @property
+    def operator(self) -> Operator:
+        """Φ, as it was given to `start`."""
+        return self._frame.operator
 
     @property
     def residual(self) -> Tensor:
@@ -135,8 +144,9 @@ class LayerState:
 
     def detach(self) -> Self:
         """The same state, through which no gradient goes back to earlier layers."""
+        variables, pace = _detached(self._standing.variables), self._standing.pace
         standing = replace(
-            self._standing, variables=_detached(self._standing.variables), steps=None
+            self._standing, variables=variables, steps=None, pace=pace and _detached(pace)
         )
         return replace(
             self, cartoon=self.cartoon.detach(), texture=self.texture.detach(), _standing=standing
@@ -164,10 +174,19 @@ class LayerState:
         """Go on with the classical solver, under the latest layer's weights or maps.
 
         It stops at a certified gap below `tol`, or by another of `PPS`'s rules, and records no
-        gradients. For other weights, pass the state to any solver as its `warm_start`.
+        gradients. For other weights, call any solver with the state's `observed` and `operator`,
+        and the state as its `warm_start`.
         """
         standing = self._standing
         terms, weights = standing.problem.terms, _detached(standing.problem.weights)
+        if stop == "gap" and not has_certificate(terms):
+            raise ValueError(
+                "finish stops at a certified gap, and the latest layer has no gap, since its loss "
+                "or prior is learned or not convex. Run one convex layer first, as in "
+                "rl.PDHGLayer(tau, mu, c)(state).finish(), or call a classical solver, as in "
+                "rl.ADMM(tau, mu, c)(state.observed, state.operator, warm_start=state). "
+                "finish(stop='rms') keeps these terms, but need not converge"
+            )
         solver = Solver(
             standing.iteration,
             weights.tau,
@@ -183,7 +202,7 @@ class LayerState:
             tol=tol,
             max_iter=max_iter,
         )
-        parts: Decomposition = solver(self.observed, self._frame.operator, warm_start=self)
+        parts: Decomposition = solver(self.observed, self.operator, warm_start=self)
         return parts
 
     def __repr__(self) -> str:

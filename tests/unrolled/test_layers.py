@@ -76,6 +76,54 @@ def test_a_calls_numbers_and_maps_replace_the_layers_weights(kind):
 
 
 @kinds
+@pytest.mark.parametrize("name", WEIGHTS)
+def test_parts_stay_bounded_however_a_weight_changes_between_layers(kind, name):
+    layer, image = kind(), torch.rand(1, 1, 12, 12)
+    for factors in (
+        [1, 1, 1e-3, 1, 1e-9, 1e-9, 1],
+        [1, 1e3, 1e3, 1e3, 1e-3, 1],
+        [1e3, 1e3, 1e-3, 1],
+    ):
+        state = layer.start(image)
+        for factor in factors:
+            state = layer(state.detach(), **{name: factor * getattr(layer, name)})
+            assert state.cartoon.abs().max() < 2.5
+            assert state.texture.abs().max() < 2.5
+
+
+def test_a_warm_start_does_not_lose_its_operator_in_silence():
+    layer, solver = rl.PDHGLayer(), rl.ADMM(**WEIGHTS, tol=0, max_iter=1)
+    state = layer(layer.start(noisy(), operator_of("mask", (16, 16))))
+    with pytest.warns(UserWarning, match="made with a Mask"):
+        solver(state.observed, warm_start=state)
+    for operator in (state.operator, rl.operators.Identity()):
+        solver(state.observed, operator, warm_start=state)
+
+
+def test_every_layers_result_has_its_residual():
+    image, known = noisy(), torch.rand(16, 16) < 0.7
+    parts = rl.UnrolledPDHG(2, **WEIGHTS)(image, rl.Mask(known), every_layer=True)
+    for layer in parts.layers:
+        torch.testing.assert_close(layer.residual, known * (image - layer.restored))
+
+
+def test_nan_in_a_map_is_named_and_left_for_training_to_skip():
+    layer = rl.PDHGLayer(svd="matmul")
+    with pytest.warns(UserWarning, match="tau holds NaN"):
+        state = layer(layer.start(noisy()), tau=math.nan * noisy())
+    assert state.cartoon.isnan().any()
+
+
+def test_a_network_that_returns_a_list_is_not_exported():
+    class Listing(Network):
+        def forward(self, observed):
+            return [self.split(observed, None)]
+
+    with pytest.raises(TypeError, match="one state or Decomposition, not a list"):
+        rl.export(Listing(depth=1), noisy())
+
+
+@kinds
 def test_gradcheck_in_the_image_a_map_and_every_parameter(kind):
     layer = kind(**WEIGHTS, learn=EVERYTHING).double()
     names, parameters = zip(*layer.named_parameters(), strict=True)
@@ -204,8 +252,12 @@ def test_layers_under_checkpointing_autocast_and_on_another_device():
         (lambda layer, state: layer(state.replace(cartoon=noisy(8))), "keep its shape"),
         (lambda layer, state: state.replace(restored=noisy()), "has no 'restored'"),
         (lambda layer, state: layer.start(noisy() / 0), "NaN or infinite"),
-        (lambda layer, state: rl.PPSLayer()(state), "use PDHG"),
-        (lambda layer, state: rl.PDHGLayer(loss="tukey")(state).finish(), "no gap"),
+        (lambda layer, state: rl.PPSLayer()(state), "PDHGLayer or ADMMLayer"),
+        (
+            lambda layer, state: layer(state, rl.operators.Identity()),
+            "operator goes to layer.start",
+        ),
+        (lambda layer, state: rl.PDHGLayer(loss="tukey")(state).finish(), "one convex layer"),
         (lambda layer, state: rl.PDHGLayer(prior=nn.Identity()), "Denoiser"),
     ],
 )
