@@ -70,12 +70,27 @@ def settings_of(thing: object) -> dict[str, Any] | None:
     from_torch = _within(type(thing).__module__, ["torch.nn"])
     if from_torch:
         names = [name for name in names if name not in ("device", "dtype", "args", "kwargs")]
+    saved = getattr(thing, "hparams", None)  # What Lightning's save_hyperparameters keeps.
+    if isinstance(saved, Mapping) and all(name in saved for name in names):
+        return {name: saved[name] for name in names}
     if not all(hasattr(thing, name) for name in names):
         return None  # Falling back on a default could rebuild another network without a word.
     found = {name: getattr(thing, name) for name in names}
     if from_torch and "bias" in found:
         found["bias"] = found["bias"] is not None  # The flag's name is taken by the parameter.
     return found
+
+
+def unrecorded(description: Any) -> set[str]:
+    """The classes in a description that `build` cannot make, for want of their arguments."""
+    match description:
+        case {"class": str(path), "settings": None}:
+            return {path}
+        case dict():
+            return unrecorded(list(description.values()))
+        case list():
+            return set().union(*map(unrecorded, description))
+    return set()
 
 
 def build(description: Any, trust: Trust = ()) -> Any:

@@ -15,8 +15,9 @@ from torch import Tensor, nn
 from rlrp_torch._support.atomic import PathLike, atomic_path
 from rlrp_torch._support.imports import import_object
 from rlrp_torch._support.versions import check_version
+from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.noise_aware import RULE_KEY, NoiseAware
-from rlrp_torch.files.blueprint import Trust, build, describe
+from rlrp_torch.files.blueprint import Trust, build, describe, unrecorded
 from rlrp_torch.noise.rules import OLDEST
 
 VERSION = 3
@@ -40,7 +41,7 @@ def save_model(
 
     A module of your own, as the method or inside it, is rebuilt from its constructor's arguments.
     A subclass of `Method` records them. Any other module keeps them in a dict named `settings`,
-    or in attributes of the same names.
+    in Lightning's `hparams`, or in attributes of the same names.
 
     Args:
         method: The module to save.
@@ -54,6 +55,11 @@ def save_model(
     """
     stored = StoredModel(model_header(method, config), method.state_dict())
     stored.write(path, half=half, overwrite=overwrite)
+    if unknown := unrecorded(stored.header["method"]):
+        warn_caller(
+            f"the arguments of {', '.join(sorted(unknown))} were not recorded, so {path} loads "
+            "only with load_model(path, into=method); keep them in a dict named `settings`"
+        )
 
 
 def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = None) -> nn.Module:

@@ -53,12 +53,28 @@ def test_half_storage_is_smaller_and_loads_as_float32(path):
 
 def test_unrecorded_arguments_are_never_guessed(path):
     method = Forgetful(offset=0.25)
-    save_model(method, path)
+    with pytest.warns(UserWarning, match=r"Forgetful were not recorded.*into"):
+        save_model(nn.Sequential(method), path)
+    with pytest.warns(UserWarning, match="not recorded"):
+        save_model(method, path, overwrite=True)
     with pytest.raises(ValueError, match=r"not recorded.*into"):
         load_model(path, trust=[Forgetful])
     assert same_output(method, load_model(path, into=Forgetful(0.25)))
     with pytest.raises(ValueError, match="Forgetful, but the method is a Smoother"):
         load_model(path, into=Smoother())
+
+
+def test_a_lightning_module_is_rebuilt_from_its_hyperparameters(path):
+    from lightning import LightningModule
+
+    class Network(LightningModule):
+        def __init__(self, layers=1):
+            super().__init__()
+            self.save_hyperparameters()
+            self.layers = nn.ModuleList(nn.Linear(1, 1) for _ in range(layers))
+
+    save_model(Network(3), path)
+    assert len(load_model(path, trust=[Network]).layers) == 3
 
 
 def test_settings_survive_strict_json():
