@@ -1,6 +1,6 @@
 """A folder of pictures, such as another paper's results, in the place of a method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,6 +21,13 @@ from rlrp_torch.simulation.crop import centre
 # The words by which a file or a subfolder says which part it holds.
 _WORDS = {"cartoon": ("cartoon", "structure"), "texture": ("texture",), "restored": ("restored",)}
 _MID_GREY = 128 / 255
+
+
+def _forms(stem: Path, part: str) -> Iterator[Path]:
+    """The names, without a suffix, that a picture of this part of an image may have."""
+    for word in _WORDS[part]:
+        yield from (Path(f"{stem}{joint}{word}") for joint in "._-")
+        yield from (Path(f"{word}/{stem}"), Path(f"{word}s/{stem}"))
 
 
 class Pictures:
@@ -44,7 +51,8 @@ class Pictures:
         self.answers_any = bool(own) or only
         names = dict.fromkeys(subject.source.name for subject in subjects)
         self.stems = {name.with_suffix("") for name in names}
-        self.files = Partners(own[0] if own else published.folder, "result", names)
+        aliases = [form for stem in self.stems for part in _WORDS for form in _forms(stem, part)]
+        self.files = Partners(own[0] if own else published.folder, "result", names, aliases)
         if not self.files.files:
             raise ValueError(f"the folder of results {self.files.source} holds no images")
         self._warned = False
@@ -80,13 +88,11 @@ class Pictures:
         return Estimate(restored, cartoon, restored - cartoon if texture is None else texture)
 
     def _named(self, name: Path, part: str) -> Path | None:
-        stem, suffix = name.with_suffix(""), name.suffix or ".png"
-        for word in _WORDS[part]:
-            forms = [f"{stem}{joint}{word}" for joint in "._-"]
-            for form in (*forms, f"{word}/{stem}", f"{word}s/{stem}"):
-                # wall_texture may be an image in its own right.
-                if Path(form) not in self.stems and self.files.named(wanted := Path(form + suffix)):
-                    return self.files.of(name, wanted)
+        for form in _forms(name.with_suffix(""), part):
+            wanted = Path(f"{form}{name.suffix or '.png'}")
+            # wall_texture may be an image in its own right.
+            if form not in self.stems and self.files.named(wanted):
+                return self.files.of(name, wanted)
         return None
 
     def _read(

@@ -24,16 +24,23 @@ class Partners:
 
     `names` are those of all the files that will ask for a partner. If none of them is found, they
     are matched without the labels that tell the two sides apart, as in a_GT and a_NOISY.
+    `aliases` are other names, without a suffix, by which they will ask.
     """
 
-    def __init__(self, source: PathLike, what: str, names: Collection[Path] = ()) -> None:
+    def __init__(
+        self,
+        source: PathLike,
+        what: str,
+        names: Collection[Path] = (),
+        aliases: Collection[Path] = (),
+    ) -> None:
         self.source, self.what = Path(source), what
         self.files = find_images(source, recursive=True)
         self._by_name: dict[Path, list[Path]] = defaultdict(list)
         for file in self.files:
             self._by_name[name_within(file, self.source).with_suffix("")].append(file)
         stems = dict.fromkeys(name.with_suffix("") for name in names)
-        if stems and self.files and not stems.keys() & self._by_name.keys():
+        if stems and self.files and self._by_name.keys().isdisjoint([*stems, *aliases]):
             self._match_without_labels(list(stems))
 
     def named(self, name: Path) -> list[Path]:

@@ -95,6 +95,13 @@ def test_a_folder_scores_as_the_method_that_made_it(files):
     assert cell.seconds is None and cell.snr > 100
 
 
+@pytest.mark.filterwarnings("error:no names agree")
+def test_results_under_a_documented_name_draw_no_warning():
+    rl.write_image("theirs/wall.cartoon.png", CARTOON)
+    (cell,) = rl.compare("theirs/", IMAGES, "none", pictures=0).select(method="theirs")
+    assert cell.cartoon_psnr > 100
+
+
 def test_a_folder_is_cropped_alike_and_answers_only_for_what_it_has():
     rl.write_image("theirs/wall.png", CARTOON.expand(3, -1, -1))
     rl.write_image("theirs/small.png", CARTOON[:, :20])
