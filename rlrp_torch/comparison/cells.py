@@ -74,7 +74,7 @@ class Plate(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Cells:
+class CellTable:
     """Every cell of a comparison, with what its tables need.
 
     Attributes:

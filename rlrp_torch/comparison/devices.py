@@ -38,7 +38,7 @@ _MINUTE = 1e-9
 
 
 @dataclass(frozen=True)
-class Case:
+class DeviceCase:
     """A call of `method`. Its batch holds a noisy scene, and a zero, constant or minute image."""
 
     name: str
@@ -72,7 +72,7 @@ class Agreement:
         return self.difference <= TOLERANCE and certified and learns
 
 
-def cases(seed: int = 0) -> Iterator[Case]:
+def cases(seed: int = 0) -> Iterator[DeviceCase]:
     """Every method, operator, prior and loss. The seed draws the images, and what meets what."""
     dice, generator = random.Random(seed), torch.Generator().manual_seed(seed)
     companions = cycle((torch.zeros_like, lambda x: 0 * x + 0.4, lambda x: _MINUTE * x))
@@ -85,10 +85,10 @@ def cases(seed: int = 0) -> Iterator[Case]:
         seen = operator.A(scene.image[None])
         noisy = add_noise(seen, "student-t", 0.03, clip=True, generator=generator)
         observed = torch.cat([noisy, next(companions)(noisy)])
-        yield Case(f"{name}; {kind}", method, observed, operator)
+        yield DeviceCase(f"{name}; {kind}", method, observed, operator)
 
 
-def agreement(case: Case, device: torch.device) -> Agreement:
+def agreement(case: DeviceCase, device: torch.device) -> Agreement:
     """Run the case on the CPU and on `device`."""
     ours, our_gradient, our_seconds = _run(case, torch.device("cpu"))
     theirs, their_gradient, their_seconds = _run(case, device)
@@ -104,7 +104,7 @@ def agreement(case: Case, device: torch.device) -> Agreement:
     return Agreement(difference, gradient, gap, excess, (our_seconds, their_seconds))
 
 
-def _run(case: Case, device: torch.device) -> tuple[Decomposition, Tensor | None, float]:
+def _run(case: DeviceCase, device: torch.device) -> tuple[Decomposition, Tensor | None, float]:
     known = case.method.parameters() if isinstance(case.method, nn.Module) else ()
     learned = [parameter for parameter in known if parameter.requires_grad]
     start, gradient = time.perf_counter(), None
@@ -119,7 +119,7 @@ def _run(case: Case, device: torch.device) -> tuple[Decomposition, Tensor | None
     return parts, gradient, time.perf_counter() - start
 
 
-def _excess(case: Case, solver: Solver, cartoon: Tensor, texture: Tensor) -> float:
+def _excess(case: DeviceCase, solver: Solver, cartoon: Tensor, texture: Tensor) -> float:
     observed, terms = case.observed[:1].double(), solver.terms
     parts = Decomposition.of(cartoon.double(), texture.double(), iterations=0)
     options = {"loss": terms.loss, "prior": terms.prior, "colour": terms.variation}

@@ -14,7 +14,7 @@ from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.metrics import SSIM_WINDOW, part_psnr, psnr, snr, ssim
 
 
-class Estimate(NamedTuple):
+class ScoredParts(NamedTuple):
     restored: Tensor
     cartoon: Tensor | None = None
     texture: Tensor | None = None
@@ -49,7 +49,7 @@ def named_metrics(metrics: Any) -> dict[str, Metric]:
 
 
 def measure(
-    case: Case, estimate: Estimate, metrics: Mapping[str, Metric] | None = None, **times: Any
+    case: Case, estimate: ScoredParts, metrics: Mapping[str, Metric] | None = None, **times: Any
 ) -> Score:
     subject = case.subject
     clean, known = subject.clean[None], subject.known
@@ -59,7 +59,7 @@ def measure(
         if part is not None and not part.isfinite().all():
             raise ValueError(f"{name} has NaN or infinite pixels")
     cartoon = None if subject.cartoon is None else subject.cartoon[None]
-    truth = Estimate(clean, cartoon, None if cartoon is None else clean - cartoon)
+    truth = ScoredParts(clean, cartoon, None if cartoon is None else clean - cartoon)
     alike: dict[str, Any] = {"known": known, "channel_axis": 1}
     windowed = min(clean.shape[-2:]) >= SSIM_WINDOW
     values = {"snr": snr(clean, estimate.restored, **alike)}
@@ -116,8 +116,10 @@ class _Images:
         return image.clone()
 
 
-def _own(name: str, metric: Metric, case: Case, parts: Estimate, truth: Estimate) -> float | None:
-    shown = [dict(zip(Estimate._fields, each[:3], strict=False)) for each in (parts, truth)]
+def _own(
+    name: str, metric: Metric, case: Case, parts: ScoredParts, truth: ScoredParts
+) -> float | None:
+    shown = [dict(zip(ScoredParts._fields, each[:3], strict=False)) for each in (parts, truth)]
     shown[1] |= {"clean": truth.restored, "observed": case.observed}
     try:
         value = metric.function(*(_Images(**images) for images in shown))

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import jinja2
 
-from rlrp_torch.comparison.cells import Cells
+from rlrp_torch.comparison.cells import CellTable
 from rlrp_torch.comparison.formats import Best
 from rlrp_torch.comparison.pictures import PICTURE_SIZE, TEXTURE_GAIN
 from rlrp_torch.comparison.tables import all_tables, caption, summary_tables
 
 
-def render(results: Cells, *, whole_page: bool = True, plot: bytes | None = None) -> str:
+def render(results: CellTable, *, whole_page: bool = True, plot: bytes | None = None) -> str:
     """The page, or without `whole_page` the summary and the pictures for a notebook."""
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["png"] = _data_address

@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 from torch.nn import functional as F
 
-from rlrp_torch.comparison.cells import INPUT, TRUTH, Cells, Plate
+from rlrp_torch.comparison.cells import INPUT, TRUTH, CellTable, Plate
 from rlrp_torch.comparison.pictures import TEXTURE_GAIN, panels_of
 from rlrp_torch.comparison.tables import caption
 
@@ -52,7 +52,7 @@ def zooms_by_image(zoom: Any, sizes: Mapping[str, torch.Size]) -> dict[str, Zoom
     return zooms
 
 
-def plate_figure(results: Cells, degradation: str, image: str) -> Figure:
+def plate_figure(results: CellTable, degradation: str, image: str) -> Figure:
     """A column for the input, the truth and each method, and a row for each part."""
     plate = results.plates[degradation, image]
     columns = _columns(plate)

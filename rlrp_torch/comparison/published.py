@@ -9,7 +9,7 @@ from torch import Tensor
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.comparison.cases import Case, Subject
 from rlrp_torch.comparison.entrants import Published
-from rlrp_torch.comparison.measures import Estimate, Metric
+from rlrp_torch.comparison.measures import Metric, ScoredParts
 from rlrp_torch.comparison.scoring import Outcome, scored
 from rlrp_torch.files.images import luma
 from rlrp_torch.files.partners import MismatchError, Partners, check_fit
@@ -30,7 +30,7 @@ def _forms(stem: Path, part: str) -> Iterator[Path]:
         yield from (Path(f"{word}/{stem}"), Path(f"{word}s/{stem}"))
 
 
-class Pictures:
+class PublishedPictures:
     """The pictures that a folder has for one degradation.
 
     They lie in a subfolder of its name. The folder itself answers for the `only` degradation of a
@@ -61,7 +61,7 @@ class Pictures:
         """It has no times, and is not journalled: reading the files costs no more than a digest."""
         return scored(case, lambda: (self._estimate(case), {}), metrics, picture)
 
-    def _estimate(self, case: Case) -> Estimate:
+    def _estimate(self, case: Case) -> ScoredParts:
         if not (case.is_clean or self.answers_any):
             raise UnsupportedOperatorError(f"{self.files.source} has no subfolder for it")
         name = case.subject.source.name
@@ -78,14 +78,14 @@ class Pictures:
         # A texture is too faint to show its range, so it comes last and takes that of the others.
         for part in sorted(files):
             parts[part], white = self._read(files[part], part, case.subject, white)
-        restored, cartoon, texture = (parts.get(part) for part in Estimate._fields[:3])
+        restored, cartoon, texture = (parts.get(part) for part in ScoredParts._fields[:3])
         if cartoon is None:
-            return Estimate(parts["restored"])
+            return ScoredParts(parts["restored"])
         if restored is None and texture is not None:
             restored = cartoon + texture
         elif restored is None:
             restored = case.observed if case.is_clean else cartoon
-        return Estimate(restored, cartoon, restored - cartoon if texture is None else texture)
+        return ScoredParts(restored, cartoon, restored - cartoon if texture is None else texture)
 
     def _named(self, name: Path, part: str) -> Path | None:
         for form in _forms(name.with_suffix(""), part):

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.versions import check_version
-from rlrp_torch.comparison.cells import Cell, Cells
+from rlrp_torch.comparison.cells import Cell, CellTable
 from rlrp_torch.comparison.page import render
 from rlrp_torch.comparison.tables import summary_tables
 from rlrp_torch.files.text import read_text
@@ -17,7 +17,7 @@ _DECIBELS = ("snr", "psnr", "cartoon_psnr", "texture_psnr")
 
 
 @dataclass(frozen=True, repr=False)
-class Results(Cells):
+class Results(CellTable):
     """The outcome of `compare`. It prints as Markdown tables, and shows as a page in a notebook."""
 
     def to_json(self) -> str:

@@ -24,10 +24,10 @@ from rlrp_torch.comparison.cases import (
 from rlrp_torch.comparison.cells import INPUT, TRUTH, Cell, Plate, Score
 from rlrp_torch.comparison.entrants import entrants
 from rlrp_torch.comparison.journal import Journal
-from rlrp_torch.comparison.measures import Estimate, Metric, measure, named_metrics
+from rlrp_torch.comparison.measures import Metric, ScoredParts, measure, named_metrics
 from rlrp_torch.comparison.pictures import cropped, strip
 from rlrp_torch.comparison.plates import Zoom, zooms_by_image
-from rlrp_torch.comparison.published import Pictures
+from rlrp_torch.comparison.published import PublishedPictures
 from rlrp_torch.comparison.report import JOURNAL, claim, write_report
 from rlrp_torch.comparison.results import Results
 from rlrp_torch.comparison.scoring import Outcome, Scorer
@@ -126,7 +126,9 @@ def compare(
             raise ValueError(f"cannot redo {min(unknown)!r}: the rows are {', '.join(closeness)}")
         only = len(recipes) == 1
         folders = {
-            (row.name, degradation): Pictures(row.build(), degradation, subjects, files, only=only)
+            (row.name, degradation): PublishedPictures(
+                row.build(), degradation, subjects, files, only=only
+            )
             for row, degradation in itertools.product(rows, recipes)
             if row.is_folder
         }
@@ -183,7 +185,9 @@ def _untouched(case: Case, metrics: Mapping[str, Metric], shown: bool) -> Outcom
     observed = case.observed
     if observed.shape[1:] != case.subject.clean.shape or not observed.isfinite().all():
         return Score(status="unsupported"), None
-    return measure(case, Estimate(observed), metrics), strip(observed, size=None) if shown else None
+    return measure(case, ScoredParts(observed), metrics), strip(
+        observed, size=None
+    ) if shown else None
 
 
 def _add_cells(

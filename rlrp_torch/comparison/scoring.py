@@ -17,7 +17,7 @@ from rlrp_torch.comparison.cells import Score
 from rlrp_torch.comparison.entrants import Entrant, Options
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.journal import Journal
-from rlrp_torch.comparison.measures import Estimate, Metric, measure
+from rlrp_torch.comparison.measures import Metric, ScoredParts, measure
 from rlrp_torch.comparison.pictures import strip
 from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
 from rlrp_torch.simulation.crop import centre
@@ -59,7 +59,7 @@ class Scorer:
 
     def _run(
         self, entrant: Entrant, options: Options, case: Case
-    ) -> tuple[Estimate, dict[str, Any]]:
+    ) -> tuple[ScoredParts, dict[str, Any]]:
         # Copies, so that a method that writes to its arguments cannot spoil them for the next.
         observed = case.observed.to(self.device, copy=True)
         operator = copy.deepcopy(case.operator)
@@ -88,7 +88,7 @@ class Scorer:
 
 def scored(
     case: Case,
-    run: Callable[[], tuple[Estimate, dict[str, Any]]],
+    run: Callable[[], tuple[ScoredParts, dict[str, Any]]],
     metrics: Mapping[str, Metric],
     picture: bool,
 ) -> Outcome:
@@ -115,7 +115,7 @@ def _call(method: Callable[..., Any], observed: Tensor, operator: Operator) -> A
     return method(observed)
 
 
-def _as_estimate(output: Any) -> Estimate:
+def _as_estimate(output: Any) -> ScoredParts:
     iterations = getattr(output, "iterations", None)
     if isinstance(output, Tensor):
         parts = [output]
@@ -131,4 +131,4 @@ def _as_estimate(output: Any) -> Estimate:
         )
     restored, *split = (torch.as_tensor(part).detach().cpu() for part in parts)
     cartoon, texture = split or (None, None)
-    return Estimate(restored, cartoon, texture, None if iterations is None else int(iterations))
+    return ScoredParts(restored, cartoon, texture, None if iterations is None else int(iterations))

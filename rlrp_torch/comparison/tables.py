@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from rlrp_torch.comparison.cells import INPUT, Cells
+from rlrp_torch.comparison.cells import INPUT, CellTable
 from rlrp_torch.comparison.formats import Best, Table
 
 
@@ -36,13 +36,13 @@ LEAD_NOTE = (
 )
 
 
-def all_tables(results: Cells) -> list[Table]:
+def all_tables(results: CellTable) -> list[Table]:
     details = [image_table(results, degradation) for degradation in results.degradations]
     tables = [*summary_tables(results), *details, tuning_table(results), failure_table(results)]
     return [table for table in tables if table.rows]
 
 
-def summary_tables(results: Cells) -> list[Table]:
+def summary_tables(results: CellTable) -> list[Table]:
     """For each degradation, every measure of every method, averaged over the images, and leads."""
     tables = []
     for degradation in results.degradations:
@@ -62,7 +62,7 @@ def summary_tables(results: Cells) -> list[Table]:
     return tables
 
 
-def shown_metrics(results: Cells, degradation: str) -> list[str]:
+def shown_metrics(results: CellTable, degradation: str) -> list[str]:
     """The columns. A clean image needs no restoring, so where it was split, only that counts."""
     cells = results.select(degradation=degradation)
     listed = [*(m for m in COLUMNS if m not in _COST), *results.own_metrics, *_COST]
@@ -72,7 +72,7 @@ def shown_metrics(results: Cells, degradation: str) -> list[str]:
     return metrics
 
 
-def headline(results: Cells, degradation: str) -> str:
+def headline(results: CellTable, degradation: str) -> str:
     """The measure of the plot, the captions and the table by image."""
     return next(iter(shown_metrics(results, degradation)), "snr")
 
@@ -81,7 +81,7 @@ def heading(metric: str) -> str:
     return COLUMNS[metric].heading if metric in COLUMNS else metric
 
 
-def caption(results: Cells, degradation: str, image: str, method: str) -> str:
+def caption(results: CellTable, degradation: str, image: str, method: str) -> str:
     """The score of a picture, if it has one."""
     cells = results.select(degradation=degradation, image=image, method=method, seed=0)
     forms = {"snr": "SNR {:.2f} dB", "cartoon_psnr": "cartoon {:.2f} dB"}
@@ -91,7 +91,7 @@ def caption(results: Cells, degradation: str, image: str, method: str) -> str:
     return next((form.format(x) for form, x in values if x is not None and math.isfinite(x)), "")
 
 
-def best_method(results: Cells, metric: str, **fields: object) -> str | None:
+def best_method(results: CellTable, metric: str, **fields: object) -> str | None:
     """The method with the best mean. None if there is no contest, or only one image to judge by."""
     means = {name: results.mean(metric, method=name, **fields) for name in results.closeness}
     scores = {name: mean[0] for name, mean in means.items() if mean}
@@ -101,7 +101,7 @@ def best_method(results: Cells, metric: str, **fields: object) -> str | None:
     return max(scores.keys() - {INPUT}, key=lambda name: (scores[name], name))
 
 
-def lead_column(results: Cells, leader: str, metric: str, **fields: object) -> list[str]:
+def lead_column(results: CellTable, leader: str, metric: str, **fields: object) -> list[str]:
     """The lead of one method over each row, with the images on which it is ahead."""
     texts = []
     for name in results.closeness:
@@ -110,7 +110,7 @@ def lead_column(results: Cells, leader: str, metric: str, **fields: object) -> l
     return texts
 
 
-def image_table(results: Cells, degradation: str) -> Table:
+def image_table(results: CellTable, degradation: str) -> Table:
     """The first measure, with a row for each image: there may be far more than methods."""
     images = dict.fromkeys(cell.image for cell in results.select(degradation=degradation))
     metric = headline(results, degradation)
@@ -123,7 +123,7 @@ def image_table(results: Cells, degradation: str) -> Table:
     return Table(title, ["Image", *results.closeness], rows, numeric, f"{note}.")
 
 
-def tuning_table(results: Cells) -> Table:
+def tuning_table(results: CellTable) -> Table:
     rows = [
         [degradation, method, describe_options(options), results.closeness[method]]
         for degradation, chosen in results.tuned.items()
@@ -132,7 +132,7 @@ def tuning_table(results: Cells) -> Table:
     return Table("Tuned options", ["Degradation", "Method", "Options", "Closeness"], rows, range(0))
 
 
-def failure_table(results: Cells) -> Table:
+def failure_table(results: CellTable) -> Table:
     failures = Counter((c.degradation, c.method, c.error) for c in results.select(status="failed"))
     rows = [
         [degradation, method, str(count), error, results.closeness[method]]
@@ -142,14 +142,14 @@ def failure_table(results: Cells) -> Table:
     return Table("Failures", headings, rows, range(2, 3))
 
 
-def method_table(results: Cells, title: str, columns: dict[str, list[str]], note: str) -> Table:
+def method_table(results: CellTable, title: str, columns: dict[str, list[str]], note: str) -> Table:
     """A row for each method, ending in its closeness to its source."""
     rows = zip(results.closeness, *columns.values(), results.closeness.values(), strict=True)
     headings = ["Method", *columns, "Closeness"]
     return Table(title, headings, list(rows), range(1, len(columns) + 1), note)
 
 
-def column(results: Cells, metric: str, **fields: object) -> list[str]:
+def column(results: CellTable, metric: str, **fields: object) -> list[str]:
     """One measure of every method as text, with the best in bold."""
     means = {name: results.mean(metric, method=name, **fields) for name in results.closeness}
     numbers = [mean[0] for mean in means.values() if mean]

@@ -13,7 +13,7 @@ from rlrp_torch.folders.solver import tensor_digest
 from rlrp_torch.operators.mistakes import warn_of_mask
 
 
-class Masks:
+class MaskFinder:
     """No mask, one file for all inputs, a folder with a file for each, or each image's NaNs."""
 
     def __init__(self, settings: DecomposeSettings, jobs: Sequence[Job] = ()) -> None:

@@ -20,12 +20,12 @@ from rlrp_torch._support.messages import describe, note, note_failure
 from rlrp_torch._support.signatures import takes_fields_of
 from rlrp_torch._support.threads import worker_count, workers
 from rlrp_torch.folders.jobs import Job, find_jobs
-from rlrp_torch.folders.masks import Masks
+from rlrp_torch.folders.masks import MaskFinder
 from rlrp_torch.folders.outcome import Outcome
 from rlrp_torch.folders.ranks import rank_and_count
 from rlrp_torch.folders.report import Report
 from rlrp_torch.folders.settings import PARTS, DecomposeSettings
-from rlrp_torch.folders.solver import Solved, Solver
+from rlrp_torch.folders.solver import FolderSolver, Solved
 from rlrp_torch.folders.task import REPORT, Task, prepare
 from rlrp_torch.solvers import ConvergenceWarning
 
@@ -80,9 +80,9 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         1
     """
     rank, ranks = rank_and_count()
-    solver, output = Solver(settings), Path(settings.output)
+    solver, output = FolderSolver(settings), Path(settings.output)
     jobs = find_jobs(settings, besides=[settings.mask, settings.blur])
-    masks, jobs = Masks(settings, jobs), jobs[rank::ranks]
+    masks, jobs = MaskFinder(settings, jobs), jobs[rank::ranks]
     output.mkdir(parents=True, exist_ok=True)
     _remove_leftovers(jobs, output)
     with (
@@ -94,7 +94,7 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
 
 class _Run:
     def __init__(
-        self, settings: DecomposeSettings, solver: Solver, masks: Masks, bar: tqdm
+        self, settings: DecomposeSettings, solver: FolderSolver, masks: MaskFinder, bar: tqdm
     ) -> None:
         self.settings, self.solver, self.masks, self.bar = settings, solver, masks, bar
         self.outcomes: dict[Job, Outcome] = {}

@@ -64,7 +64,7 @@ def _memory_errors() -> Iterator[None]:
         raise MemoryError("out of memory; try a smaller --tile, such as 512") from error
 
 
-class Solver:
+class FolderSolver:
     def __init__(self, asked: DecomposeSettings) -> None:
         self.asked = asked
         self.device = choose_device(asked.device)

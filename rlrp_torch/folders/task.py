@@ -18,7 +18,7 @@ from rlrp_torch.files.pages import Pages, changed, on_demand
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.folders.jobs import Job, output_form
-from rlrp_torch.folders.masks import Masks, blank_bands
+from rlrp_torch.folders.masks import MaskFinder, blank_bands
 from rlrp_torch.folders.report import Report, file_digest
 from rlrp_torch.folders.settings import SIGNED_PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import Solved
@@ -108,7 +108,7 @@ def prepare(
     job: Job,
     settings: DecomposeSettings,
     recorded: dict[str, Any],
-    masks: Masks,
+    masks: MaskFinder,
     ranges: Reading | None = None,
 ) -> Task | None:
     """Read an input, or return None if it is finished. `ranges` scales floats, if it is given."""

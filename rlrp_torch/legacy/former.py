@@ -41,12 +41,12 @@ def prepare(job: jobs.Job, arguments: Namespace, settings: dict[str, Any], masks
     return task.prepare(job, _settings(DecomposeSettings, arguments), settings, masks)
 
 
-class Masks(masks.Masks):
+class Masks(masks.MaskFinder):
     def __init__(self, arguments: Namespace) -> None:
         super().__init__(_settings(DecomposeSettings, arguments))
 
 
-class Solver(solver.Solver):
+class Solver(solver.FolderSolver):
     def __init__(self, arguments: Namespace) -> None:
         super().__init__(_settings(DecomposeSettings, arguments))
         self.arguments = arguments

@@ -16,7 +16,7 @@ import torch
 from rlrp_torch.files.formats import png
 from rlrp_torch.files.images import write_image
 from rlrp_torch.folders.report import Report
-from rlrp_torch.folders.solver import Solver
+from rlrp_torch.folders.solver import FolderSolver
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "report-v1.json"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -136,7 +136,7 @@ def test_a_write_that_the_system_cuts_short_is_noticed(rlrp, suffix):
 def test_ctrl_c_keeps_what_was_solved(rlrp, photos, monkeypatch):
     photos("in/a.png")
     photos("in/b.png", size=(20, 20))
-    solve = Solver.solve
+    solve = FolderSolver.solve
 
     def interrupted(self, images, *arguments):
         if images[0].shape[-1] == 20:
@@ -144,7 +144,7 @@ def test_ctrl_c_keeps_what_was_solved(rlrp, photos, monkeypatch):
         return solve(self, images, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Solver, "solve", interrupted)
+        patch.setattr(FolderSolver, "solve", interrupted)
         rlrp("decompose in -o out", status=130)
     assert "1 finished earlier, 1 decomposed" in rlrp("decompose in -o out").out
 

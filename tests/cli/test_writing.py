@@ -18,7 +18,7 @@ from rlrp_torch._support import atomic
 from rlrp_torch.cli import COMMANDS, demo, main
 from rlrp_torch.files.formats import png
 from rlrp_torch.folders import spool
-from rlrp_torch.folders.solver import Solver
+from rlrp_torch.folders.solver import FolderSolver
 
 TRAIN = (
     "train --model.method toy_methods.Smoother --data.crop 16 --data.batch_size 1 --data.scenes 1 "
@@ -62,7 +62,7 @@ def test_a_run_that_is_overtaken_replaces_nothing(rlrp, photos, monkeypatch, tex
         Path("out/a.cartoon.png").write_text("retouched")
         faster.update(contents())
 
-    before_first(monkeypatch, Solver, "solve", overtake)
+    before_first(monkeypatch, FolderSolver, "solve", overtake)
     assert said in "".join(rlrp("decompose a.png -o out", status))
     assert contents() == faster
 

@@ -21,7 +21,7 @@ from rasterio.transform import Affine
 import rlrp_torch as rl
 from rlrp_torch.cli import main
 from rlrp_torch.files.picture import Picture
-from rlrp_torch.folders.solver import Solver
+from rlrp_torch.folders.solver import FolderSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -382,7 +382,7 @@ def test_a_stack_holds_few_pages_as_floats_however_long_it_is(unchanged, monkeyp
     monkeypatch.setattr("rlrp_torch.folders.solver._CPU_BATCH", 2**15)
     monkeypatch.setattr("rlrp_torch.folders.spool._MEMORY_BYTES", 1)
     alive, most = weakref.WeakValueDictionary(), []
-    from_samples, solve = Picture.from_samples, Solver.solve
+    from_samples, solve = Picture.from_samples, FolderSolver.solve
 
     def watched(tensor):
         alive[id(tensor)] = tensor
@@ -398,7 +398,7 @@ def test_a_stack_holds_few_pages_as_floats_however_long_it_is(unchanged, monkeyp
         return solved
 
     monkeypatch.setattr(Picture, "from_samples", reading)
-    monkeypatch.setattr(Solver, "solve", solving)
+    monkeypatch.setattr(FolderSolver, "solve", solving)
     stack = np.random.default_rng(0).integers(999, size=(50, 128, 128), dtype="uint16")
     tifffile.imwrite("a.tif", stack)
     tifffile.imwrite("warm.tif", stack[:2])

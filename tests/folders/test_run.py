@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import rlrp_torch as rl
-from rlrp_torch.folders.solver import Solver
+from rlrp_torch.folders.solver import FolderSolver
 
 
 def test_each_input_has_an_outcome_that_leads_to_its_files(tmp_path):
@@ -35,14 +35,14 @@ def test_the_options_are_real_keywords_and_are_checked(tmp_path):
 def test_files_are_solved_side_by_side_on_a_thread_each(tmp_path, monkeypatch):
     for side in (8, 9, 10, 11):  # One batch each.
         rl.write_image(tmp_path / f"{side}.png", torch.rand(1, side, side))
-    solve, both_running, threads = Solver.solve, threading.Barrier(2, timeout=30), []
+    solve, both_running, threads = FolderSolver.solve, threading.Barrier(2, timeout=30), []
 
     def watched(*arguments):
         both_running.wait()
         threads.append(torch.get_num_threads())
         return solve(*arguments)
 
-    monkeypatch.setattr(Solver, "solve", watched)
+    monkeypatch.setattr(FolderSolver, "solve", watched)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:

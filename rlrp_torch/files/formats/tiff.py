@@ -13,7 +13,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffPage
 
 from rlrp_torch.files.formats import pillow, tiff_header
 from rlrp_torch.files.formats.tiff_header import GDAL_NODATA, Header
-from rlrp_torch.files.formats.tiff_stack import Stack, across_pages
+from rlrp_torch.files.formats.tiff_stack import TiffStack, across_pages
 from rlrp_torch.files.formats.tiff_writing import write as write
 from rlrp_torch.files.formats.unread import CAMERA_RAW
 from rlrp_torch.files.pages import Pages, on_demand
@@ -42,7 +42,7 @@ def read(path: Path, name: str, max_pixels: int, *, as_stored: bool = False) -> 
     with tifffile.TiffFile(path) as tiff:
         if _is_camera_raw(tiff):
             raise ValueError(CAMERA_RAW)
-        stack = Stack(tiff)
+        stack = TiffStack(tiff)
         sizes = (p.imagewidth * p.imagelength * stack.depth(p) for p in stack.pages)
         check_size(sum(sizes), max_pixels, max((p.samplesperpixel for p in stack.pages), default=1))
         if stack.source.crosswise:
@@ -120,7 +120,7 @@ class _Meaning:
 
 
 def _read(
-    path: Path, page: TiffPage, stack: Stack, as_stored: bool
+    path: Path, page: TiffPage, stack: TiffStack, as_stored: bool
 ) -> Iterator[Callable[[], Picture]]:
     """Decode the planes of one IFD, and give for each what makes its picture."""
     meaning = _meaning(page, stack, as_stored)
@@ -151,7 +151,7 @@ def _read(
         yield partial(meaning.picture, plane, voids)
 
 
-def _meaning(page: TiffPage, stack: Stack, as_stored: bool) -> _Meaning:
+def _meaning(page: TiffPage, stack: TiffStack, as_stored: bool) -> _Meaning:
     white, kind = _white(page), page.photometric
     description = stack.descriptions.get(page.index, b"")
     header = tiff_header.header_of(page, stack.source, description, white)
@@ -191,7 +191,7 @@ def _meaning(page: TiffPage, stack: Stack, as_stored: bool) -> _Meaning:
     )
 
 
-def _read_crosswise(stack: Stack, series: tifffile.TiffPageSeries) -> Pages:
+def _read_crosswise(stack: TiffStack, series: tifffile.TiffPageSeries) -> Pages:
     assert stack.source.crosswise is not None
     planes = across_pages(series.asarray(), stack.source.crosswise[1])
     stack.source = replace(stack.source, pages=math.prod(planes.shape[:-3]))

@@ -25,7 +25,7 @@ _UNITS_AN_INCH: dict[int, float] = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54}
 
 
 @dataclass(frozen=True)
-class Source:
+class TiffSource:
     """What the pages of one file share."""
 
     name: str = ""
@@ -38,7 +38,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Header:
-    source: Source = Source()
+    source: TiffSource = TiffSource()
     ifd: int = 0
     white: float = 1  # The stored sample that is read as 1.
     description: bytes = b""
@@ -78,7 +78,7 @@ class Header:
         return self
 
 
-def header_of(page: TiffPage, source: Source, description: bytes, white: float) -> Header:
+def header_of(page: TiffPage, source: TiffSource, description: bytes, white: float) -> Header:
     fractions = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     valid = all(isinstance(each, tuple) and len(each) == 2 and min(each) > 0 for each in fractions)
     unit = page.tags.valueof("ResolutionUnit", RESUNIT.INCH)

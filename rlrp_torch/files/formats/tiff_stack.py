@@ -14,7 +14,7 @@ from tifffile import COMPRESSION, TiffPage, TiffPageSeries
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.files.formats import tiff_header
 from rlrp_torch.files.formats.npy import FEW_BANDS
-from rlrp_torch.files.formats.tiff_header import DESCRIPTION, Source
+from rlrp_torch.files.formats.tiff_header import DESCRIPTION, TiffSource
 from rlrp_torch.files.picture import Samples
 
 # Microscopes whose own tags cannot be carried, but from which tifffile reads the axes.
@@ -23,7 +23,7 @@ _MICROSCOPES = {"lsm", "stk", "fluoview", "sis", "scanimage"}
 _VENDORS = {*_MICROSCOPES, "svs", "scn", "qpi", "bif", "ndpi", "philips", "avs", "indica"}
 
 
-class Stack:
+class TiffStack:
     """The full-size pages of a file, with their masks and the descriptions to carry."""
 
     def __init__(self, tiff: tifffile.TiffFile) -> None:
@@ -32,7 +32,7 @@ class Stack:
         self.pages = [page for page in listed if not page.is_mask]
         self.masks = dict(_masks(listed))
         self.descriptions: dict[int, bytes] = {}
-        self.source = Source(tiff.filename)
+        self.source = TiffSource(tiff.filename)
         self.has_alpha = True
         self._behind: dict[int, TiffPageSeries] = {}  # Stacks of which only one page has an IFD.
         self._check_complete(tiff, listed)
