@@ -26,8 +26,6 @@ from rlrp_torch.solvers.problem import Problem
 _CASES_A_STEP, _RATE = 6, 0.025
 # A clean image counts as whole from about 50 dB.
 _LEAST_ERROR = 1e-5
-# How much a decibel of the cartoon counts, beside one of the restored image.
-_CARTOON_WEIGHT = 1.5
 # Keeps a power that the cases hardly depend on from drifting.
 _RIDGE = 0.003
 _MOST_ITERATIONS = 40
@@ -40,7 +38,7 @@ def score(case: Case, restored: Tensor, cartoon: Tensor) -> Tensor:
     found = -10 * ((restored - case.clean).square().mean() + _LEAST_ERROR).log10()
     if case.cartoon is None:
         return found
-    return found - 10 * _CARTOON_WEIGHT * (cartoon - case.cartoon).var((2, 3)).mean().log10()
+    return found - 10 * case.cartoon_weight * (cartoon - case.cartoon).var((2, 3)).mean().log10()
 
 
 def differentiable_score(case: Case, constants: Constants) -> Tensor:
@@ -138,7 +136,7 @@ def fit_outlines(cases: Cases, start: Constants, count: int) -> Constants:
 def main(argv: Sequence[str] | None = None) -> Constants:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
-    flags.add_argument("--steps", type=int, default=350, help="of the gradient's descent")
+    flags.add_argument("--steps", type=int, default=300, help="of the gradient's descent")
     flags.add_argument("--outline-cases", type=int, default=16, help="0 leaves `edges` as it is")
     flags.add_argument("--seed", type=int, default=0, help="of the first case")
     flags.add_argument("--output", type=Path, default=FILE, help="the JSON file to write")

@@ -25,7 +25,7 @@ _USUAL_NOISES = (
     "salt-pepper:0.01..0.3",
     "gaussian:0.03..0.15,clip=no",
     "gaussian:0.005..0.1",
-    "none",
+    "student-t:0.1..0.25",
 )
 _OPERATORS = ("keep=0.3..0.9", "mask=scratches", "blur=mean:4", "blur=gaussian:0.8..2", "down=2")
 _OPERATORS += ("keep=0.4", "blur=motion:5..15:0..180", "blur=mean:2..5,keep=0.5..0.9")
@@ -39,6 +39,8 @@ class Case:
     clean: Tensor
     operator: Operator = field(default_factory=Identity)
     cartoon: Tensor | None = None
+    cartoon_weight: float = 0.0
+    """How much a decibel of the cartoon counts, beside one of the restored image."""
     options: dict[str, Any] = field(default_factory=dict)
 
 
@@ -50,12 +52,13 @@ class Cases:
         self.shots = [*real_cases.camera_shots(data, tuning=True, whole=True).values()]
         self.sides = _SIDES if data else (datasets.QUICK_SIZE,)
         self.kinds: dict[str, tuple[int, Callable[[Dice], Case]]] = {
-            "random": (10, self.random),
-            "usual": (7, self.usual),
+            "random": (7, self.random),
+            "usual": (10, self.usual),
+            "clean": (3, self.clean),
             "camera": (2, self.camera),
-            "split": (6, self.split),
+            "split": (3, self.split),
             "operator": (5, self.operator),
-            "options": (2, self.options),
+            "options": (3, self.options),
             "outlines": (0, partial(self.split, side=min(160, max(self.sides)), colour=0.8)),
         }
 
@@ -70,6 +73,10 @@ class Cases:
 
     def usual(self, dice: Dice) -> Case:
         return _degraded(self._photograph(dice), dice.choice(_USUAL_NOISES), dice)
+
+    def clean(self, dice: Dice) -> Case:
+        """A material, whose own grain is the likeliest to be taken for noise."""
+        return _degraded(self._photograph(dice, largest=96, cloth=True), "none", dice)
 
     def camera(self, dice: Dice) -> Case:
         pair, side = torch.stack(dice.choice(self.shots)), min(128, max(self.sides))
@@ -89,9 +96,10 @@ class Cases:
         grain = detail(material, 10)
         grain = dice.uniform(0.04, 0.11) * grain / grain.std().clamp_min(0.01)
         clean = (cartoon + dice.choice((1, 2 * cartoon)) * grain).clamp(0, 1)
-        noise = dice.choice(("none",) * 4 + ("student-t:0.1",) * 3 + ("gaussian:0.005..0.08",))
+        noise = dice.choice(("none",) * 4 + ("student-t:0.1", "gaussian:0.005..0.08"))
         case = _degraded(clean, noise, dice)
-        case.cartoon = cartoon[None]
+        # Under noise the ratio of the weights also decides the restoration, which comes first.
+        case.cartoon, case.cartoon_weight = cartoon[None], 1.5 if noise == "none" else 0.2
         return case
 
     def operator(self, dice: Dice) -> Case:
@@ -103,7 +111,7 @@ class Cases:
         """The terms that are not the default."""
         patches, cauchy = {"prior": "patches"}, {"loss": "cauchy"}
         options = dice.choice((patches, cauchy, patches | cauchy, *({"colour": "coupled"},) * 2))
-        recipe = dice.choice(_USUAL_NOISES[:-1])
+        recipe = dice.choice(_USUAL_NOISES)
         if "colour" in options:
             bands = dice.choice((2, 3, 3, 3, 8, 24))
             clean = self.sources.subject(min(64 if bands > 3 else 96, max(self.sides)), bands, dice)
@@ -115,9 +123,9 @@ class Cases:
         case.options = options
         return case
 
-    def _photograph(self, dice: Dice, largest: int = 256) -> Tensor:
+    def _photograph(self, dice: Dice, largest: int = 256, cloth: bool = False) -> Tensor:
         """Mostly grey. Some are enlarged, since these photographs were reduced, and some cloth."""
-        side, cloth = min(dice.choice(self.sides), largest), dice.chance(0.25)
+        side, cloth = min(dice.choice(self.sides), largest), cloth or dice.chance(0.35)
         picture = self.sources.materials.draw() if cloth else self.sources.photograph()
         zoom = dice.choice((1, 1, dice.uniform(1, 2)))
         picture = random_view(picture, side, zoom, dice, upright=1, beyond="reflection")

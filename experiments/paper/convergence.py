@@ -28,7 +28,9 @@ LONGER = 10
 
 def pps_curves(clean: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Theorem 1(b): ‖ζᴺ − ζ̃ᴺ‖²_Q and ‖ζ⁰ − ζ*‖²_Q / (γ(2 − γ)(N + 1)), for N = 1 to count."""
-    states = _iterates(PPSIteration(beta=BETA, gamma=GAMMA, r=R, s=S), _problem(clean, "student-t:0.1"))
+    states = _iterates(
+        PPSIteration(beta=BETA, gamma=GAMMA, r=R, s=S), _problem(clean, "student-t:0.1")
+    )
     early = list(islice(states, count + 2))
     solution = next(islice(states, LONGER * count, None))
     # The relaxation moves ζ by γ times the way to ζ̃.

@@ -4,7 +4,6 @@ Its solver, its start, what it censors and the outlines that it finds are theref
 release's, and so are the estimates of the noise that they depend on.
 """
 
-
 import torch
 from torch import Tensor
 

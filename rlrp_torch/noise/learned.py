@@ -14,7 +14,7 @@ from rlrp_torch._support.devices import beside
 from rlrp_torch._support.tensors import full_precision, has_values, tiny
 from rlrp_torch.noise.estimate import Noise, Origin, stated_level
 from rlrp_torch.noise.features import CELL, FLOOR, MULTIPLE, enlarged
-from rlrp_torch.noise.network import NoiseEstimator, Reading
+from rlrp_torch.noise.network import NoiseEstimator, Outputs
 from rlrp_torch.noise.statistics import channel_contrast, middle, ramp
 from rlrp_torch.operators import Operator, known_pixels
 
@@ -133,12 +133,12 @@ def _level_at(brightness: Tensor, noise: Noise, observed: Tensor, operator: Oper
     return (weights * noise.level).sum((2, 3), keepdim=True) / weights.sum((2, 3), keepdim=True)
 
 
-def _in_tiles(network: NoiseEstimator, images: Tensor, known: Tensor | None) -> Reading:
+def _in_tiles(network: NoiseEstimator, images: Tensor, known: Tensor | None) -> Outputs:
     """The network's reading. Each half of too large an image is read on its own."""
     dim = -1 if images.shape[-1] > images.shape[-2] else -2
     side = images.shape[dim]
     if images.shape[-2] * images.shape[-1] <= _TILE**2:
-        reading: Reading = network(images, known)
+        reading: Outputs = network(images, known)
         return reading
     half = MULTIPLE * math.ceil(side / (2 * MULTIPLE))
     first, second = (
@@ -149,4 +149,4 @@ def _in_tiles(network: NoiseEstimator, images: Tensor, known: Tensor | None) -> 
         torch.cat([a.narrow(dim, 0, half // cell), b.tensor_split([_MARGIN // cell], dim)[1]], dim)
         for a, b, cell in zip(first, second, (CELL, CELL, CELL, 1), strict=False)
     )
-    return Reading(*maps, *((a + b) / 2 for a, b in zip(first[4:], second[4:], strict=True)))
+    return Outputs(*maps, *((a + b) / 2 for a, b in zip(first[4:], second[4:], strict=True)))

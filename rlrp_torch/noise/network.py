@@ -12,7 +12,7 @@ from rlrp_torch.noise.features import enlarged, features_of
 _HEADS = 4
 
 
-class Reading(NamedTuple):
+class Outputs(NamedTuple):
     """The estimator's raw outputs. Sizes are logarithms of `FLOOR` plus a share of the contrast."""
 
     level: Tensor
@@ -47,7 +47,7 @@ class NoiseEstimator(nn.Module):
         self.last_up, self.skip = _Layer(32, 16, 2, enlarges=True, gain=0.7), _Layer(32, 16)
         self.for_pixels = _Layer(16, 4, 3, gain=0.1)
 
-    def forward(self, images: Tensor, known: Tensor | None = None) -> Reading:
+    def forward(self, images: Tensor, known: Tensor | None = None) -> Outputs:
         """`images` are (N, C, H, W), in units of each channel's contrast and about its median."""
         count, channels, height, width = images.shape
         seen = features_of(images, known)
@@ -76,7 +76,7 @@ class NoiseEstimator(nn.Module):
             return planes.reshape(count, channels, *planes.shape[2:])
 
         grain, shared, tails = map(by_channel, self.for_image(summary).to(images.dtype).split(1, 1))
-        return Reading(
+        return Outputs(
             by_channel(level),
             by_channel(seen.log_roughness + detail),
             by_channel(seen.log_roughness),

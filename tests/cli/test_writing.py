@@ -15,7 +15,7 @@ import torch
 
 import rlrp_torch as rl
 from rlrp_torch._support import atomic
-from rlrp_torch.cli import COMMANDS, demo, main
+from rlrp_torch.cli import demo, main
 from rlrp_torch.files.formats import png
 from rlrp_torch.folders import spool
 from rlrp_torch.folders.solver import FolderSolver
@@ -128,7 +128,7 @@ def test_a_drive_without_locks_is_written_to(rlrp, photos, monkeypatch):
 @pytest.mark.parametrize(
     "command",
     ["decompose a.png", "degrade a.png", "demo --classical", TRAIN, COMPARE],
-    ids=list(COMMANDS),
+    ids=lambda command: command.split()[0],
 )
 def test_a_code_page_that_lacks_a_letter_fails_no_command(photos, monkeypatch, small_demo, command):
     photos("a.png")
@@ -165,7 +165,7 @@ def test_the_longest_legal_name_works_and_a_longer_one_is_named(rlrp, photos, le
 @pytest.mark.parametrize(
     "command",
     ["decompose a.png", "degrade a.png", "demo --classical", TRAIN, COMPARE],
-    ids=list(COMMANDS),
+    ids=lambda command: command.split()[0],
 )
 @pytest.mark.parametrize("code", [errno.EACCES, errno.EROFS])
 def test_a_read_only_folder_is_named(rlrp, photos, monkeypatch, small_demo, command, code):
