@@ -107,6 +107,7 @@ def _facts(
     return {
         "noisiness": ((level + floor) / _USUAL_NOISE).log().clamp_max(2),
         "prominence": ((prominence + _LEAST_SHARE) / _USUAL_PROMINENCE).log(),
+        "smoothness": ((1 - _USUAL_PROMINENCE) / (1 - prominence + _LEAST_SHARE)).log(),
         "clean": (1 - prominence) ** 4,
         "grain": _mean(say * noise.grain).log(),
         "unevenness": _mean(relative.square().square()).log() / 4,
