@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("output", type=Path, help="the .safetensors file to write")
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
-    flags.add_argument("--steps", type=int, default=29000)
+    flags.add_argument("--steps", type=int, default=34000)
     flags.add_argument("--validation-batches", type=int, default=40)
     options = flags.parse_args(argv)
     with warnings.catch_warnings(action="ignore"):  # Some materials are flat, and are left out.

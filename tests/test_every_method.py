@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
@@ -44,7 +45,8 @@ def takes_masks(name):
 @every
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (2, 2), (3, 13, 7), (2, 1, 5, 17)])
 def test_any_shape_comes_back(name, shape):
-    parts = method(name)(torch.rand(shape))
+    with warnings.catch_warnings(action="ignore", category=rl.ConvergenceWarning):
+        parts = method(name)(torch.rand(shape))
     assert parts.cartoon.shape == parts.texture.shape == shape
     assert parts.restored.isfinite().all()
 

@@ -11,6 +11,7 @@ from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import middle, ramp
 from rlrp_torch.operators import Blur, Compose, Operator, first_guess, is_built_in, known_pixels
 from rlrp_torch.operators.compose import stages_of
+from rlrp_torch.operators.neighbourhoods import local_mean
 
 # Noise below this share of the contrast is too faint, and too roughly known, to be the unit.
 _FAINT = 0.01
@@ -24,8 +25,8 @@ class Units:
     """image = gain · common + offset. The gains, (N, C, 1, 1), average 1 in each image.
 
     A pixel far outside the picture's range, such as a lamp or a detector's gap code, would drown
-    the rest of a solve. It is solved for as if it had the median's value, and unless it is noise,
-    the offset gives its own back to the cartoon.
+    the rest of a solve. It is solved for as if it had the median's value, and the offset gives its
+    own back to the cartoon. An outlier is only brought nearer, and left to the loss.
 
     Attributes:
         observed: The measurements in the common unit.
@@ -51,11 +52,15 @@ class Units:
             deviation = deviation * known
         blurs = [stage for stage in stages_of(operator) if isinstance(stage, Blur)]
         reach = contrast * (_FAR_UNDER_BLUR if blurs else _FAR)
-        far = (deviation.abs() / reach - 1).clamp(0, 1)
-        kept = far * deviation
+        distance = deviation.abs() / reach
+        # A source of light or a gap has at least two neighbours that stand out with it.
+        far = ramp(distance, 1, 2) * ramp(local_mean(ramp(distance, 0.02, 0.1)), 1.9 / 9, 2.9 / 9)
         if noise.outliers is not None:
-            kept = kept * ramp(noise.outliers, 0.5, 0.1)
-        inside = observed.lerp(median, far)
+            far = far * ramp(noise.outliers, 0.9, 0.5)
+        kept = far * deviation
+        inside = torch.minimum(torch.maximum(observed, median - 2 * reach), median + 2 * reach)
+        inside = inside.lerp(median, far)
+        inside = inside if known is None else inside * known
         offset = first_guess(Compose(*blurs), median) if blurs else median
         common = (inside - operator.A(offset.expand_as(observed))) / gain
         return cls(gain, offset + kept, common)

@@ -17,11 +17,14 @@ from rlrp_torch.noise.features import CELL, FLOOR, MULTIPLE, enlarged
 from rlrp_torch.noise.network import NoiseEstimator, Outputs
 from rlrp_torch.noise.statistics import channel_contrast, middle, ramp
 from rlrp_torch.operators import Operator, known_pixels
+from rlrp_torch.operators.neighbourhoods import local_median
 
 WEIGHTS = Path(__file__).parent / "weights"
 # The map of an even level wavers by about this much, in the root mean square of its logarithm.
 _WAVERING = 0.1
 _LEAST_WEIGHT = 1e-3
+# In contrasts above its neighbours. How much further a spike or a line reaches tells nothing.
+_TALLEST = 4.0
 # Larger images are read in tiles that overlap by twice the margin, which bounds the memory.
 _TILE, _MARGIN = 1280, 32
 # The levels of two shots are compared over brightnesses within about this share of the contrast.
@@ -32,7 +35,7 @@ class LearnedRule:
     """The noise of a checked batch, by the shipped parameters of this name."""
 
     def __init__(self, name: str) -> None:
-        with torch.device("meta"):
+        with torch.random.fork_rng(devices=[]):
             self.network = NoiseEstimator()
         stored = safetensors.torch.load_file(WEIGHTS / f"{name}.safetensors")
         self.network.load_state_dict({k: v.float() for k, v in stored.items()}, assign=True)
@@ -50,8 +53,11 @@ class LearnedRule:
     def _estimate(self, observed: Tensor, operator: Operator) -> Noise:
         unit = channel_contrast(observed, operator)
         images = (observed - middle(observed, operator, by_channel=True)) / unit
+        known = known_pixels(operator, observed)
+        around = local_median(images if known is None else images * known)
+        images = around + (images - around).clamp(-_TALLEST, _TALLEST)
         network = self.network if torch.compiler.is_compiling() else beside(self.network, images)
-        found = _in_tiles(network, images, known_pixels(operator, observed))
+        found = _in_tiles(network, images, known)
 
         def in_pixels(cells: Tensor) -> Tensor:
             return enlarged(cells)[..., : images.shape[-2], : images.shape[-1]]

@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
 from rlrp_torch.simulation.blends import Supply, blended_scene, random_view
-from rlrp_torch.simulation.cartoons import random_colour
+from rlrp_torch.simulation.cartoons import random_cartoon, random_colour
 from rlrp_torch.simulation.dice import Dice, rotated
 from rlrp_torch.simulation.lettering import random_ink
 
@@ -16,11 +16,12 @@ from rlrp_torch.simulation.lettering import random_ink
 def random_subject(
     side: int, dice: Dice, photograph: Supply, drawing: Supply, material: Supply
 ) -> Tensor:
-    """A square RGB picture in [0, 1]: a photograph, a material, a scene, a page or a starry sky.
+    """A square RGB picture in [0, 1]: a photograph, material, scene, pattern, page or sky.
 
     The supplies are those of `blended_scene`, and `photograph` gives a grey or RGB picture.
     """
     kinds = ("photograph",) * 15 + ("material",) * 4 + ("scene",) * 4 + ("page",) * 3 + ("sky",)
+    kinds += ("regular",) * 5
     match dice.choice(kinds):
         case "photograph":
             picture = _photographed(photograph(), side, dice)
@@ -28,6 +29,8 @@ def random_subject(
             picture = _close_up(material(), side, dice)
         case "scene":
             picture = blended_scene(side, 3, dice, drawing, material).image
+        case "regular":
+            picture = _regular(side, dice, photograph)
         case "page":
             picture = _page(side, dice, photograph)
         case _:
@@ -91,6 +94,26 @@ def _close_up(material: Tensor, side: int, dice: Dice) -> Tensor:
     return picture
 
 
+def _regular(side: int, dice: Dice, photograph: Supply) -> Tensor:
+    """A bold pattern, so regular that any noise shows beneath it, on shapes or a photograph."""
+    if dice.chance(0.65):
+        picture, regions = random_cartoon(side, side, 3, dice)
+        where = dice.choice((1, 1, regions[0], 1 - regions[0]))
+    else:
+        picture, where = _photographed(photograph(), side, dice), 1
+    pattern = _waves(side, dice)
+    pattern = (3 * pattern).tanh() if dice.chance(0.25) else pattern
+    return 0.2 + 0.6 * picture + dice.log_uniform(0.03, 0.25) * where * pattern
+
+
+def _waves(side: int, dice: Dice) -> Tensor:
+    steps, pattern = torch.arange(side), torch.zeros(side, side)
+    for _ in range(dice.choice((1, 1, 1, 2, 2, 3))):
+        along = rotated(steps, steps[:, None], dice.angle(0.45))[0]
+        pattern += (2 * math.pi * along / dice.log_uniform(2, 12) + dice.angle()).cos()
+    return pattern
+
+
 def _page(side: int, dice: Dice, photograph: Supply) -> Tensor:
     ink = random_ink(side, side, dice)
     if dice.chance(0.3):
@@ -129,10 +152,7 @@ def _patterned(picture: Tensor, dice: Dice) -> Tensor:
                 pattern = interpolate(knots, (side, side), mode="bicubic")[0, 0]
             pattern = pattern.expand(side, side).rot90(dice.integer(0, 1))
         case _:
-            pattern = torch.zeros(side, side)
-            for _ in range(dice.integer(1, 3)):
-                along = rotated(steps, steps[:, None], dice.angle(0.3))[0]
-                pattern += (2 * math.pi * along / dice.log_uniform(2, 12) + dice.angle()).cos()
+            pattern = _waves(side, dice)
     return picture + dice.log_uniform(0.01, 0.12) * pattern * dice.choice((1, 2 * picture))
 
 

@@ -30,7 +30,7 @@ from rlrp_torch.solvers.outlines import Outlines
 from rlrp_torch.solvers.plan import Plan
 from rlrp_torch.solvers.plane_rule import choose_for_planes
 from rlrp_torch.solvers.problem import Terms, check_weights
-from rlrp_torch.solvers.start import guess_without
+from rlrp_torch.solvers.start import starting_guess, without_outliers
 from rlrp_torch.solvers.stopping import Stopping
 from rlrp_torch.solvers.stripe_rule import choose_for_stripes
 from rlrp_torch.terms import Loss, PlaneLowRank, Stripes, TexturePrior
@@ -46,6 +46,8 @@ REDUCING_SCALE = 2
 # The solve at full size then only restores, and has a tolerance this many times as wide.
 _RESTORING_TOLERANCE = 6
 _ROUGH_TOLERANCE = 2e-3
+# Steps and tolerances go by at most this many contrasts, so that a lamp cannot end a solve early.
+_SPARSEST = 6
 # A call that gives all three weights keeps its result from release to release.
 _FOR_GIVEN_WEIGHTS = "rlrp_torch.legacy.given_weights"
 
@@ -166,12 +168,15 @@ class Automatic(NoiseAware):
         if isinstance(chosen, Choice):
             terms = replace(terms, prior=chosen.prior)
         assert noise.outliers is not None
-        guess, clip, outlines = guess_without(noise.outliers, observed, operator), None, None
+        cleaned = without_outliers(observed, operator, noise.outliers)
+        # Under heavy tails, a few pixels that hold most of the variance are outliers, and not ink.
+        sparseness = (signal_size(cleaned, contrast, operator) / contrast).clamp_max(_SPARSEST)
+        unit = contrast * sparseness ** (1 - noise.tails)
+        guess, clip, outlines = starting_guess(cleaned, operator, terms.loss, unit), None, None
         if self.clipped:
             observed, clip = censored(observed, operator, noise.by_channel)
         if self.edges:
             outlines = Outlines(noise.overall, contrast, scale, constants.outlines, self.texture)
-        unit = signal_size(guess, contrast)
         slack = (_SLACK_PER_NOISE * noise.overall / unit).clamp(1, _MOST_SLACK)
         return Plan(
             observed=observed,

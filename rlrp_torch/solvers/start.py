@@ -33,8 +33,8 @@ def starting_guess(
     return first_guess(operator, tamed if known is None else tamed * known)
 
 
-def guess_without(outliers: Tensor, observed: Tensor, operator: Operator) -> Tensor:
-    """The first guess, with each pixel replaced by its neighbours as far as it is an outlier."""
+def without_outliers(observed: Tensor, operator: Operator, outliers: Tensor) -> Tensor:
+    """The observation, with each pixel replaced by its neighbours as far as it is an outlier."""
     known = known_pixels(operator, observed)
     trust = (1 - outliers).square().square()
     trust = trust if known is None else trust * known
@@ -42,4 +42,5 @@ def guess_without(outliers: Tensor, observed: Tensor, operator: Operator) -> Ten
     # The wider mean counts only within a cluster of outliers.
     total, weight = (x.lerp(local_mean(x), _WIDER_SHARE) for x in (total, weight))
     around = total / weight.clamp_min(tiny(weight))
-    return first_guess(operator, observed.lerp(around, ramp(outliers, 0.1, 0.7)))
+    share = ramp(outliers, 0.1, 0.7)
+    return observed.lerp(around, share if known is None else share * known)

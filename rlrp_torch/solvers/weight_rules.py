@@ -61,7 +61,8 @@ def choose_weights(
     # The noise's singular values grow with the sides of the observation, not of the image.
     mu = mu * gain * terms.prior.noise_norm(like.shape) * (observed.numel() / like.numel()) ** 0.25
     c = torch.hypot(noise.level * times(k.c), contrast * times(k.least_c)) * terms.loss.width
-    c = c / noise.tails.clamp_min(1 / _WIDEST_C)
+    # Where there is no noise, it has no tails either.
+    c = c / (noise.tails * (1 - _LEAST_SHARE / here)).clamp_min(1 / _WIDEST_C)
     if not terms.loss.convex:  # Its point is to drop outliers, and any wider c would keep them all.
         c = torch.minimum(c, contrast)
     c = releasing_outliers(c, tau * times(k.outlier_c), noise, times(k.outlier_power))

@@ -73,7 +73,7 @@ def test_a_classical_method_records_no_graph(name):
 
 @every
 def test_every_option_in_a_search_space_matters_and_is_checked(name):
-    about, image = baselines.about(name), noisy(16, scale=0.02)
+    about, image = baselines.about(name), noisy(24, scale=0.02)
     for option, (low, high) in {**about.search_space, **about.split_space}.items():
         assert low < 1 < high
         at_low, at_high = (baselines.get(name, **{option: end})(image) for end in (low, high))

@@ -117,7 +117,10 @@ def test_a_killed_run_resumes_in_another_process(tmp_path, capsys, monkeypatch):
         [sys.executable, "-m", "rlrp_torch", "compare", *flags], env=environment
     )
     assert killed.returncode == -signal.SIGKILL
-    assert [path.name for path in Path("out").iterdir()] == [report.JOURNAL]
+    assert {path.name for path in Path("out").iterdir()} == {
+        report.JOURNAL,
+        f"{report.JOURNAL}.lock",
+    }
 
     Path("fatal").unlink()
     results = rl.compare("mortal.py:model", ["camera", "astronaut"], size=40, output="out")

@@ -92,7 +92,7 @@ def test_a_flat_tile_and_a_busy_tile_are_judged_by_the_contrast_of_the_whole():
     image[..., 16:, 70:] = 1
     whole = Automatic(tol=0, max_iter=1)(image)
     tiled = Tiled(Automatic(tol=0, max_iter=1), size=32)(image)
-    torch.testing.assert_close(tiled.weights.c, whole.weights.c)
+    torch.testing.assert_close(tiled.weights.tau, whole.weights.tau, rtol=0.1, atol=0)
 
 
 @pytest.mark.parametrize("tracked", [False, True])

@@ -28,7 +28,9 @@ def test_the_score_that_is_differentiated_is_that_of_decompose(cases, kind):
     case = cases.draw(1, kind)
     parts = rl.decompose(case.observed, case.operator)
     expected = fit_weights.score(case, parts.restored, parts.cartoon)
-    assert fit_weights.differentiable_score(case, FITTED) == pytest.approx(expected, abs=0.3)
+    assert fit_weights.differentiable_score(case, FITTED).item() == pytest.approx(
+        expected.item(), abs=0.3
+    )
 
 
 def test_a_spoiled_power_is_moved_back(cases):

@@ -394,7 +394,7 @@ def test_a_stack_holds_few_pages_as_floats_however_long_it_is(unchanged, monkeyp
 
     def solving(*arguments):
         for page in (solved := solve(*arguments)):
-            watched(page.cartoon)
+            watched(page.images["cartoon"])
         return solved
 
     monkeypatch.setattr(Picture, "from_samples", reading)

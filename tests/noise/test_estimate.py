@@ -98,8 +98,15 @@ def test_degenerate_images_have_finite_levels_and_gradients():
     assert torch.autograd.grad(total, images)[0].isfinite().all()
 
 
-def test_a_channel_that_is_partly_free_of_noise_follows_the_others_on_their_shared_grain():
-    grain = 0.03 * interpolate(torch.randn(1, 1, 96, 96), scale_factor=2, mode="bicubic")[0]
+@pytest.mark.parametrize("period", [3, 4, 7])
+def test_white_noise_is_found_beneath_a_bolder_pattern(period):
+    stripes = 0.1 * (2 * torch.pi * torch.arange(160) / period).cos()
+    found = rl.estimate_noise(DISC + stripes + 0.03 * torch.randn_like(DISC))
+    assert found.overall.item() == pytest.approx(0.03, rel=0.3)
+
+
+def test_grain_is_found_in_a_channel_that_is_partly_free_of_it():
+    grain = 0.03 * interpolate(torch.randn(1, 3, 96, 96), scale_factor=2, mode="bicubic")[0]
     image = torch.linspace(0.2, 0.8, 192).expand(3, 192, 192) + grain
     waves = (torch.linspace(0, 6, side).sin() for side in (192, 64))
     image[0, :, :64] = 0.2 * torch.outer(*waves).square()

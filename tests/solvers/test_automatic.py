@@ -10,6 +10,7 @@ from PIL import Image
 
 import rlrp_torch as rl
 from rlrp_torch.metrics import part_psnr
+from rlrp_torch.operators import Identity
 
 pytestmark = pytest.mark.filterwarnings("error::rlrp_torch.ConvergenceWarning")
 
@@ -45,12 +46,16 @@ def test_the_texture_control_moves_the_split():
     assert sizes[0] < sizes[1] < sizes[2]
 
 
-def test_the_reported_weights_reproduce_the_result_and_given_ones_are_kept():
-    parts = rl.decompose(noisy(), mu=0.4, tol=1e-3)
-    weights = parts.weights
-    again = rl.PPS(weights.tau, weights.mu, weights.c, tol=1e-3)(noisy())
+def test_the_reported_weights_are_the_means_of_the_maps_and_given_ones_are_kept():
+    method, seen = rl.Automatic(mu=0.4), noisy()[None, None]
+    noise = method.noise_in(seen, Identity())
+    maps = method.chosen_weights(
+        seen, Identity(), noise, method.contrast_in(seen, Identity(), noise)
+    )
+    weights = method(seen).weights
     assert weights.mu.item() == pytest.approx(0.4)
-    assert torch.equal(again.cartoon, parts.cartoon)
+    assert weights.tau.item() == pytest.approx(maps.tau.mean().item(), rel=1e-4)
+    assert weights.c.item() == pytest.approx(maps.c.mean().item(), rel=1e-4)
 
 
 def test_coupling_helps_where_the_channels_share_their_edges():
@@ -108,11 +113,13 @@ def test_a_result_shows_its_three_parts_in_a_notebook():
     np.testing.assert_allclose(shown, expected, atol=0.003)
 
 
-def test_continuing_the_pilot_reaches_the_optimum_of_a_cold_start():
-    seen = noisy(48, 0.1)
-    piloted = rl.decompose(seen, tol=2e-5, max_iter=2000)
-    tau, mu, c = piloted.weights.tau, piloted.weights.mu, piloted.weights.c
-    cold = rl.PPS(tau, mu, c, svd="full", tol=2e-5, max_iter=2000)(seen)
-    assert piloted.gap < 1e-2
-    assert (piloted.restored - cold.restored).std() < 2e-3
-    assert rl.decompose(seen, tol=1e-3).iterations < rl.PPS(tau, mu, c, tol=1e-3)(seen).iterations
+def test_it_reaches_the_optimum_that_a_plain_solver_finds_for_its_maps():
+    method, seen = rl.Automatic(tol=2e-5, max_iter=2000), noisy(48, 0.1)[None, None]
+    noise = method.noise_in(seen, Identity())
+    maps = method.chosen_weights(
+        seen, Identity(), noise, method.contrast_in(seen, Identity(), noise)
+    )
+    ours = method(seen)
+    plain = rl.PPS(maps.tau, maps.mu, maps.c, svd="full", tol=2e-5, max_iter=2000)(seen)
+    assert ours.gap < 1e-2
+    assert (ours.restored - plain.restored).std() < 2e-3

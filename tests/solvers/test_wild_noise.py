@@ -62,9 +62,9 @@ def test_pixels_far_outside_the_range_change_nothing_elsewhere(where, value):
     alone, beside = (rl.decompose(x).restored for x in (seen, marked))
     assert rl.psnr(GREY[far], beside[far]) > rl.psnr(GREY[far], alone[far]) - 0.4
     levels = (rl.estimate_noise(x).level.expand(1, *GREY.shape)[far].mean() for x in (seen, marked))
-    assert next(levels) == pytest.approx(next(levels), rel=0.15)
+    assert next(levels).item() == pytest.approx(next(levels).item(), rel=0.15)
     if abs(value) > 1:
-        assert beside[0][where].median() == pytest.approx(value, rel=0.01)
+        assert beside[0][where].median().item() == pytest.approx(value, rel=0.01)
 
 
 def test_clipping_alone_does_not_make_tails_heavy():

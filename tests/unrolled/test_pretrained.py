@@ -230,7 +230,7 @@ def test_each_degradation_goes_to_its_solver(recipe, name):
 
 def test_it_averages_the_quick_results_for_the_image_and_its_half_turn(network, noisy):
     quick = rl.pretrained(quick=True)
-    noise = rl.estimate_noise(noisy)
+    noise = network.noise_in(noisy[None], rl.operators.Identity())
     upright, turned = (quick(image, noise=noise).cartoon for image in (noisy, noisy.flip(1, 2)))
     assert (upright - turned.flip(1, 2)).abs().max() > 1e-2
     mean = (upright + turned.flip(1, 2)) / 2

@@ -104,7 +104,8 @@ def test_any_parameter_values_give_a_finite_result(network, push):
 def test_mu_follows_the_size_and_relative_weights_the_noise():
     assert rl.UnrolledPPS(1, mu=1.0, mu_size=16)(noisy(64)).weights.mu.item() == pytest.approx(2)
     relative = rl.UnrolledPPS(1, tau=2.0, relative=True)
-    assert relative(noisy(), noise=0.3).weights.tau.item() == pytest.approx(0.6, rel=0.01)
+    grain = rl.estimate_noise(noisy()).grain.item()
+    assert relative(noisy(), noise=0.3).weights.tau.item() == pytest.approx(0.6 * grain, rel=0.01)
 
 
 @networks
