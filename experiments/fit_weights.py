@@ -23,7 +23,7 @@ from rlrp_torch.solvers.choice import Seen
 from rlrp_torch.solvers.constants import FILE, FITTED, Constants, OutlineConstants
 from rlrp_torch.solvers.problem import Problem
 
-_CASES_A_STEP, _RATE = 6, 0.025
+_CASES_A_STEP, _RATE = 6, 0.015
 # A clean image counts as whole from about 50 dB.
 _LEAST_ERROR = 1e-5
 # Keeps a power that the cases hardly depend on from drifting.
@@ -136,7 +136,7 @@ def fit_outlines(cases: Cases, start: Constants, count: int) -> Constants:
 def main(argv: Sequence[str] | None = None) -> Constants:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
-    flags.add_argument("--steps", type=int, default=300, help="of the gradient's descent")
+    flags.add_argument("--steps", type=int, default=200, help="of the gradient's descent")
     flags.add_argument("--outline-cases", type=int, default=16, help="0 leaves `edges` as it is")
     flags.add_argument("--seed", type=int, default=0, help="of the first case")
     flags.add_argument("--output", type=Path, default=FILE, help="the JSON file to write")

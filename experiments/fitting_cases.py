@@ -52,11 +52,11 @@ class Cases:
         self.shots = [*real_cases.camera_shots(data, tuning=True, whole=True).values()]
         self.sides = _SIDES if data else (datasets.QUICK_SIZE,)
         self.kinds: dict[str, tuple[int, Callable[[Dice], Case]]] = {
-            "random": (7, self.random),
+            "random": (6, self.random),
             "usual": (10, self.usual),
             "clean": (3, self.clean),
-            "camera": (2, self.camera),
-            "split": (3, self.split),
+            "camera": (3, self.camera),
+            "split": (5, self.split),
             "operator": (5, self.operator),
             "options": (3, self.options),
             "outlines": (0, partial(self.split, side=min(160, max(self.sides)), colour=0.8)),
@@ -96,10 +96,12 @@ class Cases:
         grain = detail(material, 10)
         grain = dice.uniform(0.04, 0.11) * grain / grain.std().clamp_min(0.01)
         clean = (cartoon + dice.choice((1, 2 * cartoon)) * grain).clamp(0, 1)
-        noise = dice.choice(("none",) * 4 + ("student-t:0.1", "gaussian:0.005..0.08"))
+        noise = dice.choice(
+            ("none",) * 3 + ("student-t:0.05..0.15",) * 4 + ("gaussian:0.005..0.08",)
+        )
         case = _degraded(clean, noise, dice)
         # Under noise the ratio of the weights also decides the restoration, which comes first.
-        case.cartoon, case.cartoon_weight = cartoon[None], 1.5 if noise == "none" else 0.2
+        case.cartoon, case.cartoon_weight = cartoon[None], 1.5 if noise == "none" else 0.6
         return case
 
     def operator(self, dice: Dice) -> Case:

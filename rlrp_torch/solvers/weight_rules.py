@@ -93,13 +93,14 @@ def _facts(
     gain: Tensor,
 ) -> Facts:
     """Logarithms of ratios, and conditions between 0 and 1: numbers, or (N, 1, 1, 1) each."""
-    assert noise.outliers is not None
+    assert noise.outliers is not None and noise.detail is not None
     # A channel has a say in proportion to its noise, so that an empty one has none.
     say = noise.by_channel + _LEAST_SHARE**2 * contrast
     say = say / say.mean(1, keepdim=True)
     prominence, level = _mean(say * noise.prominence), noise.overall / contrast
     floor = _LEAST_SHARE * _USUAL_NOISE
     relative = (noise.level / contrast + floor) / (level + floor)
+    detail = ((noise.detail[..., ::4, ::4] + 0.2 * noise.by_channel) / contrast + floor).log()
     known = known_pixels(operator, observed)
     kept = 1.0 if known is None else _mean(known.to(observed.dtype))
     passed = _noise_passed(operator, observed, like, gain)
@@ -110,6 +111,9 @@ def _facts(
         "prominence": ((prominence + _LEAST_SHARE) / _USUAL_PROMINENCE).log(),
         "smoothness": ((1 - _USUAL_PROMINENCE) / (1 - prominence + _LEAST_SHARE)).log(),
         "clean": (1 - prominence) ** 4,
+        # Low for a texture that covers everything, and high where detail lies in a few edges.
+        "patchiness": 4 * _mean(say * (detail - detail.mean((2, 3), True)).abs()).clamp_max(0.7)
+        - 1.3,
         "grain": _mean(say * noise.grain).log(),
         "unevenness": _mean(relative.square().square()).log() / 4,
         "heavy": noise.tails,
