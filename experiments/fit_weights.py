@@ -137,7 +137,7 @@ def main(argv: Sequence[str] | None = None) -> Constants:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
     flags.add_argument("--steps", type=int, default=200, help="of the gradient's descent")
-    flags.add_argument("--outline-cases", type=int, default=16, help="0 leaves `edges` as it is")
+    flags.add_argument("--outline-cases", type=int, default=12, help="0 leaves `edges` as it is")
     flags.add_argument("--seed", type=int, default=0, help="of the first case")
     flags.add_argument("--output", type=Path, default=FILE, help="the JSON file to write")
     options = flags.parse_args(argv)

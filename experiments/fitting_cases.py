@@ -27,8 +27,16 @@ _USUAL_NOISES = (
     "gaussian:0.005..0.1",
     "student-t:0.1..0.25",
 )
-_OPERATORS = ("keep=0.3..0.9", "mask=scratches", "blur=mean:4", "blur=gaussian:0.8..2", "down=2")
-_OPERATORS += ("keep=0.4", "blur=motion:5..15:0..180", "blur=mean:2..5,keep=0.5..0.9")
+_OPERATORS = (
+    "keep=0.3..0.9",
+    "mask=scratches",
+    "blur=mean:4",
+    "blur=gaussian:0.8..2",
+    "down=2",
+    "keep=0.4",
+    "blur=motion:5..15:0..180",
+    "blur=mean:2..5,keep=0.5..0.9",
+)
 
 
 @dataclass
@@ -95,7 +103,7 @@ class Cases:
         material = random_view(material, side, zoom, dice, upright=0.7, beyond="reflection")
         grain = detail(material, 10)
         grain = dice.uniform(0.04, 0.11) * grain / grain.std().clamp_min(0.01)
-        clean = (cartoon + dice.choice((1, 2 * cartoon)) * grain).clamp(0, 1)
+        clean = (cartoon + (1 if dice.chance(0.5) else 2 * cartoon) * grain).clamp(0, 1)
         noise = dice.choice(
             ("none",) * 3 + ("student-t:0.05..0.15",) * 4 + ("gaussian:0.005..0.08",)
         )

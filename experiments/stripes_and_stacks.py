@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -70,9 +71,8 @@ def stripes(options: argparse.Namespace) -> Table:
 
     rows = []
     for kind in STRIPES:
-        medians = max(
-            score(kind, lambda x, s=s: column_medians(x, s)) for s in (1, 2, 3, 4, 6, 8, 12, 16)
-        )  # type: ignore[misc]
+        widths = (1, 2, 3, 4, 6, 8, 12, 16)
+        medians = max(score(kind, partial(column_medians, sigma=width)) for width in widths)
         ours = score(kind, lambda x: x - rl.decompose(x, prior="stripes").texture)
         rows.append([kind, *(f"{each:.2f}" for each in (score(kind, torch.clone), medians, ours))])
     columns = ["Stripes", "Input", "Column medians", 'prior="stripes"']

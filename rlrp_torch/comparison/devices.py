@@ -33,7 +33,7 @@ GRADIENT_TOLERANCE = 3e-2
 _SIDES = (67, 71, 73, 79)
 _WEIGHTS = (0.04, 0.55, 0.08)
 _WEIGHTS_FOR_PLANES = (0.04, 2.4, 0.08)  # Their matrix's noise has a larger norm.
-_BRIEF = {"tol": 0, "max_iter": 8}
+_BRIEF: dict[str, Any] = {"tol": 0, "max_iter": 8}
 _MINUTE = 1e-9
 
 
@@ -122,7 +122,7 @@ def _run(case: DeviceCase, device: torch.device) -> tuple[Decomposition, Tensor 
 def _excess(case: DeviceCase, solver: Solver, cartoon: Tensor, texture: Tensor) -> float:
     observed, terms = case.observed[:1].double(), solver.terms
     parts = Decomposition.of(cartoon.double(), texture.double(), iterations=0)
-    options = {"loss": terms.loss, "prior": terms.prior, "colour": terms.variation}
+    options: dict[str, Any] = {"loss": terms.loss, "prior": terms.prior, "colour": terms.variation}
     weights = solver.tau, solver.mu, solver.c
     longer = ADMM(*weights, **options, boundary=terms.boundary, tol=0, max_iter=20)
     better = longer(observed, case.operator, warm_start=parts)

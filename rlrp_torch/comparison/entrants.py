@@ -138,9 +138,9 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
     if text in SHIPPED:
         return Entrant(text, functools.partial(load_method, text), "this library's own", key=text)
     if Path(text).is_dir():
-        name, build = Path(text).resolve().name, functools.partial(Published, Path(text))
+        name, published = Path(text).resolve().name, functools.partial(Published, Path(text))
         return Entrant(
-            name, build, "pictures from a folder, not run here", key=text, is_folder=True
+            name, published, "pictures from a folder, not run here", key=text, is_folder=True
         )
     if Path(text).is_file() and not text.endswith(".py"):
         return Entrant(text, functools.partial(load_model, text), "a saved model")

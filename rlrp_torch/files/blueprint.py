@@ -59,8 +59,8 @@ def settings_of(thing: object) -> dict[str, Any] | None:
         return dict(settings)
     if not (isinstance(thing, nn.Module) or dataclasses.is_dataclass(thing)):
         return None
-    if hasattr(thing, "_arguments"):
-        return named_arguments(type(thing), *thing._arguments)
+    if (arguments := getattr(thing, "_arguments", None)) is not None:
+        return named_arguments(type(thing), *arguments)
     if type(thing) is nn.ModuleList:
         return {"modules": list(thing)}
     constructor = type(thing).__init__

@@ -161,6 +161,7 @@ class FolderSolver:
             return getattr(parts, name)
         # That is the observation less its stripes, with the cartoon in its holes.
         seen = parts.cartoon if self.blur is None else self.blur.A(parts.cartoon)
+        assert parts.residual is not None
         return seen + parts.residual
 
     def _tile_for(self, bands: int, height: int, width: int) -> int | None:

@@ -148,7 +148,9 @@ def _in_tiles(network: NoiseEstimator, images: Tensor, known: Tensor | None) -> 
         return reading
     half = MULTIPLE * math.ceil(side / (2 * MULTIPLE))
     first, second = (
-        _in_tiles(network, *(x if x is None else x.narrow(dim, *span) for x in (images, known)))
+        _in_tiles(
+            network, images.narrow(dim, *span), known if known is None else known.narrow(dim, *span)
+        )
         for span in ((0, half + _MARGIN), (half - _MARGIN, side - half + _MARGIN))
     )
     maps = (

@@ -21,8 +21,7 @@ def random_subject(
     The supplies are those of `blended_scene`, and `photograph` gives a grey or RGB picture.
     """
     kinds = ("photograph",) * 15 + ("material",) * 4 + ("scene",) * 4 + ("page",) * 3 + ("sky",)
-    kinds += ("regular",) * 5
-    match dice.choice(kinds):
+    match dice.choice(kinds + ("regular",) * 5):
         case "photograph":
             picture = _photographed(photograph(), side, dice)
         case "material":
@@ -96,11 +95,12 @@ def _close_up(material: Tensor, side: int, dice: Dice) -> Tensor:
 
 def _regular(side: int, dice: Dice, photograph: Supply) -> Tensor:
     """A bold pattern, so regular that any noise shows beneath it, on shapes or a photograph."""
+    everywhere = torch.ones(())
     if dice.chance(0.65):
         picture, regions = random_cartoon(side, side, 3, dice)
-        where = dice.choice((1, 1, regions[0], 1 - regions[0]))
+        where = dice.choice((everywhere, everywhere, regions[0], 1 - regions[0]))
     else:
-        picture, where = _photographed(photograph(), side, dice), 1
+        picture, where = _photographed(photograph(), side, dice), everywhere
     pattern = _waves(side, dice)
     pattern = (3 * pattern).tanh() if dice.chance(0.25) else pattern
     return 0.2 + 0.6 * picture + dice.log_uniform(0.03, 0.25) * where * pattern
@@ -153,7 +153,8 @@ def _patterned(picture: Tensor, dice: Dice) -> Tensor:
             pattern = pattern.expand(side, side).rot90(dice.integer(0, 1))
         case _:
             pattern = _waves(side, dice)
-    return picture + dice.log_uniform(0.01, 0.12) * pattern * dice.choice((1, 2 * picture))
+    strength = dice.log_uniform(0.01, 0.12)
+    return picture + strength * pattern * (1 if dice.chance(0.5) else 2 * picture)
 
 
 def _sharpened(picture: Tensor, dice: Dice) -> Tensor:

@@ -68,7 +68,7 @@ class Plan:
             max_iter=self.stopping.max_iter,
             history=history,
         )
-        options = {"guess": self.guess, "unit": self.unit, "slack": self.slack}
+        options: dict[str, Any] = {"guess": self.guess, "unit": self.unit, "slack": self.slack}
         return solver.split(
             self.observed, self.operator, warm_start=start, callback=callback, **options
         )

@@ -32,7 +32,8 @@ def choose_for_planes(prior: PlaneLowRank, seen: Seen) -> Choice:
         # Variation then costs a still picture more than its norm does, however smooth it is.
         weight = min(_TAU * math.sqrt(planes) / edge, 1)
         options = {field.name: getattr(prior, field.name) for field in fields(PlaneLowRank)}
-        prior = FittedPlanes(**options | {"mean_weight": weight}, exposures=_exposures(like))
+        options["mean_weight"] = weight
+        prior = FittedPlanes(**options, exposures=_exposures(like))
     tau = _TAU * pull * (math.sqrt(planes) if seen.terms.variation.coupled else 1)
     c = _C * seen.terms.loss.width * level / noise.tails.clamp_min(1 / _WIDEST_C)
     return Choice(tau, edge * pull, c, prior)

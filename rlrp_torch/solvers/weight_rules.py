@@ -102,10 +102,10 @@ def _facts(
     relative = (noise.level / contrast + floor) / (level + floor)
     detail = ((noise.detail[..., ::4, ::4] + 0.2 * noise.by_channel) / contrast + floor).log()
     known = known_pixels(operator, observed)
-    kept = 1.0 if known is None else _mean(known.to(observed.dtype))
+    kept = torch.ones_like(level) if known is None else _mean(known.to(observed.dtype))
     passed = _noise_passed(operator, observed, like, gain)
     # Beyond what a mask takes away, an operator passes less noise only by losing detail.
-    blurred = (passed / kept**0.5).clamp_max(1).log() * (not isinstance(operator, Identity))
+    blurred: Tensor = (passed / kept**0.5).clamp_max(1).log() * (not isinstance(operator, Identity))
     return {
         "noisiness": ((level + floor) / _USUAL_NOISE).log().clamp_max(2),
         "prominence": ((prominence + _LEAST_SHARE) / _USUAL_PROMINENCE).log(),
@@ -121,7 +121,7 @@ def _facts(
         "size": math.log(math.sqrt(like.shape[-2] * like.shape[-1]) / _USUAL_SIDE),
         "missing": 1 - kept,
         "blur": -blurred,
-        "blurred": 1 - (4 * blurred).exp(),
+        "blurred": 1 - torch.exp(4 * blurred),
         "coupled": math.log(like.shape[1]) * terms.variation.coupled,
         "shared": noise.shared,
         "unbiased": float(terms.prior.unbiased),
@@ -135,7 +135,7 @@ def _product(powers: Powers, facts: Facts, like: Tensor) -> Tensor:
         math.prod((facts[name] for name in term.split() if name != "1"), start=power)
         for term, power in powers.items()
     )
-    return sum(terms, torch.zeros_like(like)).exp()
+    return torch.exp(torch.zeros_like(like) + sum(terms))
 
 
 def _noise_passed(operator: Operator, observed: Tensor, like: Tensor, gain: Tensor) -> Tensor:

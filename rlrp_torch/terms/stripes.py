@@ -111,6 +111,7 @@ class Columns:
         images = self.cosines.to(modes) @ (self.deviations.to(modes) * modes[..., :count, :])
         if self.gain is None:
             return images
+        assert self.live is not None
         return torch.addcmul(images * self.live, self.gain, modes[..., count:, :])
 
     def _solve(self, modes: Tensor, shift: Tensor) -> Tensor:

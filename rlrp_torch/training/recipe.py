@@ -44,7 +44,7 @@ def recorded_recipe(path: PathLike) -> dict[str, Any]:
         recipe = config.get("model", {})
     arguments = {name: recipe[name] for name in _PLAIN if name in recipe}
     if optimizer := recipe.get("optimizer"):
-        stated = {"class_path": optimizer} if isinstance(optimizer, str) else optimizer
+        stated: Any = {"class_path": optimizer} if isinstance(optimizer, str) else optimizer
         arguments["optimizer"] = partial(
             _optimizer, stated["class_path"], stated.get("init_args", {})
         )

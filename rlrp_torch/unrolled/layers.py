@@ -305,8 +305,8 @@ class ADMMLayer(SolverLayer):
         >>> layer = rl.ADMMLayer(tau=0.01, mu=0.1, c=0.1, learn=["tau", "steps"])
         >>> state = layer(layer.start(torch.rand(8, 8), rl.Blur(torch.ones(3, 3) / 9)))
         >>> state.restored.square().sum().backward()
-        >>> [name for name, weight in layer.named_parameters() if weight.grad.any()]
-        ['log_tau', 'step_offsets']
+        >>> print(*(name for name, weight in layer.named_parameters() if weight.grad.any()))
+        log_tau step_offsets
     """
 
     @shows_options_of(SolverLayer, without=["cartoon_prior"])

@@ -42,7 +42,7 @@ class LearningOptions(TermOptions, total=False):
 
 class _Options(LearningOptions, total=False):
     shared: bool
-    predictors: nn.Module | Sequence[nn.Module] | None
+    predictors: nn.Module | list[nn.Module] | None
     checkpoint: bool
     svd: str
     start: str
@@ -173,7 +173,10 @@ class Unrolled(Learnable):
                 adjusted = steps.adjusted(self.step_offsets[own].to(first.observed))
                 state = self.layer(state, problem.with_huber() if early else problem, adjusted)
             if every or position == self.layers - 1:
-                details = {"iterations": position + 1, "weights": problem.reported_weights()}
+                details: dict[str, Any] = {
+                    "iterations": position + 1,
+                    "weights": problem.reported_weights(),
+                }
                 results.append(Decomposition.of(state.cartoon, state.texture, **details))
         return state, memory, results
 

@@ -133,7 +133,7 @@ class LayerState:
 
     def replace(self, **changes: Tensor) -> Self:
         """A copy with another `cartoon`, `texture`, or any other of the `variables`."""
-        parts = {name: changes.pop(name) for name in ("cartoon", "texture") if name in changes}
+        parts: dict[str, Any] = {n: changes.pop(n) for n in ("cartoon", "texture") if n in changes}
         if not changes:
             return replace(self, **parts)
         known = [field.name for field in fields(self.variables)]
