@@ -48,7 +48,7 @@ def differentiable_score(case: Case, constants: Constants) -> Tensor:
     noise = method.noise_in(observed, operator)
     contrast = method.contrast_in(observed, operator, noise)
     units = Units.of(observed, operator, noise, contrast, alike=True)
-    noise, contrast = noise.map(lambda x: x / units.gain), (contrast / units.gain).mean(1, True)
+    noise, contrast = noise.map(lambda x: x / units.gain), units.contrast(contrast)
     seen = Seen(units.observed, operator, noise, contrast, method.terms, constants)
     method.constants = constants
     plan = method.plan(seen)

@@ -2,11 +2,17 @@
 
 import math
 
+import pytest
 import torch
 
 import rlrp_torch as rl
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
 from rlrp_torch.simulation.samples import sample_image
+
+
+def known_limit(reason):
+    """Marks a right result that is not reached yet. docs/noise.md lists these."""
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
 
 
 def scene(side=32):

@@ -60,6 +60,10 @@ def run_rlrp(words):
         with pytest.raises(SystemExit, match=r"^0$"):
             main([*words, "--print_config"])
         return
+    if words[0] == "check":  # It needs a GPU, and its own tests run it on a simulated one.
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main([*words, "--help"])
+        return
     supply_images(words)
     assert main([*words, *QUICK.get(words[0], "").split()]) == 0, words
 

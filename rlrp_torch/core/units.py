@@ -65,6 +65,10 @@ class Units:
         common = (inside - operator.A(offset.expand_as(observed))) / gain
         return cls(gain, offset + kept, common)
 
+    def contrast(self, by_channel: Tensor) -> Tensor:
+        """The mean in the common unit. It is harmonic, as an empty channel's would be huge."""
+        return 1 / (self.gain / by_channel).mean(1, keepdim=True)
+
     def common(self, parts: Decomposition) -> Decomposition:
         return self._converted(parts, 1 / self.gain, -self.offset / self.gain)
 

@@ -208,7 +208,7 @@ class Automatic(NoiseAware):
         seen = seen._replace(
             observed=units.observed,
             noise=noise.map(lambda size: size / units.gain),
-            contrast=(contrast / units.gain).mean(1, keepdim=True),
+            contrast=units.contrast(contrast),
         )
         parts = self._solve_in_units(
             seen,

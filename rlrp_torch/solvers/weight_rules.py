@@ -56,8 +56,12 @@ def choose_weights(
     # τ falls where the picture has more detail than elsewhere, since smoothing costs more there.
     here = prominence_of(noise.level, noise.detail) + _LEAST_SHARE
     local = ((here / (noise.prominence + _LEAST_SHARE)).log() * times(k.tau_locality)).exp()
-    tau = torch.hypot(noise.level * local * times(k.tau), contrast * times(k.least_tau))
-    mu = torch.hypot(noise.overall * times(k.mu), contrast * times(k.least_mu))
+    # One length over C channels is shorter than their own lengths together.
+    least_tau = contrast * times(k.least_tau) * like.shape[1] ** (terms.variation.coupled / 4)
+    tau = torch.hypot(noise.level * local * times(k.tau), least_tau)
+    mu = torch.hypot(
+        _mean(_say(noise) * noise.by_channel) * times(k.mu), contrast * times(k.least_mu)
+    )
     # The noise's singular values grow with the sides of the observation, not of the image.
     mu = mu * gain * terms.prior.noise_norm(like.shape) * (observed.numel() / like.numel()) ** 0.25
     c = torch.hypot(noise.level * times(k.c), contrast * times(k.least_c)) * terms.loss.width
@@ -94,10 +98,8 @@ def _facts(
 ) -> Facts:
     """Logarithms of ratios, and conditions between 0 and 1: numbers, or (N, 1, 1, 1) each."""
     assert noise.outliers is not None and noise.detail is not None
-    # A channel has a say in proportion to its noise, so that an empty one has none.
-    say = noise.by_channel + _LEAST_SHARE**2 * contrast
-    say = say / say.mean(1, keepdim=True)
-    prominence, level = _mean(say * noise.prominence), noise.overall / contrast
+    say = _say(noise)
+    prominence, level = _mean(say * noise.prominence), _mean(say * noise.by_channel) / contrast
     floor = _LEAST_SHARE * _USUAL_NOISE
     relative = (noise.level / contrast + floor) / (level + floor)
     detail = ((noise.detail[..., ::4, ::4] + 0.2 * noise.by_channel) / contrast + floor).log()
@@ -115,7 +117,7 @@ def _facts(
         "patchiness": 4 * _mean(say * (detail - detail.mean((2, 3), True)).abs()).clamp_max(0.7)
         - 1.3,
         "grain": _mean(say * noise.grain).log(),
-        "unevenness": _mean(relative.square().square()).log() / 4,
+        "unevenness": _mean(say * relative.square().square()).log() / 4,
         "heavy": noise.tails,
         "outliers": _mean(noise.outliers if known is None else noise.outliers * known).sqrt(),
         "size": math.log(math.sqrt(like.shape[-2] * like.shape[-1]) / _USUAL_SIDE),
@@ -127,6 +129,12 @@ def _facts(
         "unbiased": float(terms.prior.unbiased),
         "redescending": float(not terms.loss.convex),
     }
+
+
+def _say(noise: Noise) -> Tensor:
+    """A channel counts in proportion to its noise, so that an empty one does not count."""
+    say = noise.by_channel + _LEAST_SHARE * noise.overall + tiny(noise.level)
+    return say / say.mean(1, keepdim=True)
 
 
 def _product(powers: Powers, facts: Facts, like: Tensor) -> Tensor:

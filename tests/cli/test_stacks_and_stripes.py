@@ -43,7 +43,7 @@ def test_a_stack_takes_holes_in_some_pages_only(rlrp, frames):
     holed[2, :, 10:20] = -9
     tifffile.imwrite("holed.tif", holed.numpy(), photometric="minisblack")
     rlrp("decompose holed.tif -o out --stack --nodata -9 --fill")
-    assert (saved("holed.restored")[2] - frames.mean(0)).abs().max() < 0.1
+    assert (saved("holed.restored")[2] - frames.mean(0))[:, 10:20].abs().max() < 0.06
 
 
 def test_large_pages_go_in_shorter_runs_and_in_tiles(rlrp, frames, monkeypatch):

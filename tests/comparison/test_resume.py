@@ -119,7 +119,7 @@ def test_a_killed_run_resumes_in_another_process(tmp_path, capsys, monkeypatch):
     assert killed.returncode == -signal.SIGKILL
     assert {path.name for path in Path("out").iterdir()} == {
         report.JOURNAL,
-        f"{report.JOURNAL}.lock",
+        f".{report.JOURNAL}.lock",
     }
 
     Path("fatal").unlink()

@@ -35,7 +35,7 @@ def test_the_score_that_is_differentiated_is_that_of_decompose(cases, kind):
 
 def test_a_spoiled_power_is_moved_back(cases):
     spoiled = replace(FITTED, mu=FITTED.mu | {"1": FITTED.mu["1"] - 1.5})
-    assert fit_weights.fit_powers(cases, spoiled, 2).mu["1"] > spoiled.mu["1"] + 0.03
+    assert fit_weights.fit_powers(cases, spoiled, 2).mu["1"] > spoiled.mu["1"] + fit_weights._RATE
 
 
 def test_what_it_writes_reads_back(tmp_path):
