@@ -22,6 +22,7 @@ Facts = Mapping[str, Tensor | float]
 # The facts are measured from these, which a typical noisy photograph has: the level over the
 # contrast, the prominence, and the side.
 _USUAL_NOISE, _USUAL_PROMINENCE, _USUAL_SIDE = 0.1, 0.6, 256
+_NOISY_TO_CLEAN = (0.6, 0.25)  # Prominences.
 # Logarithms are taken of a share plus this much.
 _LEAST_SHARE = 0.02
 # Under the lightest tails c is this many times wider, so that no residual is an outlier.
@@ -59,9 +60,11 @@ def choose_weights(
     # One length over C channels is shorter than their own lengths together.
     least_tau = contrast * times(k.least_tau) * like.shape[1] ** (terms.variation.coupled / 4)
     tau = torch.hypot(noise.level * local * times(k.tau), least_tau)
-    mu = torch.hypot(
-        _mean(_say(noise) * noise.by_channel) * times(k.mu), contrast * times(k.least_mu)
-    )
+    least_mu = contrast * times(k.least_mu)
+    mu = torch.hypot(_mean(_say(noise) * noise.by_channel) * times(k.mu), least_mu)
+    # With little noise to remove, μ / τ decides the split, so it returns to a clean image's.
+    balance = ((mu / least_mu) / (_mean(tau) / least_tau)) ** (facts["splitting"] / 2)
+    tau, mu = tau * balance, mu / balance
     # The noise's singular values grow with the sides of the observation, not of the image.
     mu = mu * gain * terms.prior.noise_norm(like.shape) * (observed.numel() / like.numel()) ** 0.25
     c = torch.hypot(noise.level * times(k.c), contrast * times(k.least_c)) * terms.loss.width
@@ -107,8 +110,10 @@ def _facts(
     kept = torch.ones_like(level) if known is None else _mean(known.to(observed.dtype))
     passed = _noise_passed(operator, observed, like, gain)
     # Beyond what a mask takes away, an operator passes less noise only by losing detail.
-    blurred: Tensor = (passed / kept**0.5).clamp_max(1).log() * (not isinstance(operator, Identity))
+    blur = (passed / kept**0.5).clamp_max(1).log() * (not isinstance(operator, Identity))
+    blurred, faint = 1 - torch.exp(4 * blur), statistics.ramp(prominence, *_NOISY_TO_CLEAN)
     return {
+        "splitting": faint * (1 - noise.tails) * (1 - blurred) * kept,
         "noisiness": ((level + floor) / _USUAL_NOISE).log().clamp_max(2),
         "prominence": ((prominence + _LEAST_SHARE) / _USUAL_PROMINENCE).log(),
         "smoothness": ((1 - _USUAL_PROMINENCE) / (1 - prominence + _LEAST_SHARE)).log(),
@@ -122,8 +127,8 @@ def _facts(
         "outliers": _mean(noise.outliers if known is None else noise.outliers * known).sqrt(),
         "size": math.log(math.sqrt(like.shape[-2] * like.shape[-1]) / _USUAL_SIDE),
         "missing": 1 - kept,
-        "blur": -blurred,
-        "blurred": 1 - torch.exp(4 * blurred),
+        "blur": -blur,
+        "blurred": blurred,
         "coupled": math.log(like.shape[1]) * terms.variation.coupled,
         "shared": noise.shared,
         "unbiased": float(terms.prior.unbiased),

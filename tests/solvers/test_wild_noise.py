@@ -120,6 +120,15 @@ def test_texture_acts_gradually_on_a_stitched_design_with_edges():
     assert part_psnr(design, cartoons[-1]) > part_psnr(design, image) + 6
 
 
+def test_a_trace_of_grain_leaves_the_ratio_of_the_weights_to_the_split():
+    image = sample_image("brick")[:, :96, :96]
+    trace = replace(
+        rl.estimate_noise(image), level=torch.full((1, 1, 1, 1), 0.003), grain=2.5, tails=0
+    )
+    ratios = [(w := rl.decompose(image, noise=x).weights).mu / w.tau for x in (0, trace)]
+    assert ratios[1].item() == pytest.approx(ratios[0].item(), rel=0.05)
+
+
 def test_coupling_many_bands_does_no_harm():
     clean = torch.tensordot((2 * torch.randn(50, 3)).softmax(1), COLOUR[:, 30:78, 30:78], 1)
     seen = clean + 0.05 * torch.randn_like(clean)
