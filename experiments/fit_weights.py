@@ -1,7 +1,8 @@
 """Fit the constants from which `decompose` chooses its weights, on tuning images alone.
 
-The powers of the weight rule follow the gradient of the score through the solver's iterations. The
-numbers of `edges` are then searched one at a time. Both start from the present values.
+The powers of the weight rule follow the gradient of the score through the solver's iterations. Those
+of the patch prior, whose optimum lies along a narrow ridge, and the numbers of `edges` are then
+searched with whole solves. All start from the present values.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor
 
 import rlrp_torch as rl
+from experiments import datasets
 from experiments.fitting_cases import Case, Cases
 from rlrp_torch.core.units import Units
 from rlrp_torch.solvers.choice import Seen
@@ -133,17 +135,49 @@ def fit_outlines(cases: Cases, start: Constants, count: int) -> Constants:
     return replace(start, outlines=search(score_of, start.outlines, 1.3))
 
 
+def fit_patches(data: Path | None, start: Constants) -> Constants:
+    """Move the patch prior's τ, μ and c, alone and along the ridge, while the score rises."""
+    clean = torch.stack([*datasets.tuning_images(data, 6, 96).values()])
+    seen = [datasets.noisy(clean), rl.add_noise(clean[:2], "gaussian", 0.06, seed=0)]
+
+    def score_of(constants: Constants) -> float:
+        method = rl.Automatic(prior="patches", loss="cauchy")
+        method.constants = constants
+        return float(torch.cat([rl.snr(clean[: len(x)], method(x).restored) for x in seen]).mean())
+
+    best, highest = start, score_of(start)
+    for move in ({"tau": 0.3, "mu": -0.2}, {"mu": 0.12}, {"tau": 0.2}, {"c": 0.2}, {"mu": 0.06}):
+        for sign in (1, -1):
+            while True:
+                tables: dict[str, Any] = {name: dict(getattr(best, name)) for name in move}
+                for name, step in move.items():
+                    tables[name]["unbiased"] = round(tables[name]["unbiased"] + sign * step, 3)
+                if (
+                    not (found := score_of(trial := replace(best, **tables)))
+                    > highest + _LEAST_GAIN
+                ):
+                    break
+                best, highest = trial, found
+        print(f"patches, {move}: {highest:.2f} dB", flush=True)
+    return best
+
+
 def main(argv: Sequence[str] | None = None) -> Constants:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
     flags.add_argument("--steps", type=int, default=200, help="of the gradient's descent")
     flags.add_argument("--outline-cases", type=int, default=12, help="0 leaves `edges` as it is")
+    flags.add_argument(
+        "--no-patches", dest="patches", action="store_false", help="skip that search"
+    )
     flags.add_argument("--seed", type=int, default=0, help="of the first case")
     flags.add_argument("--output", type=Path, default=FILE, help="the JSON file to write")
     options = flags.parse_args(argv)
     with warnings.catch_warnings(action="ignore"):
         cases = Cases(options.data)
         constants = fit_powers(cases, FITTED, options.steps, options.seed)
+        if options.patches:
+            constants = fit_patches(options.data, constants)
         if options.outline_cases:
             constants = fit_outlines(cases, constants, options.outline_cases)
     options.output.write_text(json.dumps(asdict(constants), indent=2) + "\n")

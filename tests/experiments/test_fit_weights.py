@@ -41,5 +41,5 @@ def test_a_spoiled_power_is_moved_back(cases):
 def test_what_it_writes_reads_back(tmp_path):
     file = tmp_path / "constants.json"
     with torch.no_grad():
-        fit_weights.main(["--steps=0", "--outline-cases=0", f"--output={file}"])
+        fit_weights.main(["--steps=0", "--no-patches", "--outline-cases=0", f"--output={file}"])
     assert Constants.read(file) == FITTED
