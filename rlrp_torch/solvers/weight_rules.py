@@ -112,7 +112,7 @@ def _facts(
     # Beyond what a mask takes away, an operator passes less noise only by losing detail.
     blur = (passed / kept**0.5).clamp_max(1).log() * (not isinstance(operator, Identity))
     blurred, faint = 1 - torch.exp(4 * blur), statistics.ramp(prominence, *_NOISY_TO_CLEAN)
-    return {
+    facts: dict[str, Tensor | float] = {
         "splitting": faint * (1 - noise.tails) * (1 - blurred) * kept,
         "noisiness": ((level + floor) / _USUAL_NOISE).log().clamp_max(2),
         "prominence": ((prominence + _LEAST_SHARE) / _USUAL_PROMINENCE).log(),
@@ -134,6 +134,13 @@ def _facts(
         "unbiased": float(terms.prior.unbiased),
         "redescending": float(not terms.loss.convex),
     }
+    if terms.prior.unbiased:
+        # What passes its threshold is not shrunk, so that must stay at the edge of the noise in a
+        # patch, whatever the picture and its size.
+        for name in ("prominence", "smoothness", "clean", "patchiness", "noisiness", "outliers"):
+            facts[name] = facts[name] * (1 - noise.tails)
+        facts["size"] = 0.0
+    return facts
 
 
 def _say(noise: Noise) -> Tensor:
