@@ -1,8 +1,8 @@
 """Fit the constants from which `decompose` chooses its weights, on tuning images alone.
 
-The powers of the weight rule follow the gradient of the score through the solver's iterations. Those
-of the patch prior, whose optimum lies along a narrow ridge, and the numbers of `edges` are then
-searched with whole solves. All start from the present values.
+The powers of the weight rule follow the gradient of the score through the solver's iterations.
+Those of the patch prior, whose optimum lies along a narrow ridge, and the numbers of `edges` are
+then searched with whole solves. All start from the present values.
 """
 
 import argparse
