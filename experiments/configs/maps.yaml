@@ -33,14 +33,14 @@ data:
   blends: 1
   colour: 1
   degradations: none
-  noises: [2*none, 3*student-t:0.07..0.13]
+  noises: [11*none, 9*student-t:0.07..0.13]
   crop: 64
   batch_size: 4
   validation_batches: 4
   validation_crop: 128
 trainer:
-  max_steps: 4300
+  max_steps: 4400
   precision: bf16-mixed
-  val_check_interval: 575
+  val_check_interval: 550
   num_sanity_val_steps: 0
   log_every_n_steps: 50
