@@ -14,6 +14,7 @@ from experiments import datasets
 from rlrp_torch.noise.features import CELL, MULTIPLE
 from rlrp_torch.operators import gradient
 from rlrp_torch.operators.neighbourhoods import local_mean
+from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.random_noise import Noisy, random_noise
 from rlrp_torch.simulation.random_operators import BLURRED, MASKED, random_kernel, random_mask
@@ -23,6 +24,8 @@ from rlrp_torch.training.parts import Drawings, Materials
 
 _SIDES = (24, 44, 64, 64, 80, 80, 96, 96, 96, 109, 128, 128, 160)
 _CHANNELS = (1,) * 10 + (3,) * 9 + (2, 5)
+# Textures are what is most easily taken for noise, so this further share is of clean ones.
+_CLEAN_SCENES = 0.08
 # An error counts as an outlier from this many levels, and from this share of white.
 _OUTLYING_LEVELS, _LEAST_OUTLIER = 3.0, 0.02
 
@@ -72,6 +75,10 @@ class Sources:
     def photograph(self) -> Tensor:
         return self.photographs[int(torch.randint(len(self.photographs), ()))] / 255
 
+    def scene(self, side: int, channels: int, dice: Dice) -> Tensor:
+        """A drawing under materials."""
+        return blended_scene(side, channels, dice, self.drawings.draw, self.materials.draw).image
+
     def subject(self, side: int, channels: int, dice: Dice) -> Tensor:
         """A clean picture. Unless it has three bands, each mixes red, green and blue."""
         rgb = random_subject(side, dice, self.photograph, self.drawings.draw, self.materials.draw)
@@ -88,25 +95,30 @@ def batch_of(sources: Sources, pixels: int, seed: int) -> Examples:
     masked, examples = dice.chance(2 * MASKED), []
     # Small images cost as much to draw as large ones, and a second noise costs less than either.
     for _ in range(math.ceil(pixels / (2 * channels * max(side, 64) ** 2))):
+        if dice.chance(_CLEAN_SCENES) and channels in (1, 3):
+            examples += [
+                _example(sources.scene(side, channels, dice), dice, noisy=False) for _ in "ab"
+            ]
+            continue
         clean = sources.subject(side, channels, dice)
         for seen in (clean, clean.mT.flip(-1).contiguous()):
             examples.append(_example(seen, dice, masked=masked and dice.chance(0.5)))
     return Examples(*map(torch.stack, zip(*examples, strict=True)))
 
 
-def _example(clean: Tensor, dice: Dice, *, masked: bool) -> Examples:
+def _example(clean: Tensor, dice: Dice, *, masked: bool = False, noisy: bool = True) -> Examples:
     channels, side = clean.shape[:2]
     if dice.chance(BLURRED):
         clean = rl.Blur(random_kernel(dice)).A(clean[None])[0].clamp(0, 1)
     toned = channels > 1 and dice.chance(0.05)  # A grey image, stored in colour.
-    noisy = random_noise(clean[:1] if toned else clean, dice)
     clean = clean[:1] if toned else clean
-    observed, (noise, level) = noisy.image, _after_compression(noisy, clean)
+    drawn = random_noise(clean, dice, None if noisy else 0, clip=noisy)
+    observed, (noise, level) = drawn.image, _after_compression(drawn, clean)
 
     far = (observed - clean).abs() / (_OUTLYING_LEVELS * level + _LEAST_OUTLIER)
-    outliers = (2 * far - 1.5).clamp(0, 1) * (noisy.stuck | (noisy.tails > 0))
-    stuck = math.log10(max(float(noisy.stuck.float().mean()), 1e-9) / 0.003)
-    tails = torch.tensor(float(min(max(noisy.tails, stuck), 1)))
+    outliers = (2 * far - 1.5).clamp(0, 1) * (drawn.stuck | (drawn.tails > 0))
+    stuck = math.log10(max(float(drawn.stuck.float().mean()), 1e-9) / 0.003)
+    tails = torch.tensor(float(min(max(drawn.tails, stuck), 1)))
     grain, shared = _correlations(noise, level)
     if dice.chance(0.14):
         observed, covered = with_bystander(observed, dice)

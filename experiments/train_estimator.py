@@ -15,12 +15,12 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 from torch.nn.functional import smooth_l1_loss
 
-import rlrp_torch as rl
 from experiments.noise_examples import Examples, Sources, batch_of
 from rlrp_torch._support.atomic import atomic_path
 from rlrp_torch.noise.features import FLOOR, enlarged
+from rlrp_torch.noise.learned import standardised
 from rlrp_torch.noise.network import NoiseEstimator
-from rlrp_torch.noise.statistics import channel_contrast, middle
+from rlrp_torch.operators import Identity, Mask
 from rlrp_torch.operators.neighbourhoods import local_median
 from rlrp_torch.training.soap import SOAP
 
@@ -33,9 +33,7 @@ _WEIGHTS = {"level": 1, "detail": 0.4, "outliers": 1.5, "grain": 0.7, "shared": 
 
 def losses(network: NoiseEstimator, batch: Examples) -> dict[str, Tensor]:
     known = None if batch.known.all() else batch.known
-    mask = None if known is None else rl.Mask(known)
-    unit = channel_contrast(batch.observed, mask)
-    images = (batch.observed - middle(batch.observed, mask, by_channel=True)) / unit
+    images, unit = standardised(batch.observed, Identity() if known is None else Mask(known))
     with torch.autocast("cpu", enabled=torch.cpu._is_avx512_bf16_supported()):
         found = network(images, known)
     level, detail = batch.level / unit, batch.detail / unit
@@ -75,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("output", type=Path, help="the .safetensors file to write")
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
-    flags.add_argument("--steps", type=int, default=34000)
+    flags.add_argument("--steps", type=int, default=43000)
     flags.add_argument("--validation-batches", type=int, default=40)
     options = flags.parse_args(argv)
     with warnings.catch_warnings(action="ignore"):  # Some materials are flat, and are left out.

@@ -42,7 +42,7 @@ def features_of(images: Tensor, known: Tensor | None) -> Features:
         images = first_guess(Mask(known), images * known)
     margins = (0, -images.shape[-1] % MULTIPLE, 0, -images.shape[-2] % MULTIPLE)
     seen = pad(torch.ones_like(images) if known is None else known.to(images.dtype), margins)
-    piled = pad(_piled(images), margins) * seen
+    piled = pad(at_extremes(images), margins) * seen
     images = pad(images, margins, "replicate") if any(margins) else images
 
     median, mean = local_median(images), local_mean(images)
@@ -96,7 +96,7 @@ def _mixed_difference(images: Tensor) -> Tensor:
     return pad(across[..., 2:, :] - across[..., :-2, :], (1, 1, 1, 1), "replicate") / 2
 
 
-def _piled(images: Tensor) -> Tensor:
+def at_extremes(images: Tensor) -> Tensor:
     """Near 1 at the top of the picture's range and -1 at its bottom, where stuck pixels sit."""
 
     def nearness(values: Tensor) -> Tensor:

@@ -51,11 +51,8 @@ class LearnedRule:
             return own if stated is None else _as_stated(own, stated, observed, operator)
 
     def _estimate(self, observed: Tensor, operator: Operator) -> Noise:
-        unit = channel_contrast(observed, operator)
-        images = (observed - middle(observed, operator, by_channel=True)) / unit
         known = known_pixels(operator, observed)
-        around = local_median(images if known is None else images * known)
-        images = around + (images - around).clamp(-_TALLEST, _TALLEST)
+        images, unit = standardised(observed, operator)
         network = self.network if torch.compiler.is_compiling() else beside(self.network, images)
         found = _in_tiles(network, images, known)
 
@@ -64,11 +61,13 @@ class LearnedRule:
 
         # A flat fill, such as a border, has neither noise nor detail. It takes the picture's, so
         # that it moves no mean.
-        lively = ramp(found.roughness, math.log(FLOOR), math.log(2 * FLOOR))
-        lively = -max_pool2d(-lively, 5, 1, 2) + _LEAST_WEIGHT
+        has_detail = ramp(found.roughness, math.log(FLOOR), math.log(2 * FLOOR))
+        has_detail = -max_pool2d(-has_detail, 5, 1, 2) + _LEAST_WEIGHT
 
         def mean_of(cells: Tensor) -> Tensor:
-            return (lively * cells).mean((2, 3), keepdim=True) / lively.mean((2, 3), keepdim=True)
+            return (has_detail * cells).mean((2, 3), keepdim=True) / has_detail.mean(
+                (2, 3), keepdim=True
+            )
 
         # Shrinking the map towards its mean, by a garrote, leaves an even level exactly even.
         mean = mean_of(found.level)
@@ -77,7 +76,7 @@ class LearnedRule:
         reach = observed.amax((2, 3), keepdim=True) - observed.amin((2, 3), keepdim=True)
         level, detail = torch.minimum(level, reach), unit * found.detail.exp()
         prominence = mean_of(prominence_of(level, detail))
-        level, detail = (mean_of(x).lerp(x, lively.clamp_max(1)) for x in (level, detail))
+        level, detail = (mean_of(x).lerp(x, has_detail.clamp_max(1)) for x in (level, detail))
         even = has_values(level) and not (kept * level).any()
         return Noise(
             level[..., :1, :1] if even else in_pixels(level),
@@ -88,6 +87,15 @@ class LearnedRule:
             detail=in_pixels(detail),
             outliers=found.outliers.sigmoid(),
         )
+
+
+def standardised(observed: Tensor, operator: Operator) -> tuple[Tensor, Tensor]:
+    """The images as the estimator takes them, and the unit of each channel."""
+    unit = channel_contrast(observed, operator)
+    images = (observed - middle(observed, operator, by_channel=True)) / unit
+    known = known_pixels(operator, observed)
+    around = local_median(images if known is None else images * known)
+    return around + (images - around).clamp(-_TALLEST, _TALLEST), unit
 
 
 def prominence_of(level: Tensor, detail: Tensor) -> Tensor:

@@ -17,17 +17,28 @@ _CHARACTERS = 3 * ascii_lowercase + ascii_uppercase + digits + 4 * "eit.," + ":;
 _FONTS = ("DejaVuSans.*", "DejaVu*-*", "DejaVuS*[of].ttf", "STIXGeneral*", "cm[brst]*[rbst]10.ttf")
 
 
-def random_ink(height: int, width: int, dice: Dice, *, lines: bool = True) -> Tensor:
-    """The share (H, W) of each pixel that text covers, and with `lines` a few thin strokes too."""
+def random_ink(
+    height: int,
+    width: int,
+    dice: Dice,
+    *,
+    lines: bool = True,
+    sparse: float = 0.55,
+    smallest: int = 8,
+) -> Tensor:
+    """The share (H, W) of each pixel that text covers, and with `lines` a few thin strokes too.
+
+    `sparse` is the chance that the lines of text are far apart, and `smallest` the least font size.
+    """
     page = Image.new("L", (width, height))
-    pen, size = ImageDraw.Draw(page), round(dice.log_uniform(8, 30))
+    pen, size = ImageDraw.Draw(page), round(dice.log_uniform(smallest, 30))
     pen.fontmode = "1" if dice.chance(0.45) else "L"
     font = _font(dice.choice(_font_files()), size)
-    top, sparse = dice.uniform(-0.3, 0.5) * size, dice.chance(0.55)
+    top, apart = dice.uniform(-0.3, 0.5) * size, dice.chance(sparse)
     while top < height:
         picks = (dice.rand(2 * width // size + 1) * len(_CHARACTERS)).long().tolist()
         pen.text((dice.uniform(-4, 8), top), "".join(_CHARACTERS[i] for i in picks), 255, font)
-        top += size * (dice.log_uniform(3, 30) if sparse else dice.uniform(1.1, 1.6))
+        top += size * (dice.log_uniform(3, 30) if apart else dice.uniform(1.1, 1.6))
     for _ in range(dice.integer(0, 5) if lines else 0):
         left, right = sorted(dice.uniform(-0.2, 1.2) * width for _ in range(2))
         upper, lower = sorted(dice.uniform(-0.2, 1.2) * height for _ in range(2))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from rlrp_torch.noise.camera import camera_grain
 from rlrp_torch.noise.kinds import add_noise
@@ -48,23 +48,33 @@ def random_noise(
         level: Its typical size. By default that is drawn too, and may be zero.
         clip: Whether the result may be clipped, rounded and compressed, as in a file.
     """
-    noise, levels, tails = _sensor_noise(clean, dice, level)
+    developed = len(clean) in (1, 3) and dice.chance(0.14)  # By a camera, which mostly saves JPEG.
+    noise, levels, tails = _sensor_noise(clean, dice, level, developed=developed)
     image, stuck = clean + noise, torch.zeros_like(clean, dtype=torch.bool)
     if dice.chance(0.25):
         image, stuck = _with_stuck_pixels(image, dice)
     compression = None
-    if clip and dice.chance(0.7):
+    if clip and dice.chance(0.9 if developed else 0.7):
         image = image.clamp(0, 1)
-        if dice.chance(0.27):
-            quality = dice.integer(75, 98) if dice.chance(0.75) else dice.integer(40, 75)
-            compressed = through_jpeg(image, quality, subsampled=dice.chance(0.7))
+        if dice.chance(0.65 if developed else 0.22):
+            compressed = _cut_from_jpeg(image, dice)
             image, compression = compressed, compressed - image
         elif dice.chance(0.65):
             image = (255 * image).round() / 255
     return Noisy(image, noise, levels, tails, stuck, compression)
 
 
-def _sensor_noise(clean: Tensor, dice: Dice, level: float | None) -> tuple[Tensor, Tensor, float]:
+def _cut_from_jpeg(image: Tensor, dice: Dice) -> Tensor:
+    """The file's blocks may lie anywhere, as they do in a crop."""
+    quality = dice.integer(75, 98) if dice.chance(0.75) else dice.integer(40, 75)
+    top, left = (dice.integer(0, 15), dice.integer(0, 15)) if dice.chance(0.8) else (0, 0)
+    whole = pad(image, (left, 0, top, 0), "replicate")
+    return through_jpeg(whole, quality, subsampled=dice.chance(0.7))[:, top:, left:]
+
+
+def _sensor_noise(
+    clean: Tensor, dice: Dice, level: float | None, *, developed: bool
+) -> tuple[Tensor, Tensor, float]:
     light = clean.clamp_min(_DARKEST)
     counted = dice.choice((0, 0, 0, 0, 0, 0, 0.5, 0.5, 0.5, 1))  # Photons, and then speckle.
     if level is None:
@@ -75,8 +85,8 @@ def _sensor_noise(clean: Tensor, dice: Dice, level: float | None) -> tuple[Tenso
     if level == 0:
         return torch.zeros_like(clean), torch.zeros_like(clean), 0.0
     over_image = _over_image(clean, dice)
-    if len(clean) in (1, 3) and dice.chance(0.1):
-        noise = camera_grain(clean, torch.tensor(min(level, 0.02 + level / 4)), dice.generator)
+    if developed:
+        noise = camera_grain(clean, torch.tensor(min(level, 0.01 + level / 4)), dice.generator)
         levels = gaussian_mean(noise.square()[None], 10)[0].sqrt()
         return over_image * noise, over_image * levels, 0.0
     levels = level * over_image * _over_brightness(light, counted, dice)

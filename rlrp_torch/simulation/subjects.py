@@ -11,6 +11,7 @@ from rlrp_torch.simulation.blends import Supply, blended_scene, random_view
 from rlrp_torch.simulation.cartoons import random_cartoon, random_colour
 from rlrp_torch.simulation.dice import Dice, rotated
 from rlrp_torch.simulation.lettering import random_ink
+from rlrp_torch.simulation.patterns import under_pattern
 
 
 def random_subject(
@@ -36,10 +37,12 @@ def random_subject(
             picture = _sky(side, dice, photograph)
     if dice.chance(0.13):
         picture = _patterned(picture, dice)
+    elif dice.chance(0.07):
+        picture = under_pattern(picture.clamp(0, 1), dice).image
     return picture.expand(3, -1, -1).clamp(0, 1)
 
 
-def with_bystander(image: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
+def with_bystander(image: Tensor, dice: Dice, brightest: float = 1e6) -> tuple[Tensor, Tensor]:
     """A (C, H, W) image with a border, a caption, a lamp or a gap code; and where that is (H, W).
 
     These are added to an image after its noise, and are free of it.
@@ -65,8 +68,16 @@ def with_bystander(image: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
             covered[top : top + dice.integer(4, 12), left : left + dice.integer(4, 12)] = True
         else:
             covered[top : top + dice.integer(1, height // 28 + 1)] = True
-        fill = torch.tensor(dice.choice((1, 1, -1)) * dice.log_uniform(2, 1e6))
+        fill = torch.tensor(dice.choice((1, 1, -1)) * dice.log_uniform(2, brightest))
     return torch.where(covered, fill, image), covered
+
+
+def in_odd_channels(images: Tensor, dice: Dice) -> Tensor:
+    """(..., 3, H, W) images, stored as RGB although they are grey or toned, or lack a channel."""
+    if dice.chance(0.3):
+        return images * (torch.arange(3) != dice.integer(0, 2)).view(3, 1, 1)
+    tone = 1 - dice.choice((0, 0.3, 0.5)) * dice.rand(3, 1, 1)
+    return tone * images[..., :1, :, :]
 
 
 def _photographed(picture: Tensor, side: int, dice: Dice) -> Tensor:

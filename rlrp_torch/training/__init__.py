@@ -6,5 +6,15 @@ from rlrp_torch.training.data_module import TrainingData
 from rlrp_torch.training.module import TrainingModule
 from rlrp_torch.training.reporting import Pictures, Progress
 from rlrp_torch.training.soap import SOAP
+from rlrp_torch.training.variety import Variety
 
-__all__ = ["SOAP", "Batch", "Checkpoints", "Pictures", "Progress", "TrainingData", "TrainingModule"]
+__all__ = [
+    "SOAP",
+    "Batch",
+    "Checkpoints",
+    "Pictures",
+    "Progress",
+    "TrainingData",
+    "TrainingModule",
+    "Variety",
+]

@@ -18,12 +18,19 @@ from rlrp_torch.operators import Identity, Operator, first_guess
 from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
+from rlrp_torch.simulation.figures import lettered, photographed
+from rlrp_torch.simulation.patterns import under_pattern
 from rlrp_torch.simulation.scenes import synthetic_scene
+from rlrp_torch.simulation.subjects import in_odd_channels, random_subject, with_bystander
 from rlrp_torch.training.hiding import HiddenBatch, hide
 from rlrp_torch.training.parts import Drawings, Materials
 from rlrp_torch.training.photographs import Photographs
+from rlrp_torch.training.variety import Variety
 
 Weighted = Sequence[tuple[float, Degradation]]
+_NO_NOISE = Degradation("none")
+# Of the crops for `pattern=True`, the share that has no pattern to remove.
+_WITHOUT_PATTERN = 0.2
 
 
 class Batch(NamedTuple):
@@ -50,8 +57,18 @@ class Batch(NamedTuple):
         return self.observed if same_size else first_guess(self.operator, self.observed)
 
 
+class BatchWithOptions(NamedTuple):
+    """A batch, and the keywords with which the method is called on it."""
+
+    batch: Batch
+    options: dict[str, Tensor]
+
+
+AnyBatch = Batch | HiddenBatch | BatchWithOptions
+
+
 @dataclass(frozen=True)
-class Batches(Dataset[Batch | HiddenBatch]):
+class Batches(Dataset[AnyBatch]):
     """An endless numbered series of batches. `TrainingData` describes the fields.
 
     `roles` says what the images in a crop of `photographs` are: clean, cartoon or observed.
@@ -71,23 +88,31 @@ class Batches(Dataset[Batch | HiddenBatch]):
     parts: tuple[Drawings, Materials] | None = None
     blends: float = 0.0
     roles: tuple[str, ...] = ("clean",)
+    variety: Variety = field(default_factory=Variety)
     _pool: dict[tuple[int, int], Tensor] = field(default_factory=dict, init=False)
 
-    def __getitem__(self, index: int) -> Batch | HiddenBatch:
+    def __getitem__(self, index: int) -> AnyBatch:
         with _seeded(*self.seed, 0, index) as dice:
             channels = 3 if dice.chance(self.colour) else 1
-            size = self.batch_size
+            patterned = (
+                _portion(self.variety.patterns, self.batch_size, dice)
+                if self.variety.patterns
+                else 0
+            )
+            size = self.batch_size - patterned
             # Real observations have no operator, so they share no batch with degraded scenes.
             if "observed" in self.roles:
                 scenes = size * dice.chance(self.scenes)
             else:
-                scenes = min(int(self.scenes * size + dice.uniform(0, 1)), size)
-            crops = [
-                dict(zip(("clean", "cartoon"), self._scene(channels, dice), strict=True))
-                for _ in range(scenes)
-            ]
+                scenes = _portion(self.scenes, size, dice)
+            with_parts = [self._patterned(channels, dice) for _ in range(patterned)]
+            with_parts += [self._scene(channels, dice) for _ in range(scenes)]
+            crops = [dict(zip(("clean", "cartoon"), both, strict=True)) for both in with_parts]
             crops += [self._photograph(channels, dice) for _ in range(scenes, size)]
-            return self._batch(crops, dice)
+            batch = self._batch(crops, dice)
+            if not self.variety.patterns or isinstance(batch, HiddenBatch):
+                return batch
+            return BatchWithOptions(batch, {"pattern": torch.arange(len(crops)) < patterned})
 
     def _batch(self, crops: list[dict[str, Tensor]], dice: Dice) -> Batch | HiddenBatch:
         operator: Operator = Identity()
@@ -96,20 +121,61 @@ class Batches(Dataset[Batch | HiddenBatch]):
             if "clean" not in crops[0]:
                 return hide(observed, dice.generator)
         clean = torch.stack([crop["clean"] for crop in crops])
+        has_parts = torch.tensor(["cartoon" in crop for crop in crops])
         if "observed" not in crops[0]:
             (degrade,) = _choose(self.degradations, 1)
             noises = _choose(self.noises, len(crops)) if self.noises else []
+            if self.variety.noiseless:
+                spared = (has_parts & (dice.rand(len(crops)) < self.variety.noiseless)).tolist()
+                pairs = zip(noises or [degrade] * len(crops), spared, strict=True)
+                noises = [_NO_NOISE if spare else noise for noise, spare in pairs]
             observed, operator = degrade(clean, generator=dice.generator, noises=noises)
         cartoon = torch.stack([crop.get("cartoon", crop["clean"]) for crop in crops])
-        has_parts = torch.tensor(["cartoon" in crop for crop in crops])
+        if self.variety.bystanders and isinstance(operator, Identity):
+            versions = torch.stack([observed, clean, cartoon], 1)
+            observed, clean, cartoon = torch.stack([self._beside(x, dice) for x in versions], 1)
         return Batch(observed, operator, clean, cartoon, has_parts)
+
+    def _beside(self, versions: Tensor, dice: Dice) -> Tensor:
+        """An observation stacked on its truths, perhaps with something that is no part of them."""
+        if not dice.chance(self.variety.bystanders):
+            return versions
+        if versions.shape[1] == 3 and dice.chance(0.5):
+            return in_odd_channels(versions, dice)
+        observed, covered = with_bystander(versions[0], dice, brightest=30)
+        return torch.where(covered, observed, versions)
+
+    def _patterned(self, channels: int, dice: Dice) -> Tensor:
+        """A picture under a regular pattern or none, stacked on the picture alone."""
+        assert self.photographs is not None
+        if dice.chance(0.85):
+            picture = _turned(self.photographs.crop(channels), dice)
+        else:
+            picture = self._blend(channels, dice)[1]
+        if dice.chance(_WITHOUT_PATTERN):
+            return torch.stack([picture, picture])
+        return torch.stack(under_pattern(picture, dice)[:2])
+
+    def _blend(self, channels: int, dice: Dice) -> Tensor:
+        assert self.parts is not None
+        drawings, materials = self.parts
+
+        def drawing() -> Tensor:
+            if _happens(self.variety.lettering, dice):
+                return lettered(3 * self.crop // 2, dice, drawings.draw)
+            if self.photographs and _happens(self.variety.photographic, dice):
+                return photographed(2 * self.crop, dice, self.photographs.draw)
+            return drawings.draw()
+
+        scene = blended_scene(self.crop, channels, dice, drawing, materials.draw)
+        return _turned(torch.stack([scene.image, scene.cartoon]), dice)
 
     def _scene(self, channels: int, dice: Dice) -> Tensor:
         """An image stacked on its cartoon."""
+        if _happens(self.variety.overlaid, dice):
+            return torch.stack(under_pattern(self._blend(channels, dice)[1], dice)[:2])
         if self.parts and dice.chance(self.blends):
-            drawings, materials = self.parts
-            scene = blended_scene(self.crop, channels, dice, drawings.draw, materials.draw)
-            return _turned(torch.stack([scene.image, scene.cartoon]), dice)
+            return self._blend(channels, dice)
         if not self.scene_pool:
             return self._new_scene(self.crop, channels, dice)
         share = self.colour if channels == 3 else 1 - self.colour
@@ -124,7 +190,7 @@ class Batches(Dataset[Batch | HiddenBatch]):
     def _new_scene(self, side: int, channels: int, dice: Dice) -> Tensor:
         crops = [self.photographs.crop(1)] if self.photographs else []
         details = [crop.flatten(0, -3)[:1] for crop in crops]  # Without their partners.
-        shaded = self.shaded > 0 and dice.chance(self.shaded)
+        shaded = _happens(self.shaded, dice)
         scene = synthetic_scene(
             side, channels=channels, generator=dice.generator, photographs=details, shaded=shaded
         )
@@ -132,7 +198,12 @@ class Batches(Dataset[Batch | HiddenBatch]):
 
     def _photograph(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
-        crop = self.photographs.crop(channels)
+        if self.parts and _happens(self.variety.subjects, dice):
+            supplies = self.photographs.draw, *(part.draw for part in self.parts)
+            crop = _turned(random_subject(self.crop, dice, *supplies), dice)
+            crop = crop if channels == 3 else crop.mean(0, keepdim=True)
+        else:
+            crop = self.photographs.crop(channels)
         # A real blur has a direction, and each colour of a real sensor has its own noise.
         crop = crop if "observed" in self.roles else _turned(crop, dice)
         augmented = self.augment(crop) if self.augment else crop
@@ -149,6 +220,16 @@ def _seeded(*numbers: int) -> Iterator[Dice]:
     entropy = np.random.SeedSequence(numbers).generate_state(1, np.uint64)
     with torch.random.fork_rng(devices=[]):
         yield Dice(torch.default_generator.manual_seed(int(entropy[0])))
+
+
+def _happens(share: float, dice: Dice) -> bool:
+    """A share of 0 draws nothing, so a run that does not use it sees the batches that it saw."""
+    return share > 0 and dice.chance(share)
+
+
+def _portion(share: float, count: int, dice: Dice) -> int:
+    """That share of `count`, rounded up or down at random."""
+    return min(int(share * count + dice.uniform(0, 1)), count)
 
 
 def _choose(options: Weighted, count: int) -> list[Degradation]:

@@ -19,13 +19,13 @@ from rlrp_torch.files.reading import Reading
 from rlrp_torch.metrics import SSIM_WINDOW
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.units import white_for
-from rlrp_torch.training.batches import Batch, Batches, Weighted
-from rlrp_torch.training.hiding import HiddenBatch
+from rlrp_torch.training.batches import AnyBatch, Batches, Weighted
 from rlrp_torch.training.library import Library
 from rlrp_torch.training.pairs import Pairs, matched
 from rlrp_torch.training.parts import Drawings, Materials
 from rlrp_torch.training.photographs import Photographs, listed, set_aside
 from rlrp_torch.training.schedule import is_endless
+from rlrp_torch.training.variety import Variety
 
 _TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
 _USUAL_NOISE = "student-t:0.03..0.2"
@@ -59,6 +59,7 @@ class TrainingData(LightningDataModule):
         noises: If given, each image draws its noise from these, whatever its batch's degradation.
         scene_pool: Cut generated scenes out of this many larger ones, which is cheaper.
         shaded: The share of generated scenes with soft shading, as photographs have.
+        variety: The shares of lettering, regular patterns and other further kinds of example.
         crop: The side of a training crop.
         batch_size: Crops in a batch, on each device.
         colour: The share of batches in colour. By default, that of the colour files, or
@@ -95,6 +96,7 @@ class TrainingData(LightningDataModule):
         noises: list[str] | str | None = None,
         scene_pool: int = 0,
         shaded: float = 0.0,
+        variety: Variety | None = None,
         crop: int = 64,
         batch_size: int = 8,
         colour: float | None = None,
@@ -115,12 +117,12 @@ class TrainingData(LightningDataModule):
         self.degradations, self.noises = _recipes(degradations), _recipes(noises)
         recipes = (recipe for _, recipe in (*self.degradations, *self.noises))
         self.reading = Reading(nodata, white_for(recipes, white), max_pixels)
-        self.scene_pool, self.shaded = scene_pool, shaded
+        self.scene_pool, self.shaded, self.variety = scene_pool, shaded, variety or Variety()
         self.crop, self.batch_size, self.colour, self.augment = crop, batch_size, colour, augment
         self.validation_batches = validation_batches
         self.validation_crop = crop if validation_crop is None else validation_crop
         self.workers, self.seed = workers, seed
-        self.validation: list[Batch | HiddenBatch] = []
+        self.validation: list[AnyBatch] = []
         self._check()
         self._check_sources()
 
@@ -150,6 +152,10 @@ class TrainingData(LightningDataModule):
             raise ValueError("cartoons needs the images that they are the cartoons of")
         if bool(self.drawings) != bool(self.materials):
             raise ValueError("drawings and materials make scenes together: give both")
+        if self.variety != Variety() and (
+            not (self.images and self.drawings) or self.cartoons or self.observed
+        ):
+            raise ValueError("variety takes images, drawings and materials, and no paired files")
         if self.drawings and not self.scenes:
             raise ValueError("scenes is 0, so the drawings and materials would not be used")
         if self.scenes < 1 and not (self.images or self.observed):
@@ -199,6 +205,7 @@ class TrainingData(LightningDataModule):
             parts=parts,
             blends=self.blends,
             roles=roles,
+            variety=self.variety,
         )
         self.validation = self._draw_validation(cropped, held_out, held_out_parts)
 
@@ -217,7 +224,7 @@ class TrainingData(LightningDataModule):
 
     def _draw_validation(
         self, cropped: _Cropped, held_out: _Files, parts: tuple[Drawings, Materials] | None
-    ) -> list[Batch | HiddenBatch]:
+    ) -> list[AnyBatch]:
         photographs = None
         if self.validation_images:
             photographs = _usable(cropped(held_out, self.validation_crop), "validation")
@@ -248,7 +255,7 @@ class TrainingData(LightningDataModule):
             rank_zero_warn("the batches never end: give the Trainer max_steps or max_time")
         return _Stream(self)
 
-    def val_dataloader(self) -> DataLoader[Batch | HiddenBatch]:
+    def val_dataloader(self) -> DataLoader[AnyBatch]:
         batches: Any = self.validation
         return DataLoader(batches, batch_size=None, generator=torch.Generator())
 
@@ -265,7 +272,7 @@ class _Stream:
     def __init__(self, data: TrainingData) -> None:
         self.data = data
 
-    def __iter__(self) -> Iterator[Batch | HiddenBatch]:
+    def __iter__(self) -> Iterator[AnyBatch]:
         first, ranks = 0, 1
         if (trainer := self.data.trainer) is not None:
             ranks = trainer.world_size

@@ -3,7 +3,7 @@
 import inspect
 import json
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, Literal, Self
@@ -23,7 +23,7 @@ from rlrp_torch.operators import Operator
 from rlrp_torch.training.batches import Batch
 from rlrp_torch.training.hiding import HiddenBatch, hidden_errors, repainted
 from rlrp_torch.training.losses import LOSSES, supervised_loss
-from rlrp_torch.training.own_batches import read_batch, read_observation
+from rlrp_torch.training.own_batches import read_batch, read_observation, read_options
 from rlrp_torch.training.recipe import RECIPE_KEY, recipe_of, recorded_recipe
 from rlrp_torch.training.schedule import progress, rate_share
 
@@ -46,7 +46,7 @@ class TrainingModule(LightningModule):
     """Trains a method at a rate that warms up, and falls to zero at the end of the run.
 
     It takes `TrainingData`, or any DataLoader whose batches are dicts of "observed" and "clean"
-    images, (N, C, H, W) each, and perhaps "cartoon" and "operator". `Trainer.validate` and
+    images, (N, C, H, W) each, and perhaps "cartoon", "operator" and the call's "options". `Trainer.validate` and
     `Trainer.test` log the same scores, and `Trainer.predict` gives a Decomposition for each batch.
 
     Args:
@@ -62,6 +62,7 @@ class TrainingModule(LightningModule):
         learning_rate: The peak rate. The default suits a few scalars; convolutions want about 1e-3.
         rate_factors: Factors on the rate, by a pattern for parameters' names such as predictor.*.
         warmup: Steps over which the rate rises.
+        hold: The share of the run for which the rate stays at its peak, before it falls.
         ema: Validate and save a moving average of the weights, with this decay; 0 for none.
 
     Example:
@@ -84,6 +85,7 @@ class TrainingModule(LightningModule):
         rate_factors: dict[str, float] | None = None,
         warmup: int = 10,
         ema: float = 0.0,
+        hold: float = 0.0,
     ) -> None:
         super().__init__()
         # A loaded method comes in eval mode, and Lightning leaves the mode as it finds it.
@@ -92,7 +94,7 @@ class TrainingModule(LightningModule):
         self.cartoon_weight, self.texture_weight = cartoon_weight, texture_weight
         self.layer_weight = layer_weight
         self.learning_rate, self.rate_factors = learning_rate, rate_factors or {}
-        self.make_optimizer, self.warmup, self.ema = optimizer, warmup, ema
+        self.make_optimizer, self.warmup, self.ema, self.hold = optimizer, warmup, ema, hold
         self.config: dict[str, Any] | None = None  # Goes into the checkpoints.
         self._skipped_steps = 0
         self._check()
@@ -119,8 +121,9 @@ class TrainingModule(LightningModule):
                 "layer_weight needs a method that takes every_layer, as UnrolledPPS does: "
                 "split(observed, operator, every_layer=False) then fills its result's `layers`"
             )
-        if not 0 <= self.ema < 1:
-            raise ValueError(f"ema must be at least 0 and below 1, got {self.ema}")
+        for name in ("ema", "hold"):
+            if not 0 <= (share := getattr(self, name)) < 1:
+                raise ValueError(f"{name} must be at least 0 and below 1, got {share}")
         for pattern, factor in self.rate_factors.items():
             if not (0 <= factor < math.inf and any(fnmatchcase(name, pattern) for name in names)):
                 raise ValueError(
@@ -149,8 +152,8 @@ class TrainingModule(LightningModule):
             )
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        batch = read_batch(batch)
-        loss = self._loss(batch, self._decomposed(batch))
+        batch, options = read_batch(batch), read_options(batch)
+        loss = self._loss(batch, self._decomposed(batch, options))
         self._latest_loss = loss.detach()
         self.log("train/loss", self._latest_loss, batch_size=len(batch.observed))
         return loss
@@ -158,22 +161,24 @@ class TrainingModule(LightningModule):
     def validation_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Decomposition]:
-        return {"parts": self._scored("val", read_batch(batch))}
+        return {"parts": self._scored("val", read_batch(batch), read_options(batch))}
 
     def test_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Decomposition]:
-        return {"parts": self._scored("test", read_batch(batch))}
+        return {"parts": self._scored("test", read_batch(batch), read_options(batch))}
 
     def predict_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> Decomposition:
-        parts: Decomposition = self(*read_observation(batch))
+        parts: Decomposition = self(*read_observation(batch), **read_options(batch))
         return parts
 
-    def _scored(self, stage: str, batch: Batch | HiddenBatch) -> Decomposition:
+    def _scored(
+        self, stage: str, batch: Batch | HiddenBatch, options: Mapping[str, Any]
+    ) -> Decomposition:
         """The result for a batch, whose scores are logged."""
-        parts, log = self._decomposed(batch), partial(self.log, sync_dist=True)
+        parts, log = self._decomposed(batch, options), partial(self.log, sync_dist=True)
         log(f"{stage}/loss", self._loss(batch, parts), batch_size=len(batch.observed))
         if isinstance(batch, HiddenBatch):
             return self.predict_step(batch)  # As it will be used.
@@ -206,9 +211,9 @@ class TrainingModule(LightningModule):
             return True  # The dicts of one dataset all have a cartoon, or none has.
         return all(read_batch(batch).has_parts.any() for batch in batches)  # type: ignore[union-attr]
 
-    def _decomposed(self, batch: Batch | HiddenBatch) -> Decomposition:
+    def _decomposed(self, batch: Batch | HiddenBatch, options: Mapping[str, Any]) -> Decomposition:
         observed = repainted(batch, self) if isinstance(batch, HiddenBatch) else batch.observed
-        options = {"every_layer": True} if self.layer_weight else {}
+        options = {**options, "every_layer": True} if self.layer_weight else options
         parts: Decomposition = self(observed, batch.operator, **options)
         return parts
 
@@ -252,7 +257,7 @@ class TrainingModule(LightningModule):
         self._skip_unless_finite(optimizer)
         spent = progress(self.trainer)
         spent = self.trainer.strategy.broadcast(spent)  # The ranks' clocks differ.
-        rate = self.learning_rate * rate_share(self.global_step, spent, self.warmup)
+        rate = self.learning_rate * rate_share(self.global_step, spent, self.warmup, self.hold)
         for group in optimizer.param_groups:
             group["lr"] = rate * group["factor"]
         self.log("train/learning_rate", rate, batch_size=1)

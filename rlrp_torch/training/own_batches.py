@@ -9,7 +9,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from rlrp_torch.core.inputs import as_float, as_operator
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
-from rlrp_torch.training.batches import Batch
+from rlrp_torch.training.batches import Batch, BatchWithOptions
 from rlrp_torch.training.hiding import HiddenBatch
 
 _FORM = (
@@ -21,6 +21,8 @@ _FORM = (
 
 def read_batch(batch: Any) -> Batch | HiddenBatch:
     """A batch to train or score on."""
+    if isinstance(batch, BatchWithOptions):
+        return batch.batch
     if isinstance(batch, Batch | HiddenBatch):
         return batch
     observed, operator = _images(batch, "observed"), as_operator(batch.get("operator"))
@@ -34,11 +36,19 @@ def read_batch(batch: Any) -> Batch | HiddenBatch:
 
 def read_observation(batch: Any) -> tuple[Tensor, Operator]:
     """What to predict from. It may also be a bare tensor, or a `TensorDataset`'s only one."""
+    batch = batch.batch if isinstance(batch, BatchWithOptions) else batch
     if isinstance(batch, Batch | HiddenBatch):
         return batch.noisy if isinstance(batch, HiddenBatch) else batch.observed, batch.operator
     batch = batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch
     batch = {"observed": batch} if isinstance(batch, Tensor) else batch
     return _images(batch, "observed"), as_operator(batch.get("operator"))
+
+
+def read_options(batch: Any) -> Mapping[str, Any]:
+    """The keywords with which the method is called on it."""
+    if isinstance(batch, BatchWithOptions):
+        return batch.options
+    return batch.get("options", {}) if isinstance(batch, Mapping) else {}
 
 
 def _images(batch: Any, key: str) -> Tensor:

@@ -97,6 +97,11 @@ class Photographs(Library):
             crop = v2.functional.rgb_to_grayscale(crop)
         return crop.expand(*crop.shape[:-3], channels, -1, -1)
 
+    def draw(self) -> Tensor:
+        """A whole page, in grey or RGB."""
+        page = expanded(self.stored(3).pixels)
+        return page if len(page) in (1, 3) else page[_below(len(page))][None]
+
 
 def _below(count: int) -> int:
     return int(torch.randint(count, ()))

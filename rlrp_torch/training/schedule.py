@@ -25,6 +25,6 @@ def is_endless(trainer: Trainer) -> bool:
     return not (timed or trainer.max_steps >= 0 or isinstance(trainer.limit_train_batches, int))
 
 
-def rate_share(step: int, spent: float, warmup: int) -> float:
-    """A linear rise over `warmup` steps, times a linear fall to zero over the whole run."""
-    return min((step + 1) / (warmup + 1), 1.0) * (1 - spent)
+def rate_share(step: int, spent: float, warmup: int, hold: float = 0.0) -> float:
+    """A linear rise over `warmup` steps, times a linear fall to zero after the share `hold`."""
+    return min((step + 1) / (warmup + 1), 1.0) * min((1 - spent) / (1 - hold), 1.0)

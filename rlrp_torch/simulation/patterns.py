@@ -1,0 +1,109 @@
+"""Regular patterns that lie over a picture: interference, canvas and paper, and halftone screens."""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from rlrp_torch.operators.neighbourhoods import gaussian_mean
+from rlrp_torch.simulation.dice import Dice, rotated
+from rlrp_torch.simulation.scenes import Scene
+
+# A screen is printed this many times as finely as it is scanned.
+_PRINT_SCALE = 3
+# The lowest harmonics of a lattice, in units of its two axes.
+_HARMONICS = ((1, 1), (1, -1), (2, 0), (0, 2), (2, 1), (1, 2), (2, -1), (-1, 2), (3, 0), (0, 3))
+
+
+def under_pattern(picture: Tensor, dice: Dice) -> Scene:
+    """A square (C, H, W) picture in [0, 1] is the cartoon, and a random pattern the texture."""
+    side, kind = picture.shape[-1], dice.choice(("waves",) * 4 + ("lattice",) * 5 + ("screen",) * 3)
+    if kind == "screen":
+        image, picture = _screened(picture, dice)
+        return Scene(image, picture, image - picture)
+    pattern = _interference(side, dice) if kind == "waves" else _lattice(side, dice)
+    strength = dice.uniform(0.035, 0.09) if dice.chance(0.55) else dice.log_uniform(0.008, 0.16)
+    pattern = strength * pattern / pattern.square().mean().sqrt().clamp_min(0.1)
+    if dice.chance(0.3):
+        pattern = pattern * (dice.uniform(0.1, 0.5) * dice.field(side, side, 60)).exp()
+    if len(picture) > 1 and dice.chance(0.35):
+        pattern = pattern * (dice.uniform(0, 1) + dice.uniform(0.2, 0.8) * dice.randn(3, 1, 1))
+    if dice.chance(0.7 if kind == "lattice" else 0.25):  # It changes how much light returns.
+        pattern = 2 * pattern * picture
+    image = picture + pattern
+    image = image.clamp(0, 1) if dice.chance(0.4) else image
+    return Scene(image, picture, image - picture)
+
+
+def _phases(side: int, period: float, bend: float, dice: Dice) -> tuple[Tensor, Tensor]:
+    """Two phases at right angles, at any angle, and displaced by about `bend` pixels."""
+    x, y = torch.arange(float(side)), torch.arange(float(side))[:, None]
+    if bend:
+        spacing = dice.uniform(0.6, 1.6) * side
+        x, y = (axis + bend * dice.field(side, side, spacing) for axis in (x, y))
+    x, y = rotated(x, y, dice.angle(0.2))
+    return 2 * math.pi * x / period + dice.angle(), 2 * math.pi * y / period + dice.angle()
+
+
+def _interference(side: int, dice: Dice) -> Tensor:
+    pattern, bend = torch.zeros(side, side), dice.choice((0, 0, 0, 0.5, dice.uniform(1, 8)))
+    for _ in range(dice.choice((1, 1, 2, 2, 2, 3, 4))):
+        period = dice.uniform(2.2, 13) if dice.chance(0.75) else dice.log_uniform(2, 24)
+        phase = _phases(side, period, bend, dice)[0]
+        wave = phase.cos() + dice.choice((0, 0, 0, 0.4)) * (2 * phase + dice.angle()).cos()
+        pattern += dice.uniform(0.5, 1) * wave
+    return pattern
+
+
+def _lattice(side: int, dice: Dice) -> Tensor:
+    """Canvas or embossed paper: square, oblong or hexagonal, and never quite straight."""
+    period = dice.uniform(3.5, 11) if dice.chance(0.7) else dice.log_uniform(2.5, 18)
+    a, b = _phases(side, period, dice.choice((0, 0.4, 0.8, 1.2, 2)), dice)
+    hexagonal = dice.chance(0.2)
+    if hexagonal:
+        b = (a + math.sqrt(3) * b) / 2
+    elif dice.chance(0.3):
+        b = dice.log_uniform(0.6, 1.4) * b + dice.uniform(-0.15, 0.15) * a
+    if dice.chance(0.3):  # Threads are unevenly spaced.
+        a, b = (x + dice.uniform(0.1, 0.6) * dice.field(side, side, 4 * period) for x in (a, b))
+    pattern = a.cos() + dice.choice((1, 1, dice.uniform(0.2, 1))) * b.cos()
+    pattern = pattern + hexagonal * (a - b).cos()
+    richness = dice.uniform(0, 1.1)
+    for m, n in _HARMONICS[: dice.choice((2, 2, 4, 10))]:
+        weight = richness * dice.uniform(0.3, 1.5) / (m * m + n * n)
+        pattern = pattern + weight * (m * a + n * b + dice.angle()).cos()
+    if dice.chance(0.3):  # And unevenly thick.
+        pattern = pattern * (1 + dice.uniform(0.05, 0.4) * dice.field(side, side, 1.5 * period))
+    return pattern
+
+
+def _screened(picture: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
+    """A scan of the picture as printed in dots or lines, and the tones that those stand for."""
+    side, lines = _PRINT_SCALE * picture.shape[-1], dice.chance(0.1)
+    period = _PRINT_SCALE * (
+        dice.uniform(3, 5.5) if dice.chance(0.65) else dice.log_uniform(2.4, 9)
+    )
+    screens = []
+    for _ in range(len(picture) if dice.chance(0.7) else 1):  # Each ink has its own angle.
+        a, b = _phases(side, period, 0, dice)
+        screens.append(a.cos() if lines else a.cos() + b.cos())
+    tones = picture.clamp(0, 1)
+    thresholds = (
+        (-math.pi * tones).cos().neg() if lines else _dot_sizes()[(255 * tones).round().long()]
+    )
+    thresholds = interpolate(thresholds[None], side, mode="bilinear")
+    printed = (thresholds > torch.stack(screens)).float()
+    scan = avg_pool2d(gaussian_mean(printed, dice.choice((0.8, 1.2, 1.2, 1.6, 2.4))), _PRINT_SCALE)[
+        0
+    ]
+    ink, paper = (dice.uniform(0, 0.25), dice.uniform(0.75, 1)) if dice.chance(0.6) else (0, 1)
+    return ink + (paper - ink) * scan, ink + (paper - ink) * tones
+
+
+@cache
+def _dot_sizes() -> Tensor:
+    """For each of 256 tones, the threshold under which that share of a dot screen lies."""
+    wave = torch.linspace(0, math.pi, 200, dtype=torch.float32).cos()
+    return (wave[:, None] + wave).flatten().quantile(torch.linspace(0, 1, 256, dtype=torch.float32))

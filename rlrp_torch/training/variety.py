@@ -1,0 +1,38 @@
+"""What a network for any image needs to see, beyond photographs and blended scenes."""
+
+from dataclasses import dataclass, fields
+
+
+@dataclass(frozen=True)
+class Variety:
+    """Shares, from 0 to 1, of further kinds of example. They need images, drawings and materials.
+
+    Args:
+        subjects: Of the photographs, those that give way to soft and dark views, close-ups of
+            materials, pages, skies and fixed patterns.
+        lettering: Of the drawings in scenes, those that are text and thin lines.
+        photographic: Of the same, those that are calm parts of photographs, such as faces.
+        overlaid: Of the scenes, those whose texture is moiré, canvas or a halftone screen.
+        patterns: Of all crops, those that the method is to split with `pattern=True`. They are
+            whole pictures, and most lie under such a pattern.
+        noiseless: Of the crops with a known cartoon, those that are spared the noise.
+        bystanders: Of the crops without a mask or a blur, those that get a border, a caption or a
+            lamp, or that are grey or lack a channel although stored in colour.
+
+    Example:
+        >>> rl.training.Variety(lettering=0.2).patterns
+        0.0
+    """
+
+    subjects: float = 0.0
+    lettering: float = 0.0
+    photographic: float = 0.0
+    overlaid: float = 0.0
+    patterns: float = 0.0
+    noiseless: float = 0.0
+    bystanders: float = 0.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if not 0 <= (share := getattr(self, field.name)) <= 1:
+                raise ValueError(f"variety.{field.name} is a share, from 0 to 1; got {share}")
