@@ -28,6 +28,8 @@ COLUMNS = {
     "seconds": Column("Seconds", 3, ranked=False),
     "cpu_seconds": Column("CPU seconds", 3, ranked=False),
 }
+# The heading over each method's `closeness`.
+IMPLEMENTATION = "Implementation"
 _RESTORATION, _COST = ("snr", "psnr", "ssim"), ("iterations", "seconds", "cpu_seconds")
 _CORRELATION_NOTE = "The correlation is that of cartoon and texture, and lower is better."
 LEAD_NOTE = (
@@ -129,7 +131,8 @@ def tuning_table(results: CellTable) -> Table:
         for degradation, chosen in results.tuned.items()
         for method, options in chosen.items()
     ]
-    return Table("Tuned options", ["Degradation", "Method", "Options", "Closeness"], rows, range(0))
+    headings = ["Degradation", "Method", "Options", IMPLEMENTATION]
+    return Table("Tuned options", headings, rows, range(0))
 
 
 def failure_table(results: CellTable) -> Table:
@@ -138,14 +141,14 @@ def failure_table(results: CellTable) -> Table:
         [degradation, method, str(count), error, results.closeness[method]]
         for (degradation, method, error), count in failures.items()
     ]
-    headings = ["Degradation", "Method", "Cells", "Error", "Closeness"]
+    headings = ["Degradation", "Method", "Cells", "Error", IMPLEMENTATION]
     return Table("Failures", headings, rows, range(2, 3))
 
 
 def method_table(results: CellTable, title: str, columns: dict[str, list[str]], note: str) -> Table:
-    """A row for each method, ending in its closeness to its source."""
+    """A row for each method, ending in how its implementation relates to its source."""
     rows = zip(results.closeness, *columns.values(), results.closeness.values(), strict=True)
-    headings = ["Method", *columns, "Closeness"]
+    headings = ["Method", *columns, IMPLEMENTATION]
     return Table(title, headings, list(rows), range(1, len(columns) + 1), note)
 
 

@@ -71,13 +71,19 @@ def test_latex_spells_out_every_special_character():
     ) in latex.splitlines()
 
 
-def test_every_table_of_a_baseline_gives_its_closeness(folder):
+def test_every_table_of_a_baseline_describes_its_implementation(folder):
     closeness = rl.baselines.about("median").closeness
     tables = [t for t in (folder / "tables.md").read_text("utf-8").split("###") if "median" in t]
     assert len(tables) == 3
     assert all(closeness in table for table in tables)
     for name in ("summary.csv", "cells.csv", "tables.tex", "index.html"):
         assert closeness in (folder / name).read_text("utf-8")
+    for name in ("tables.md", "tables.tex", "index.html"):
+        text = (folder / name).read_text("utf-8")
+        assert "Implementation" in text
+        assert "Closeness" not in text
+    for name in ("summary.csv", "cells.csv"):  # Programs read these by their released keys.
+        assert "closeness" in next(csv.reader(io.StringIO((folder / name).read_text("utf-8"))))
 
 
 def test_the_page_needs_no_other_file_and_shows_the_parts(folder):
