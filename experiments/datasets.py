@@ -1,7 +1,8 @@
 """The fixed cases on which results are reported, and the images set aside for tuning.
 
-`data` is a folder laid out as docs/data.md describes. With `data=None`, small images bundled with
-scikit-image stand in, so that every script has a quick mode. Images are (C, H, W) in [0, 1].
+`data` is a folder laid out as docs/data.md describes, and what is read from it is checked against
+the manifest. With `data=None`, small images bundled with scikit-image stand in, so that every
+script has a quick mode. Images are (C, H, W) in [0, 1].
 """
 
 from pathlib import Path
@@ -12,6 +13,7 @@ from PIL import Image
 from skimage import data as bundled
 from torch import Tensor
 
+from experiments import manifest
 from rlrp_torch.simulation.crop import centre
 
 TEST_GROUPS = ("classic", "kodak", "textures", "cartoons")
@@ -31,7 +33,7 @@ def load(data: Path | None, name: str, size: int | None = None, *, colour: bool 
         picture = Image.fromarray(getattr(bundled, name)())
         picture, size = picture.reduce(2), QUICK_SIZE
     else:
-        picture = Image.open(data / name)
+        picture = Image.open(manifest.checked_file(data, name))
     with picture:
         pixels = np.atleast_3d(np.asarray(picture.convert("RGB" if colour else "L"), np.float32))
     image = torch.from_numpy(pixels / 255).permute(2, 0, 1)
@@ -111,10 +113,8 @@ def _held_out(data: Path, group: str) -> list[str]:
 
 
 def listing(data: Path, folder: str) -> list[str]:
-    if not (data / folder).is_dir():
-        raise FileNotFoundError(f"{data / folder} is missing; docs/data.md describes the layout")
-    files = sorted((data / folder).iterdir())
-    return [f"{folder}/{file.name}" for file in files if not file.name.startswith(".")]
+    """A folder's files, in order. Their contents are checked too, so any reader may open them."""
+    return manifest.checked_folder(data, folder)
 
 
 def mix(cartoon: Tensor, texture: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Fixed cases with real parts: drawings on materials, Guennec et al.'s triples, camera noise.
+"""Real fixed cases: drawings under materials, Guennec et al.'s ten images, camera noise.
 
 As in `datasets`, `data=None` gives small bundled stand-ins. Each function returns pairs by name,
 for reporting or, with `tuning`, others of the same kind that are set aside for choosing options.
@@ -24,7 +24,7 @@ _LEAST_DETAIL = 0.03
 
 
 def blends(data: Path | None, *, tuning: bool = False) -> dict[str, Pair]:
-    """(image, true cartoon) in colour: 18 of 256 × 256, or for tuning 6 of 128 × 128."""
+    """Drawings under materials, as (image, true cartoon): 18 of 256², or for tuning 6 of 128²."""
     if data is None:
         names = ("coffee", "chelsea") if tuning else ("astronaut", "camera")
         opaque = torch.ones(1, datasets.QUICK_SIZE, datasets.QUICK_SIZE)
@@ -42,7 +42,10 @@ def blends(data: Path | None, *, tuning: bool = False) -> dict[str, Pair]:
 
 
 def triples(data: Path | None, *, tuning: bool = False) -> dict[str, Pair]:
-    """(image, true cartoon), grey and 64 × 64. For tuning they are drawn by the source's recipe."""
+    """Guennec et al.'s ten images, as (image, true cartoon), grey and 64 × 64.
+
+    For tuning, others are drawn by the source's recipe.
+    """
     if data is not None and not tuning:
         files = datasets.listing(data, "ground_truth")
         return {
