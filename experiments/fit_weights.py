@@ -32,7 +32,7 @@ _LEAST_ERROR = 1e-5
 _RIDGE = 0.003
 _MOST_ITERATIONS = 40
 # A change that gains less, in dB, is more likely to fit these few images than the next ones.
-_LEAST_GAIN = 0.02
+_LEAST_GAIN = 0.05
 
 
 def score(case: Case, restored: Tensor, cartoon: Tensor) -> Tensor:
@@ -166,7 +166,7 @@ def main(argv: Sequence[str] | None = None) -> Constants:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
     flags.add_argument("--steps", type=int, default=200, help="of the gradient's descent")
-    flags.add_argument("--outline-cases", type=int, default=12, help="0 leaves `edges` as it is")
+    flags.add_argument("--outline-cases", type=int, default=40, help="0 leaves `edges` as it is")
     flags.add_argument(
         "--no-patches", dest="patches", action="store_false", help="skip that search"
     )

@@ -109,7 +109,7 @@ class Cases:
         )
         case = _degraded(clean, noise, dice)
         # Under noise the ratio of the weights also decides the restoration, which comes first.
-        case.cartoon, case.cartoon_weight = cartoon[None], 1.5 if noise == "none" else 0.6
+        case.cartoon, case.cartoon_weight = cartoon[None], 1.5 if noise == "none" else 0.9
         return case
 
     def operator(self, dice: Dice) -> Case:

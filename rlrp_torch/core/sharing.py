@@ -65,15 +65,15 @@ def refined_level(planes: Tensor, rough: Tensor) -> Tensor:
     brought = (precision.square() / own / own[:, None]).sum(1) - (count - 1) / pixels
     left = (own * brought.clamp_min(1) * max(pixels - count, 1)).rsqrt().to(rough).view_as(rough)
     residuals = ((precision / own.sqrt()[:, None]) @ rows).to(planes).view_as(planes)
-    level = left * (_ABOVE_EDGE * math.sqrt(pixels) * _finest_level(residuals)).clamp_max(1)
+    level = left * (_ABOVE_EDGE * math.sqrt(pixels) * finest_level(residuals)).clamp_max(1)
     # Noise that hides under a plane's detail shows once the other planes have explained that.
-    uncovered = (level < _finest_level(planes) / 2) | (level > _WHITE * left)
+    uncovered = (level < finest_level(planes) / 2) | (level > _WHITE * left)
     # With hardly more planes than components, the last component would pass for it.
     uncovered &= (brought < _MOST_BROUGHT).view_as(rough)
     return torch.where(uncovered | (level < _DOUBT * rough), level, rough)
 
 
-def _finest_level(planes: Tensor) -> Tensor:
+def finest_level(planes: Tensor) -> Tensor:
     """A robust deviation (T, 1, 1, 1) of the finest quarter of the block cosines."""
     waves = _block_cosines(planes)
     finest = waves[..., waves.shape[-2] // 2 :, waves.shape[-1] // 2 :]

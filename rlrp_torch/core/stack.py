@@ -15,7 +15,7 @@ from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.arrays import as_given, as_tensor, known_in, masked, split_around_holes
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
-from rlrp_torch.core.sharing import best_sharing, completed, refined_level
+from rlrp_torch.core.sharing import best_sharing, completed, finest_level, refined_level
 from rlrp_torch.core.tiles import SMALLEST_TILE, Tiled, can_be_told
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.rules import noise_of
@@ -228,7 +228,8 @@ def _standardised(
     centred = filled - mean
     tails = tails * (tails > _LEAST_TAILS)
     if holes or tails.any():
-        unit = torch.hypot(level, faint)
+        # Noise under a plane's detail may read as none, and that plane would outweigh the others.
+        unit = torch.hypot(torch.maximum(level, finest_level(centred) / 2), faint)
         centred = unit * completed(centred / unit, known, tails)
         shift = centred.mean((2, 3), keepdim=True)
         centred, mean = centred - shift, mean + shift

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import may_look
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import middle, ramp
@@ -53,15 +54,17 @@ class Units:
         blurs = [stage for stage in stages_of(operator) if isinstance(stage, Blur)]
         reach = contrast * (_FAR_UNDER_BLUR if blurs else _FAR)
         distance = deviation.abs() / reach
-        # A source of light or a gap has at least two neighbours that stand out with it.
-        far = ramp(distance, 1, 2) * ramp(local_mean(ramp(distance, 0.02, 0.1)), 1.9 / 9, 2.9 / 9)
-        if noise.outliers is not None:
-            far = far * ramp(noise.outliers, 0.9, 0.5)
-        kept = far * deviation
-        inside = torch.minimum(torch.maximum(observed, median - 2 * reach), median + 2 * reach)
-        inside = inside.lerp(median, far)
-        inside = inside if known is None else inside * known
         offset = first_guess(Compose(*blurs), median) if blurs else median
+        inside, kept = observed, 0 * offset
+        if not (may_look(distance) and distance.amax() <= 1):
+            # A source of light or a gap has at least two neighbours that stand out with it.
+            company = local_mean(ramp(distance, 0.02, 0.1))
+            far = ramp(distance, 1, 2) * ramp(company, 1.9 / 9, 2.9 / 9)
+            if noise.outliers is not None:
+                far = far * ramp(noise.outliers, 0.9, 0.5)
+            inside = torch.minimum(torch.maximum(observed, median - 2 * reach), median + 2 * reach)
+            inside, kept = inside.lerp(median, far), far * deviation
+        inside = inside if known is None else inside * known
         common = (inside - operator.A(offset.expand_as(observed))) / gain
         return cls(gain, offset + kept, common)
 

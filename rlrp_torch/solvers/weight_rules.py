@@ -61,7 +61,7 @@ def choose_weights(
     least_tau = contrast * times(k.least_tau) * like.shape[1] ** (terms.variation.coupled / 4)
     tau = torch.hypot(noise.level * local * times(k.tau), least_tau)
     least_mu = contrast * times(k.least_mu)
-    mu = torch.hypot(_mean(_say(noise) * noise.by_channel) * times(k.mu), least_mu)
+    mu = torch.hypot(_mean(_channel_shares(noise) * noise.by_channel) * times(k.mu), least_mu)
     # With little noise to remove, μ / τ decides the split, so it returns to a clean image's.
     balance = ((mu / least_mu) / (_mean(tau) / least_tau)) ** (facts["splitting"] / 2)
     tau, mu = tau * balance, mu / balance
@@ -101,8 +101,11 @@ def _facts(
 ) -> Facts:
     """Logarithms of ratios, and conditions between 0 and 1: numbers, or (N, 1, 1, 1) each."""
     assert noise.outliers is not None and noise.detail is not None
-    say = _say(noise)
-    prominence, level = _mean(say * noise.prominence), _mean(say * noise.by_channel) / contrast
+    shares = _channel_shares(noise)
+    prominence, level = (
+        _mean(shares * noise.prominence),
+        _mean(shares * noise.by_channel) / contrast,
+    )
     floor = _LEAST_SHARE * _USUAL_NOISE
     relative = (noise.level / contrast + floor) / (level + floor)
     detail = ((noise.detail[..., ::4, ::4] + 0.2 * noise.by_channel) / contrast + floor).log()
@@ -119,10 +122,10 @@ def _facts(
         "smoothness": ((1 - _USUAL_PROMINENCE) / (1 - prominence + _LEAST_SHARE)).log(),
         "clean": (1 - prominence) ** 4,
         # Low for a texture that covers everything, and high where detail lies in a few edges.
-        "patchiness": 4 * _mean(say * (detail - detail.mean((2, 3), True)).abs()).clamp_max(0.7)
+        "patchiness": 4 * _mean(shares * (detail - detail.mean((2, 3), True)).abs()).clamp_max(0.7)
         - 1.3,
-        "grain": _mean(say * noise.grain).log(),
-        "unevenness": _mean(say * relative.square().square()).log() / 4,
+        "grain": _mean(shares * noise.grain).log(),
+        "unevenness": _mean(shares * relative.square().square()).log() / 4,
         "heavy": noise.tails,
         "outliers": _mean(noise.outliers if known is None else noise.outliers * known).sqrt(),
         "size": math.log(math.sqrt(like.shape[-2] * like.shape[-1]) / _USUAL_SIDE),
@@ -143,10 +146,10 @@ def _facts(
     return facts
 
 
-def _say(noise: Noise) -> Tensor:
+def _channel_shares(noise: Noise) -> Tensor:
     """A channel counts in proportion to its noise, so that an empty one does not count."""
-    say = noise.by_channel + _LEAST_SHARE * noise.overall + tiny(noise.level)
-    return say / say.mean(1, keepdim=True)
+    shares = noise.by_channel + _LEAST_SHARE * noise.overall + tiny(noise.level)
+    return shares / shares.mean(1, keepdim=True)
 
 
 def _product(powers: Powers, facts: Facts, like: Tensor) -> Tensor:

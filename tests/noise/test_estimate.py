@@ -12,6 +12,8 @@ from rlrp_torch.noise import learned
 from rlrp_torch.noise.network import NoiseEstimator
 from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.operators import Identity
+from rlrp_torch.operators.neighbourhoods import gaussian_mean
+from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.samples import sample_image
 
 DISC = scene(160)[0]
@@ -173,3 +175,10 @@ def test_a_large_image_is_read_in_tiles_to_the_same_effect(monkeypatch):
     tiled = noise_of(image, Identity())
     assert 0 < (tiled.level / whole.level).log().abs().mean() < 0.1
     assert torch.equal(tiled.outliers > 0.9, image > 2)
+
+
+def test_the_noise_of_a_jpeg_is_found_wherever_it_was_cropped():
+    clean = interpolate(sample_image("coffee")[None, :, 100:156, 200:256], scale_factor=3)[0]
+    shot, _ = Degradation.parse("camera:0.012,jpeg=78")(gaussian_mean(clean[None], 1.5)[0], 0)
+    levels = torch.cat([rl.estimate_noise(shot[:, k:, k:]).overall for k in (0, 1, 2, 4)])
+    assert levels.min() > max(0.75 * levels.max(), 0.003)

@@ -123,8 +123,9 @@ def test_texture_acts_gradually_on_a_stitched_design_with_edges():
 def test_a_trace_of_grain_leaves_the_ratio_of_the_weights_to_the_split():
     image = sample_image("brick")[:, :96, :96]
     trace = replace(
-        rl.estimate_noise(image), level=torch.full((1, 1, 1, 1), 0.003), grain=2.5, tails=0
+        rl.estimate_noise(image), level=torch.full((1, 1, 1, 1), 0.002), grain=2.5, tails=0
     )
+    assert noise_of(image[None], Identity(), trace).prominence < 0.25  # Or it is no trace.
     ratios = [(w := rl.decompose(image, noise=x).weights).mu / w.tau for x in (0, trace)]
     assert ratios[1].item() == pytest.approx(ratios[0].item(), rel=0.05)
 

@@ -18,7 +18,7 @@ SAMPLES = Path(__file__).parents[1] / "samples"
         ("model-v1.safetensors", False, [0.140957, 0.017042, 0.074396]),
         ("checkpoint-v1.ckpt", True, [0.144223, 0.000326, 0.093866]),
         ("model-v2.safetensors", False, [0.125491, 0.03021, 0.053899]),
-        ("model-v3.safetensors", True, [0.148964, 0.000438, 0.072169]),
+        ("model-v3.safetensors", True, [0.149309, 0.000573, 0.071169]),
         ("checkpoint-v2.ckpt", True, [0.144302, 0.000386, 0.09303]),
     ],
 )
