@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate, pad
 
 from experiments import datasets, real_cases
 from experiments.noise_examples import Sources
@@ -17,6 +18,8 @@ from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
 
 _SIDES = (64, 96, 96, 128, 128, 128, 192, 256)
+# A clean image counts as whole from about 50 dB.
+_LEAST_ERROR = 1e-5
 _USUAL_NOISES = (
     "student-t:0.1",
     "student-t:0.1",
@@ -26,6 +29,7 @@ _USUAL_NOISES = (
     "gaussian:0.03..0.15,clip=no",
     "gaussian:0.005..0.1",
     "student-t:0.1..0.25",
+    "student-t:0.02..0.1,resize=1.2..2",
 )
 _OPERATORS = (
     "keep=0.3..0.9",
@@ -52,6 +56,14 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict)
 
 
+def score(case: Case, restored: Tensor, cartoon: Tensor) -> Tensor:
+    """In decibels."""
+    found = -10 * ((restored - case.clean).square().mean() + _LEAST_ERROR).log10()
+    if case.cartoon is None:
+        return found
+    return found - 10 * case.cartoon_weight * (cartoon - case.cartoon).var((2, 3)).mean().log10()
+
+
 class Cases:
     """Free images under simulated degradations, and the camera shots that are kept for tuning."""
 
@@ -61,13 +73,19 @@ class Cases:
         self.sides = _SIDES if data else (datasets.QUICK_SIZE,)
         self.kinds: dict[str, tuple[int, Callable[[Dice], Case]]] = {
             "random": (6, self.random),
-            "usual": (10, self.usual),
+            "usual": (11, self.usual),
+            "strong": (3, self.strong),
+            "specks": (2, self.specks),
+            "bordered": (2, self.bordered),
+            "bands": (1, self.bands),
             "clean": (3, self.clean),
             "camera": (3, self.camera),
             "split": (5, self.split),
             "operator": (5, self.operator),
             "options": (3, self.options),
+            "gaussian": (0, self.gaussian),
             "outlines": (0, partial(self.split, side=min(160, max(self.sides)), colour=0.8)),
+            "clean split": (0, partial(self.split, side=max(self.sides), colour=0, noisy=0)),
         }
 
     def draw(self, seed: int, kind: str | None = None) -> Case:
@@ -82,6 +100,41 @@ class Cases:
     def usual(self, dice: Dice) -> Case:
         return _degraded(self._photograph(dice), dice.choice(_USUAL_NOISES), dice)
 
+    def gaussian(self, dice: Dice) -> Case:
+        return _degraded(self._photograph(dice), "gaussian:0.02..0.12", dice)
+
+    def strong(self, dice: Dice) -> Case:
+        """Noise about as large as the picture's contrast: speckle, a few photons, or Gaussian."""
+        clean = dice.uniform(0, 0.15) + dice.uniform(0.3, 0.8) * self._photograph(dice, largest=128)
+        if dice.chance(0.4):
+            noise = dice.choice(("poisson:0.15..0.6", "gaussian:0.1..0.35"))
+            return _degraded(clean, f"{noise},clip=no", dice)
+        looks = torch.full_like(clean, dice.choice((1, 1, dice.log_uniform(1, 8))))
+        return Case((clean * torch.distributions.Gamma(looks, looks).sample())[None], clean[None])
+
+    def specks(self, dice: Dice) -> Case:
+        """A few black and white specks, of one pixel or four, on a clean photograph."""
+        clean, side = self._photograph(dice, largest=128)[None], dice.choice((1, 2, 2))
+        cells = dice.rand(1, 1, *(length // side for length in clean.shape[2:]))
+        draw = interpolate(cells, clean.shape[2:]) / dice.log_uniform(0.003, 0.05)
+        return Case(torch.where(draw < 1, draw.round(), clean), clean)
+
+    def bordered(self, dice: Dice) -> Case:
+        """A wide black or white border, which changes the image's range and not its noise."""
+        noise = dice.choice(("gaussian:0.02..0.1", "gaussian:0.02..0.1", "student-t:0.03..0.12"))
+        case = _degraded(0.1 + 0.8 * self._photograph(dice, largest=128), noise, dice)
+        margins, fill = [dice.integer(4, 40) for _ in range(4)], dice.choice((0, 0, 1))
+        return Case(pad(case.observed, margins, value=fill), pad(case.clean, margins, value=fill))
+
+    def bands(self, dice: Dice) -> Case:
+        """Many mixtures of a picture's colours, coupled."""
+        colours = self.sources.subject(datasets.QUICK_SIZE, 3, dice)
+        mixtures = (2 * dice.randn(dice.integer(8, 64), 3)).softmax(1)
+        noise = dice.choice(("gaussian:0.02..0.1,clip=no", "student-t:0.03..0.12"))
+        case = _degraded(torch.tensordot(mixtures, colours, 1), noise, dice)
+        case.options = {"colour": "coupled"}
+        return case
+
     def clean(self, dice: Dice) -> Case:
         """A material, whose own grain is the likeliest to be taken for noise."""
         return _degraded(self._photograph(dice, largest=96, cloth=True), "none", dice)
@@ -92,8 +145,10 @@ class Cases:
         mean, shot = pair[:, None, :, top : top + side, left : left + side]
         return Case(shot, mean)
 
-    def split(self, dice: Dice, side: int | None = None, colour: float = 0.15) -> Case:
-        """A drawing on a material, clean or under noise."""
+    def split(
+        self, dice: Dice, side: int | None = None, colour: float = 0.15, noisy: float = 0.625
+    ) -> Case:
+        """A drawing on a material, with these chances of colour and of noise."""
         side = side or dice.choice(self.sides[len(self.sides) // 3 :])
         drawing = self.sources.drawings.draw()
         drawing = random_view(drawing, side, 1, dice, upright=1, beyond="zeros")
@@ -104,9 +159,8 @@ class Cases:
         grain = detail(material, 10)
         grain = dice.uniform(0.04, 0.11) * grain / grain.std().clamp_min(0.01)
         clean = (cartoon + (1 if dice.chance(0.5) else 2 * cartoon) * grain).clamp(0, 1)
-        noise = dice.choice(
-            ("none",) * 3 + ("student-t:0.05..0.15",) * 4 + ("gaussian:0.005..0.08",)
-        )
+        noises = ("student-t:0.05..0.15",) * 4 + ("gaussian:0.005..0.08",)
+        noise = dice.choice(noises) if dice.chance(noisy) else "none"
         case = _degraded(clean, noise, dice)
         # Under noise the ratio of the weights also decides the restoration, which comes first.
         case.cartoon, case.cartoon_weight = cartoon[None], 1.5 if noise == "none" else 0.9

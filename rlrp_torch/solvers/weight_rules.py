@@ -122,8 +122,7 @@ def _facts(
         "smoothness": ((1 - _USUAL_PROMINENCE) / (1 - prominence + _LEAST_SHARE)).log(),
         "clean": (1 - prominence) ** 4,
         # Low for a texture that covers everything, and high where detail lies in a few edges.
-        "patchiness": 4 * _mean(shares * (detail - detail.mean((2, 3), True)).abs()).clamp_max(0.7)
-        - 1.3,
+        "patchiness": 2.7 * _spread(detail, shares).clamp_max(1) - 1.3,
         "grain": _mean(shares * noise.grain).log(),
         "unevenness": _mean(shares * relative.square().square()).log() / 4,
         "heavy": noise.tails,
@@ -144,6 +143,12 @@ def _facts(
             facts[name] = facts[name] * (1 - noise.tails)
         facts["size"] = 0.0
     return facts
+
+
+def _spread(maps: Tensor, shares: Tensor) -> Tensor:
+    """The mean deviation, weighted by itself, so a flat border at the mean does not dilute it."""
+    deviation = (maps - maps.mean((2, 3), keepdim=True)).abs()
+    return _mean(shares * deviation.square()) / (_mean(shares * deviation) + _LEAST_SHARE)
 
 
 def _channel_shares(noise: Noise) -> Tensor:

@@ -110,7 +110,7 @@ def test_a_result_shows_its_three_parts_in_a_notebook():
     parts = rl.decompose(noisy())
     shown = np.asarray(Image.open(io.BytesIO(parts._repr_png_())))[..., 0] / 255
     expected = torch.cat([parts.cartoon, parts.texture + 0.5, parts.restored], 1)
-    np.testing.assert_allclose(shown, expected, atol=0.003)
+    np.testing.assert_allclose(shown, expected.clamp(0, 1), atol=0.003)
 
 
 def test_it_reaches_the_optimum_that_a_plain_solver_finds_for_its_maps():

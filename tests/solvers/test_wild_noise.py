@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-from examples import known_limit
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 import rlrp_torch as rl
@@ -78,7 +77,6 @@ def test_clipping_alone_does_not_make_tails_heavy():
     assert score(clean, seen) > max(score(clean, seen, noise=light) - 0.1, rl.psnr(clean, seen) + 1)
 
 
-@known_limit("the weights are too light, and it is 0.7 dB behind")
 def test_speckle_of_one_look_goes_better_than_by_a_mean():
     clean = 0.05 + 0.4 * GREY
     seen = clean * torch.empty_like(clean).exponential_()
