@@ -62,7 +62,7 @@ def test_the_gain_of_a_blur_is_the_norm_of_its_kernel():
 
 @needs_bm3d
 def test_robust_bm3d_removes_the_outliers_that_bm3d_keeps():
-    clean = steps(24)
+    clean = steps(48)
     observed = rl.add_noise(clean, "student-t", 0.05, clip=True, seed=0)
     plain, robust = (baselines.get(name)(observed).restored for name in ("BM3D", "robust-BM3D"))
     assert rl.snr(clean, observed) + 1 < rl.snr(clean, plain) < rl.snr(clean, robust) - 3
