@@ -1,6 +1,6 @@
 """Cartoons that are no clip art: pages of text, and the calm parts of photographs.
 
-Each is a drawing for `blended_scene`: red, green and blue times the opacity, and then the opacity.
+Most are drawings for `blended_scene`: red, green and blue times the opacity, and then the opacity.
 """
 
 import torch
@@ -16,7 +16,8 @@ _CANDIDATES = 4
 
 def lettered(side: int, dice: Dice, drawing: Supply) -> Tensor:
     """Text and thin lines, alone or over a drawing."""
-    ink = random_ink(side, side, dice, sparse=0.25, smallest=10)[None]
+    stroke = dice.choice((0, dice.uniform(0, 0.05)))
+    ink = random_ink(side, side, dice, sparse=0.12, smallest=10, stroke=stroke)[None]
     if dice.chance(0.3):
         ink = (dice.uniform(1, 2) * gaussian_mean(ink[None], dice.uniform(0.4, 0.8))[0]).clamp(0, 1)
     shade = dice.choice((0.0, 0.0, 0.0, 1.0, dice.uniform(0, 1)))
@@ -25,6 +26,15 @@ def lettered(side: int, dice: Dice, drawing: Supply) -> Tensor:
     if dice.chance(0.4):
         under = random_view(drawing(), side, 1, dice, upright=1, beyond="zeros").clamp(0, 1)
     return under.lerp(torch.cat([colour, torch.ones(1, 1, 1)]), ink)
+
+
+def printed_page(side: int, dice: Dice, drawing: Supply) -> Tensor:
+    """The same on paper of a contrasting colour, as a whole RGB picture."""
+    layer = lettered(side, dice, drawing)
+    dark = layer[:3].sum() < 1.5 * layer[3].sum()
+    paper = dice.uniform(0.45, 0.8) + dice.uniform(0, 0.3) * dice.rand(3, 1, 1)
+    page = layer[:3] + (1 - layer[3:]) * (paper if dark else 1 - paper).clamp(0, 1)
+    return page.lerp(page.mean(), dice.uniform(0, 0.3))
 
 
 def photographed(side: int, dice: Dice, photograph: Supply) -> Tensor:

@@ -25,20 +25,26 @@ def random_ink(
     lines: bool = True,
     sparse: float = 0.55,
     smallest: int = 8,
+    stroke: float = 0.0,
 ) -> Tensor:
     """The share (H, W) of each pixel that text covers, and with `lines` a few thin strokes too.
 
-    `sparse` is the chance that the lines of text are far apart, and `smallest` the least font size.
+    `sparse` is the chance that the lines of text are far apart, `smallest` the least font size, and
+    `stroke` the share of that size by which the letters are thickened.
     """
     page = Image.new("L", (width, height))
     pen, size = ImageDraw.Draw(page), round(dice.log_uniform(smallest, 30))
     pen.fontmode = "1" if dice.chance(0.45) else "L"
     font = _font(dice.choice(_font_files()), size)
     top, apart = dice.uniform(-0.3, 0.5) * size, dice.chance(sparse)
+    # Print is evenly spaced, and a form or a list repeats its words, which makes neither a texture.
+    leading, repeats, words = dice.uniform(1.1, 1.6), dice.choice((0, 0, 0, 0.6, 1)), ""
     while top < height:
-        picks = (dice.rand(2 * width // size + 1) * len(_CHARACTERS)).long().tolist()
-        pen.text((dice.uniform(-4, 8), top), "".join(_CHARACTERS[i] for i in picks), 255, font)
-        top += size * (dice.log_uniform(3, 30) if apart else dice.uniform(1.1, 1.6))
+        if not (words and dice.chance(repeats)):
+            picks = (dice.rand(2 * width // size + 1) * len(_CHARACTERS)).long().tolist()
+            indent, words = dice.uniform(-4, 8), "".join(_CHARACTERS[i] for i in picks)
+        pen.text((indent, top), words, 255, font, stroke_width=stroke * size)
+        top += size * (dice.log_uniform(3, 30) if apart else leading)
     for _ in range(dice.integer(0, 5) if lines else 0):
         left, right = sorted(dice.uniform(-0.2, 1.2) * width for _ in range(2))
         upper, lower = sorted(dice.uniform(-0.2, 1.2) * height for _ in range(2))

@@ -1,4 +1,4 @@
-"""Regular patterns that lie over a picture: interference, canvas and paper, and halftone screens."""
+"""Regular patterns over a picture: interference, canvas and paper, and halftone screens."""
 
 import math
 from functools import cache
@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
 from rlrp_torch.simulation.dice import Dice, rotated
+from rlrp_torch.simulation.jpeg import through_jpeg
 from rlrp_torch.simulation.scenes import Scene
 
 # A screen is printed this many times as finely as it is scanned.
@@ -19,22 +20,38 @@ _HARMONICS = ((1, 1), (1, -1), (2, 0), (0, 2), (2, 1), (1, 2), (2, -1), (-1, 2),
 
 def under_pattern(picture: Tensor, dice: Dice) -> Scene:
     """A square (C, H, W) picture in [0, 1] is the cartoon, and a random pattern the texture."""
-    side, kind = picture.shape[-1], dice.choice(("waves",) * 4 + ("lattice",) * 5 + ("screen",) * 3)
-    if kind == "screen":
+    if dice.chance(0.25):
         image, picture = _screened(picture, dice)
-        return Scene(image, picture, image - picture)
-    pattern = _interference(side, dice) if kind == "waves" else _lattice(side, dice)
+    else:
+        image = picture + _overlay(picture, dice)
+    if dice.chance(0.2):  # Each tint of a print has its own screen, or none.
+        other = picture + _overlay(picture, dice) if dice.chance(0.6) else picture
+        image = other.lerp(image, _tinted(picture, dice))
+    if dice.chance(0.15):  # What JPEG makes of a pattern is no part of the picture either.
+        image = through_jpeg(image, dice.integer(65, 95))
+    image = image.clamp(0, 1) if dice.chance(0.4) else image
+    return Scene(image, picture, image - picture)
+
+
+def _overlay(picture: Tensor, dice: Dice) -> Tensor:
+    """What interference or a lattice adds to the picture."""
+    side, woven = picture.shape[-1], dice.chance(0.55)
+    pattern = _lattice(side, dice) if woven else _interference(side, dice)
     strength = dice.uniform(0.035, 0.09) if dice.chance(0.55) else dice.log_uniform(0.008, 0.16)
     pattern = strength * pattern / pattern.square().mean().sqrt().clamp_min(0.1)
     if dice.chance(0.3):
         pattern = pattern * (dice.uniform(0.1, 0.5) * dice.field(side, side, 60)).exp()
     if len(picture) > 1 and dice.chance(0.35):
         pattern = pattern * (dice.uniform(0, 1) + dice.uniform(0.2, 0.8) * dice.randn(3, 1, 1))
-    if dice.chance(0.7 if kind == "lattice" else 0.25):  # It changes how much light returns.
+    if dice.chance(0.7 if woven else 0.25):  # It changes how much light returns.
         pattern = 2 * pattern * picture
-    image = picture + pattern
-    image = image.clamp(0, 1) if dice.chance(0.4) else image
-    return Scene(image, picture, image - picture)
+    return pattern
+
+
+def _tinted(picture: Tensor, dice: Dice) -> Tensor:
+    """One where the picture has some of its colours, and zero where it has the others."""
+    hue = (dice.randn(len(picture), 1, 1) * gaussian_mean(picture[None], 1.5)[0]).sum(0)
+    return (1 + 4 * (hue - hue.mean()) / (hue.std() + 1e-3)).clamp(0, 1)
 
 
 def _phases(side: int, period: float, bend: float, dice: Dice) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ def random_subject(
 
     The supplies are those of `blended_scene`, and `photograph` gives a grey or RGB picture.
     """
-    kinds = ("photograph",) * 15 + ("material",) * 4 + ("scene",) * 4 + ("page",) * 3 + ("sky",)
+    kinds = ("photograph",) * 15 + ("material",) * 8 + ("scene",) * 4 + ("page",) * 3 + ("sky",)
     match dice.choice(kinds + ("regular",) * 5):
         case "photograph":
             picture = _photographed(photograph(), side, dice)
@@ -95,7 +95,7 @@ def _photographed(picture: Tensor, side: int, dice: Dice) -> Tensor:
 
 
 def _close_up(material: Tensor, side: int, dice: Dice) -> Tensor:
-    zoom = dice.log_uniform(0.6, 2.5) if dice.chance(0.5) else 1.0
+    zoom = dice.log_uniform(0.4, 2.5) if dice.chance(0.6) else 1.0
     picture = random_view(material, side, zoom, dice, upright=0.7, beyond="reflection")
     picture = _sharpened(picture, dice) if dice.chance(0.25) else picture
     if dice.chance(0.6):  # Catalogues of textures stretch each to the whole range.
