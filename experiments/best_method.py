@@ -22,7 +22,7 @@ from rlrp_torch.comparison import Results
 from rlrp_torch.comparison.cells import INPUT
 from rlrp_torch.comparison.formats import Best, Table
 from rlrp_torch.comparison.report import replace_file
-from rlrp_torch.comparison.tables import best_method
+from rlrp_torch.comparison.tables import IMPLEMENTATION, best_method
 from rlrp_torch.operators import Identity, Operator
 
 OURS: dict[str, dict[str, Any]] = {
@@ -85,9 +85,9 @@ class Job:
 
 _MASK, _BLUR = CONDITIONS["60 % missing, Student-t 0.1"], CONDITIONS["4 × 4 blur, Student-t 0.01"]
 JOBS = {
-    "blends": Job("Blends", _SPLIT, partial(_blends, noisy=False), has_outliers=False),
-    "noisy-blends": Job("Noisy blends", _SPLIT, partial(_blends, noisy=True)),
-    "triples": Job("Triples", _SPLIT, _triples, has_outliers=False),
+    "blends": Job("Drawings", _SPLIT, partial(_blends, noisy=False), has_outliers=False),
+    "noisy-blends": Job("Noisy drawings", _SPLIT, partial(_blends, noisy=True)),
+    "triples": Job("Guennec", _SPLIT, _triples, has_outliers=False),
     "camera": Job("Camera noise", "psnr", _camera, has_outliers=False),
     "heavy-tails": Job("Heavy tails", "snr", _suite),
     "mask": Job("60 % missing", "snr", partial(_suite, recipe=_MASK), "mask"),
@@ -96,15 +96,11 @@ JOBS = {
 _INTRODUCTION = """\
 # Which method is best
 
-Scores in dB on the [fixed cases](data.md#the-fixed-cases). Our methods run with their defaults.
-Each [baseline](baselines.md) is tuned for each column, {tuning}on crops of other images.
-Brackets give the distance from the best method, with its 95 % confidence interval from the paired
-differences over images. "n/a" marks a method that cannot take the operator, and robust BM3D where
-there are no outliers for it to clamp.
-
-```sh
-python -m experiments.best_method --data data --output docs/best-method.md
-```
+Scores in dB. Our methods run with their defaults. Each baseline is tuned for each column,
+{tuning}on crops of other images. Brackets give the distance from the best method, with its 95 %
+confidence interval from the paired differences over images. "n/a" marks a method that cannot take
+the operator, and robust BM3D where there are no outliers for it to clamp. docs/best-method.md
+defines the cases.
 """
 
 
@@ -170,7 +166,7 @@ def _scores(title: str, finished: dict[Job, Results]) -> Table:
             rows.append(
                 [method, *texts, rl.baselines.about(method).closeness if is_baseline else own]
             )
-    columns = ["Method", *(job.title for job in finished), "Closeness"]
+    columns = ["Method", *(job.title for job in finished), IMPLEMENTATION]
     note = f"Not run: {', '.join(missing)}." if missing else ""
     return Table(title, columns, rows, range(1, len(finished) + 1), note)
 

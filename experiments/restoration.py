@@ -20,16 +20,10 @@ from rlrp_torch.comparison.report import replace_file
 from rlrp_torch.comparison.tables import column
 from rlrp_torch.operators import Identity, Operator
 
-# The shipped solvers grew from this one, which had the same training as the CNN.
-GENERAL = Path(__file__).parent / "results" / "general-solver.safetensors"
-NETWORKS = ("CNN", "general", "pretrained")
-ROWS = ("RLRP", "RLRP-local", "robust-BM3D", "CNN", "general", "quick", "pretrained")
-_SETTINGS: dict[str, dict[str, Any]] = {
-    # No score here needs the split that would follow BM3D.
-    "robust-BM3D": {"options": {"texture": 0}},
-    "general": {"method": str(GENERAL)},
-    "quick": {"method": "pretrained", "options": {"quick": True}},
-}
+NETWORKS = ("CNN", "pretrained")
+ROWS = ("RLRP", "RLRP-local", "robust-BM3D", *NETWORKS)
+# No score here needs the split that would follow BM3D.
+_SETTINGS: dict[str, dict[str, Any]] = {"robust-BM3D": {"options": {"texture": 0}}}
 CONDITIONS = {
     "Student-t 0.03": "student-t:0.03",
     "Student-t 0.2": "student-t:0.2",
@@ -98,7 +92,7 @@ def split(options: argparse.Namespace) -> Table:
 
 
 def conditions(options: argparse.Namespace) -> Table:
-    """RLRP is tuned for each condition on held-out crops; the networks are left as they are."""
+    """Every method runs with its defaults."""
     rows = []
     for number, (name, recipe) in enumerate(CONDITIONS.items()):
         colour = name.startswith("Colour")
@@ -110,18 +104,16 @@ def conditions(options: argparse.Namespace) -> Table:
             f"condition-{number}",
             dict(kodak if colour else suite[::_EVERY]),
             {name: recipe},
-            tune_on=datasets.tuning_images(options.data, 4, 96, colour=colour),
-            trials=options.trials,
         )
         rows.append([name, *column(results, "snr")])
-    names = [f"{name}, tuned" if name == "RLRP" else name for name in results.closeness]
+    names = list(results.closeness)
     return Table("SNR in dB", ["Degradation", *names], rows, range(1, len(names) + 1))
 
 
 def clean(options: argparse.Namespace) -> Table:
     """How little a method harms images that need no restoring."""
     images = datasets.restoration_images(options.data)
-    results = run(options, NETWORKS, "clean", images, "none")
+    results = run(options, ("RLRP", *NETWORKS), "clean", images, "none")
     rows = []
     for name in list(results.closeness)[1:]:
         scores = torch.tensor([cell.psnr for cell in results.select(method=name)])
@@ -140,10 +132,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--output", type=Path, default=Path("runs/restoration"), metavar="DIR", help="for tables")
     add("--work", type=Path, default=Path("runs/restoration"), metavar="DIR", help="for journals")
     add("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    installed = [row for row in ROWS if row in (*method_names(), "general", "quick")]
+    installed = [row for row in ROWS if row in method_names()]
     add("--methods", nargs="+", choices=ROWS, default=installed)
     add("--redo", nargs="+", choices=ROWS, default=[], help="compute these rows again")
-    add("--trials", type=int, default=20, help="settings that RLRP may try for each condition")
     options = flags.parse_args(argv)
     options.output.mkdir(parents=True, exist_ok=True)
     for name in options.tables:

@@ -89,7 +89,6 @@ def _network(colour: bool, device: torch.device, quick: bool) -> dict[str, Any]:
     case = _sized(Case("low-rank", 512, colour=colour), quick)
     methods: dict[str, workloads.Builder] = {
         "pretrained": rl.pretrained,
-        "quick": partial(rl.pretrained, quick=True),
         "decompose": Automatic,
     }
     if not colour and not quick and "robust-BM3D" in rl.baselines.names():

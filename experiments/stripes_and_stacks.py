@@ -12,6 +12,7 @@ from torch import Tensor
 
 import rlrp_torch as rl
 from experiments import datasets
+from experiments.manifest import checked_file
 from rlrp_torch.comparison.formats import Table
 
 STRIPES = ("offsets", "gains", "few", "partial", "none")
@@ -82,7 +83,9 @@ def stripes(options: argparse.Namespace) -> Table:
 
 def cube(data: Path | None) -> Tensor:
     if data is not None:
-        return torch.from_numpy(np.load(data / "stacks/jasper_ridge.npy") / np.float32(_CUBE_WHITE))
+        return torch.from_numpy(
+            np.load(checked_file(data, "stacks/jasper_ridge.npy")) / np.float32(_CUBE_WHITE)
+        )
     colours = datasets.load(None, "astronaut", colour=True)
     mixtures = (4 * torch.linspace(0, 2, 8)[:, None].sub(torch.arange(3)).square()).neg().softmax(1)
     return torch.einsum("tc,chw->thw", mixtures, colours)

@@ -63,6 +63,8 @@ _CUP, _MAN = partial(crop, "coffee", 144, 20), partial(crop, "camera", 60, 130)
 # For each picture: its photo.png, and what it shows, by its example's variables or files.
 PICTURES: dict[str, tuple[Callable[[], Tensor], str]] = {
     "bricks": (partial(mural, "brick", 0.5), "photo parts.cartoon parts.texture"),
+    "lettering": (_MAN, "woven parts.cartoon parts.texture"),
+    "pattern": (_CAT, "moire usual.cartoon alone.cartoon"),
     "halftone": (_MAN, "printed parts.cartoon parts.texture"),
     "grain": (_FACE, "grainy parts.restored photo"),
     "stripes": (_MAN, "striped destriped parts.texture"),

@@ -53,7 +53,7 @@ def costs():
     yield "unrolled", run(rl.UnrolledPDHG(4, svd="matmul"), noisy(), mask)
     yield (
         "pretrained",
-        run(rl.pretrained(quick=True), noisy().expand(3, -1, -1) * torch.rand(3, 1, 1), mask),
+        run(rl.pretrained(), noisy().expand(3, -1, -1) * torch.rand(3, 1, 1), mask),
     )
     with counting() as counts:
         values, _ = factorise(torch.linalg.eigh, torch.rand(2, 10000, 1, 1).to(DEVICE))

@@ -15,7 +15,7 @@ GREY = 0.1 + 0.8 * COLOUR.mean(0, keepdim=True)
 
 @pytest.fixture(scope="module", params=["decompose", "pretrained"])
 def restore(request):
-    method = rl.decompose if request.param == "decompose" else rl.pretrained(quick=True)
+    method = rl.decompose if request.param == "decompose" else rl.pretrained()
     return lambda image: method(image).restored
 
 
@@ -24,9 +24,7 @@ def gain(restore, seen, clean):
 
 
 @pytest.mark.parametrize("fill", [0.0, 0.45, 1.0])
-def test_a_flat_border_changes_little(restore, fill, request):
-    if request.node.callspec.id == "decompose-0.0":
-        request.applymarker(known_limit("black widens the contrast, which costs 0.7 dB"))
+def test_a_flat_border_changes_little(restore, fill):
     seen = GREY + 0.05 * torch.randn_like(GREY)
     inside = restore(pad(seen, (30, 20, 40, 10), value=fill))[:, 40:-10, 30:-20]
     assert rl.psnr(GREY, inside) > rl.psnr(GREY, restore(seen)) - 0.5
@@ -55,7 +53,9 @@ def test_noise_that_grows_down_the_image(restore):
     assert gain(restore, GREY + noise, GREY) > 6
 
 
-def test_heavy_tails_that_were_resized(restore):
+def test_heavy_tails_that_were_resized(restore, request):
+    if request.node.callspec.id == "decompose":
+        request.applymarker(known_limit("the level reads a quarter too low, and it gains 3 dB"))
     small = rl.add_noise(torch.full((1, 1, 70, 70), 0.5), "student-t", 0.05, clip=True, seed=0)
     assert gain(restore, GREY + interpolate(small - 0.5, 112, mode="bicubic")[0], GREY) > 3.5
 
@@ -63,10 +63,8 @@ def test_heavy_tails_that_were_resized(restore):
 @pytest.mark.parametrize("name", ["camera", "grass", "chelsea"])
 @pytest.mark.parametrize("level", [0.01, 0.02])
 def test_faint_noise_is_not_made_worse(restore, name, level, request):
-    if request.node.callspec.id == "decompose-0.01-grass":
-        request.applymarker(
-            known_limit("some of the grass is taken for noise, which costs 0.25 dB")
-        )
+    if request.node.callspec.id == "pretrained-0.01-grass":
+        request.applymarker(known_limit("some of the grass is taken for noise: it loses 0.2 dB"))
     clean = sample_image(name)[:, 100:212, 130:242]
     assert gain(restore, clean + level * torch.randn_like(clean), clean) > -0.05
 

@@ -1,12 +1,19 @@
-# The plain network, on the general solver's data and for as many steps. It goes after that config:
-# rlrp train -c experiments/configs/general-solver.yaml -c experiments/configs/cnn.yaml -o runs/cnn
-version: 1
+# The plain network, on the shipped solvers' images and noises, with their masks and the shorter of
+# their blurs. It goes after denoising-solver.yaml: see docs/pretrained.md.
+version: 2
 model:
   method:
-    class_path: rlrp_torch.baselines.cnn.CNN
-    init_args:
-      widths: [48, 64, 96]
-      depths: [4, 6, 4]
-      pretrained: false
+    class_path: rlrp_torch.baselines.CNN
+    init_args: {widths: [48, 64, 96], depths: [4, 6, 4], pretrained: false}
+  rate_factors: {}
+data:
+  variety: {patterns: 0}
+  degradations:
+    - 96*none
+    - 8*keep=0.2..0.8
+    - 1*mask=scratches
+    - 12*mask=random
+    - 8*blur=mean:2.5..5.5
+    - 4*blur=gaussian:0.5..2.4
 trainer:
-  max_steps: 24500
+  max_steps: 2800

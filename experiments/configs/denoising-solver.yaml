@@ -1,53 +1,56 @@
-# The shipped solver for heavy tails, strong noise and masks: see docs/pretrained.md.
+# The shipped solver for clean images, every noise and every mask: see docs/pretrained.md.
 version: 2
-seed_everything: 8
+seed_everything: 4
 model:
   method:
-    class_path: rlrp_torch.unrolled.network.LearnedSolver
-    init_args: {windows: [32, 16, 64, 32], informed: true, smoothing: 5}
-  cartoon_weight: 1.0
+    class_path: rlrp_torch.unrolled.network.UnrolledHQS
+  cartoon_weight: 0.7
   optimizer:
-    class_path: rlrp_torch.training.soap.SOAP
-    init_args: {betas: [0.93, 0.99], weight_decay: 0.02, refresh: 30}
-  learning_rate: 2e-4
-  warmup: 50
+    class_path: rlrp_torch.training.SOAP
+    init_args: {betas: [0.94, 0.99], weight_decay: 0.06, refresh: 40}
+  learning_rate: 9e-4
+  rate_factors: {"*facts*": 0.5, "*settings_of*": 0.5, "*.modulations.*": 0.5, "*.summarise.*": 0.5}
+  warmup: 60
+  hold: 0.2
 data:
-  images: [data/train/grey, 6*data/train/colour, 3*data/free/photographs]
-  # With the cartoons of photographs among the drawings, a face keeps its shading.
-  drawings:
-    - 3*data/free/drawings
-    - flattened/train/grey
-    - 4*flattened/train/colour
-    - 4*flattened/free/photographs
+  images: [data/free/flickr, 4*data/free/photographs]
+  drawings: data/free/drawings
   materials: data/free/materials
-  scenes: 0.55
-  blends: 0.68
+  scenes: 0.54
+  blends: 0.72
   shaded: 0.3
-  scene_pool: 400
-  crop: 112
-  batch_size: 2
-  colour: 0.36
-  degradations: [87*none, 11*keep=0.2..0.8, 2*mask=scratches]
+  variety:
+    subjects: 0.45
+    lettering: 0.14
+    photographic: 0.1
+    overlaid: 0.15
+    patterns: 0.12
+    noiseless: 0.46
+    bystanders: 0.15
+    trimmed: 0.3
+  crop: 96
+  batch_size: 8
+  colour: 0.43
+  degradations: [100*none, 11*keep=0.2..0.8, 1*mask=scratches, 9*mask=random]
   noises:
-    - 46*student-t:0.06..0.16
-    - 14*student-t:0.01..0.3
-    - 3*student-t:0.01..0.3,clip=no
-    - 4*cauchy:0.008..0.3
-    - 3*cauchy:0.008..0.3,clip=no
-    - 6*gaussian:0.025..0.3
-    - 2*gaussian:0.025..0.3,clip=no
-    - 3*gaussian:0.03..0.12,vary=2..15,clip=no
-    - 2*poisson:0.03..0.5,clip=no
-    - 2*student-t:0.02..0.1,resize=1.2..2
-    - 3*ged:0.015..0.3
-    - 1*ged:0.015..0.3,clip=no
-    - 1*ged:0.003..0.1,shape=0.5
-    - 5*salt-and-pepper:0.01..0.35
-    - 5*none
-  validation_batches: 4
-  validation_crop: 160
+    - 40*noise=random
+    - 4*random:0.006..0.03
+    - 27*student-t:0.06..0.16
+    - 4*student-t:0.01..0.3
+    - 3*cauchy:0.01..0.3
+    - 1*cauchy:0.01..0.3,clip=no
+    - 11*gaussian:0.04..0.2,clip=no
+    - 3*gaussian:0.03..0.1
+    - 13*gaussian:0.004..0.03
+    - 2*ged:0.015..0.3
+    - 2*poisson:0.1..0.5,clip=no
+    - 4*poisson:0.5..1.1,clip=no
+    - 2*salt-and-pepper:0.01..0.35
+    - 3*camera:0.006..0.03,jpeg=68..95
+  validation_batches: 8
+  validation_crop: 128
 trainer:
-  max_steps: 1000
-  val_check_interval: 500
+  max_steps: 6600
+  val_check_interval: 400
   num_sanity_val_steps: 0
   log_every_n_steps: 50

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from experiments.manifest import checked_file
 from rlrp_torch import baselines
 
 METHODS = ("CLRP", "NYZ", "HKZ", "OMY", "LWC", "PWH", "GAT", "RLRP")
@@ -40,7 +41,9 @@ class Group:
         return at_paper_settings(name, self.task, **changes)
 
     def recipe(self, data: Path | None) -> str:
-        return self.degradation.format(mask=data / "paper/mask3.bmp" if data else "scratches")
+        return self.degradation.format(
+            mask=checked_file(data, "paper/mask3.bmp") if data else "scratches"
+        )
 
 
 def at_paper_settings(method: str, task: str, **changes: Any) -> dict[str, Any]:

@@ -2,26 +2,37 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from pkgutil import resolve_name
 
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import Weight
+from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline
+from rlrp_torch.core.result import Decomposition
 from rlrp_torch.files.models import load_model
-from rlrp_torch.unrolled.network.blind import BlindNetwork
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.operators import Operator
+from rlrp_torch.unrolled.network.base import Network
 from rlrp_torch.unrolled.network.filters import Planes, background
-from rlrp_torch.unrolled.network.observation import Observation, faintness
+from rlrp_torch.unrolled.network.layers import working_type
+from rlrp_torch.unrolled.network.measurements import Measurements
 from rlrp_torch.unrolled.network.unet import UNet
 
 WEIGHTS = Path(__file__).parent / "weights" / "cnn.safetensors"
+# In deviations of the picture. Unclipped Cauchy noise would otherwise swamp its neighbours.
 _LARGEST_RESIDUAL = 8.0
+_FAINT_NOISE = 0.14
+# Parameters that were trained with these noise rules saw images through this class.
+_FORMER = dict.fromkeys((1, 2), "rlrp_torch.legacy.network.cnn:FormerCNN")
 
 
-class CNN(Baseline, BlindNetwork):
+class CNN(Baseline, Network):
     """One residual U-Net from the observation to the restored image and its cartoon.
 
-    It gets what the shipped network starts from: the same units, median estimate, noise level and
-    mask. Of a blur it is told only the strength, since it takes no step through Φ.
+    It gets what the shipped network starts from: the same units, first guess, noise level, outliers
+    and mask. Of a blur it is told only the strength, since it takes no step through Φ.
 
     Args:
         widths, depths: The channels and residual blocks of each level.
@@ -30,7 +41,7 @@ class CNN(Baseline, BlindNetwork):
 
     about = About(
         source="a residual U-Net",
-        closeness="trained here, as the shipped network's general solver was",
+        closeness="trained here, on the shipped network's data",
         operators=("identity", "mask", "blur"),
     )
 
@@ -48,21 +59,44 @@ class CNN(Baseline, BlindNetwork):
         if pretrained:
             load_model(WEIGHTS, into=self).requires_grad_(False)
 
-    def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:
-        planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple)
-        # Unclipped Cauchy noise would otherwise swamp its neighbours.
-        residual = (seen.values - seen.guess).clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    def _follow(self, number: int) -> None:
+        super()._follow(number)
+        self._former = resolve_name(_FORMER[number]) if number in _FORMER else None
+
+    def split(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        *,
+        noise: Weight | Noise | None = None,
+        scale: float = 1.0,
+    ) -> Decomposition:
+        """`noise` and `scale` are those of `decompose`."""
+        if self._former is not None:
+            parts: Decomposition = self._former(self).split(
+                observed, operator, noise=noise, scale=scale
+            )
+            return parts
+        return self.split_by(self._parts, observed, operator, noise, scale)
+
+    def _parts(self, observed: Tensor, operator: Operator, noise: Noise) -> Tensor:
+        with full_precision(observed):
+            seen = Measurements(observed, operator, noise)
+        maps = seen.guess, seen.values, seen.known, seen.outliers, seen.extreme, seen.level
+        guess, values, known, outliers, extreme, level = map(seen.by_picture, maps)
+        planes = Planes(guess, colour=seen.planes == 3, multiple=self.multiple)
+        residual = (values - guess) * known
+        bounded = residual.clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         images = (
-            residual * seen.known,
-            seen.guess - background(seen.guess),
-            seen.extreme * seen.noise,
+            bounded * (1 - outliers),
+            guess - background(guess),
+            extreme * level + bounded * outliers,
         )
-        holes = planes.of(1 - seen.known)[:, :1]
-        facts = [
-            planes.for_each(fact).expand_as(holes) for fact in (seen.noise, seen.sharpness / 4)
-        ]
-        by_channel = torch.stack([planes.of(image) for image in images], 2).flatten(1, 2)
-        changes, _ = self.unet(torch.cat([holes, *facts, by_channel], 1), 2 * planes.channels)
+        facts = 1 - known * (1 - outliers), level.sqrt(), seen.by_picture(seen.sharpness()) / 4
+        inputs = [planes.of(fact.expand_as(guess))[:, :1] for fact in facts]
+        inputs.append(torch.stack([planes.of(image) for image in images], 2).flatten(1, 2))
+        changes, _ = self.unet(torch.cat(inputs, 1).to(working_type(guess)), 2 * planes.channels)
+        restored, cartoon = (planes.images(changes[:, first::2].to(guess)) for first in (0, 1))
         # Noiseless pixels are kept from the start, as the last data step of the other keeps them.
-        start = seen.guess + images[0] * faintness(seen.noise)
-        return start + planes.images(changes[:, 0::2]), seen.guess + planes.images(changes[:, 1::2])
+        kept = residual * (1 - outliers) / (1 + (level / _FAINT_NOISE).square())
+        return seen.parts(*((guess + x).reshape_as(seen.guess) for x in (kept + restored, cartoon)))

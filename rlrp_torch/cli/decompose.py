@@ -87,7 +87,13 @@ def _parser() -> argparse.ArgumentParser:
         "--model",
         metavar="FILE",
         help="in place of the classical solver: pretrained, for the shipped network; "
-        "pretrained-quick, for the same in half the time; or a model or checkpoint from rlrp train",
+        "or a model or checkpoint from rlrp train",
+    )
+    add(
+        "--pattern",
+        action="store_true",
+        help="count only a regular pattern as texture, such as a halftone screen, canvas or moire; "
+        "it uses the shipped network, unless --model names another",
     )
     add(
         "--stack",

@@ -33,9 +33,7 @@ def main(argv: list[str]) -> int:
         "demo-2.png, ... (default: this folder)",
     )
     add = parser.add_mutually_exclusive_group().add_argument
-    add(
-        "--model", metavar="FILE", help="pretrained (the default), pretrained-quick or a model file"
-    )
+    add("--model", metavar="FILE", help="pretrained (the default) or a model file")
     add("--classical", action="store_true", help="use the classical solver, and no network")
     add = parser.add_argument
     add("--overwrite", action="store_true", help="replace the figure if it exists")

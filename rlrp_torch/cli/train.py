@@ -11,6 +11,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -34,7 +35,7 @@ from rlrp_torch.training.config import (
     recorded,
     remember_arguments,
 )
-from rlrp_torch.training.starter import starter_flags
+from rlrp_torch.training.starter import load_first_weights, starter_flags
 
 CONFIG = "config.yaml"
 DEFAULT_STEPS = 300
@@ -92,6 +93,14 @@ def _without_slurm(nodes: int) -> LightningEnvironment | None:
     return LightningEnvironment()
 
 
+def _emulates_bfloat16(trainer: Trainer) -> bool:
+    if trainer.strategy.root_device.type != "cpu" or not trainer.precision.startswith("bf16"):
+        return False
+    return not (
+        torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    )
+
+
 class _Command(LightningCLI):
     def __init__(self, argv: list[str]) -> None:
         super().__init__(
@@ -119,7 +128,9 @@ class _Command(LightningCLI):
             "-o", "--output", type=str, default="runs/train", help="The folder of the run."
         )
         parser.add_argument(
-            "--start_from", type=str | None, help="A model file or checkpoint of first weights."
+            "--start_from",
+            type=str | None,
+            help="First weights: pretrained, a model file or a checkpoint.",
         )
         parser.add_argument(
             "--allow_changes",
@@ -169,7 +180,7 @@ class _Command(LightningCLI):
         self.record["data"]["white"] = self.datamodule.reading.white
         checkpoint = self._checkpoint_to_resume()
         if checkpoint is None and self.config.start_from:
-            load_model(self.config.start_from, into=self.model.method).train()
+            load_first_weights(self.config.start_from, self.model.method)
         remember_arguments(self.model.method, self.record["model"]["method"])
         self.model.config = self.record
         self.datamodule.setup()  # Bad data must show before anything is written.
@@ -186,6 +197,8 @@ class _Command(LightningCLI):
                 temporary.write_text(yaml.safe_dump(self.record, sort_keys=False), "utf-8")
             if checkpoint:
                 note(f"resuming from {checkpoint}")
+            if _emulates_bfloat16(self.trainer):
+                note("this CPU lacks bfloat16, so --trainer.precision 32 is many times quicker")
         self.trainer.fit(self.model, self.datamodule, ckpt_path=checkpoint, weights_only=True)
         if self.trainer.is_global_zero and self.checkpoints.last_step:
             best, last = self.checkpoints.best_step, self.checkpoints.last_step

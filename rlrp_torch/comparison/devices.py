@@ -159,9 +159,9 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
     yield "decompose, stripes", partial(decompose, prior="stripes", **_BRIEF), "mask"
     yield "Stack", Stack(partial(decompose, **_BRIEF)).split, "identity"
 
-    yield "pretrained", pretrained(quick=True), "mask"
-    yield "pretrained", pretrained(quick=True), "blur"
-    yield "pretrained, in training", pretrained(quick=True).requires_grad_().train(), "identity"
+    yield "pretrained", pretrained(), "mask"
+    yield "pretrained", pretrained(), "blur"
+    yield "pretrained, in training", pretrained().requires_grad_().train(), "identity"
     yield "UnrolledPPS", UnrolledPPS(2), "identity"
     yield "UnrolledPDHG", UnrolledPDHG(2), next(kinds)
     yield "UnrolledADMM", UnrolledADMM(2), next(kinds)

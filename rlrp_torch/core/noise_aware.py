@@ -19,7 +19,7 @@ class NoiseAware(Method):
     """Parameters only mean something beside the estimate that they were trained on.
 
     So the rule's number travels in the `state_dict`. A pickle or a whole set of parameters that
-    lacks it comes from the first release, and gets that release's rule.
+    lacks it gets the class's `noise_rule`, which is the oldest that the class was released with.
     """
 
     noise_rule = OLDEST
@@ -61,6 +61,6 @@ class NoiseAware(Method):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         own = {key for key in self.state_dict(prefix=prefix) if not key.endswith(RULE_KEY)}
         whole = bool(own) and own <= state.keys()
-        number = torch.tensor(OLDEST if whole else self.noise_rule, device="cpu")
+        number = torch.tensor((type(self) if whole else self).noise_rule, device="cpu")
         state.setdefault(prefix + RULE_KEY, number)
         super()._load_from_state_dict(state, prefix, *rest)

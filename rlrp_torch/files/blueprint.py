@@ -21,7 +21,7 @@ from rlrp_torch.legacy.former_paths import current_path
 
 Trust = Collection[type | str]
 
-_OWN_PACKAGES = ("operators", "terms", "core", "solvers", "unrolled", "baselines")
+_OWN_PACKAGES = ("operators", "terms", "core", "solvers", "unrolled", "baselines", "legacy.network")
 _SAFE_HOMES = ("torch.nn.modules", *(f"rlrp_torch.{name}" for name in _OWN_PACKAGES))
 _SAFE_EXPORTERS = ("torch.nn", "rlrp_torch")
 

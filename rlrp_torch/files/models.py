@@ -18,7 +18,6 @@ from rlrp_torch._support.versions import check_version
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.noise_aware import RULE_KEY, NoiseAware
 from rlrp_torch.files.blueprint import Trust, build, describe, unrecorded
-from rlrp_torch.noise.rules import OLDEST
 
 VERSION = 3
 HEADER_KEY = "rlrp_torch"
@@ -101,8 +100,11 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
 
 def _first_rules(method: nn.Module) -> dict[str, Tensor]:
     """Where a file names no noise rule, even for a method without parameters, it is the first."""
-    aware = (name for name, module in method.named_modules() if isinstance(module, NoiseAware))
-    return {f"{name}.{RULE_KEY}".lstrip("."): torch.tensor(OLDEST, device="cpu") for name in aware}
+    return {
+        f"{name}.{RULE_KEY}".lstrip("."): torch.tensor(type(module).noise_rule, device="cpu")
+        for name, module in method.named_modules()
+        if isinstance(module, NoiseAware)
+    }
 
 
 def model_header(method: nn.Module, config: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -60,7 +60,8 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
             like the inputs, or "nan". What a file marks as nodata or transparent is always hidden.
         fill: Write what the method put in nodata voids, which otherwise stay voids.
         blur, boundary: Whatever `blur_kernel` takes, and what lies beyond the edges.
-        model, trust: "pretrained", "pretrained-quick" or a model file, and `load_model`'s `trust`.
+        model, trust: "pretrained" or a model file, and `load_model`'s `trust`.
+        pattern: Count only a regular pattern as texture. The model is then "pretrained" by default.
         stack: Restore the pages or bands of each file together, as `Stack` does.
         residual: Also write NAME.residual.EXT, which neither part explains.
         figure, gap: Also draw NAME.figure.png; put the duality gap in the report.

@@ -13,6 +13,7 @@ from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.images import as_paths
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
+from rlrp_torch.unrolled.by_name import PRETRAINED
 
 #: Every image that a run can write, and those of them that may be negative.
 PARTS = ("cartoon", "texture", "restored", "residual", "destriped")
@@ -70,10 +71,11 @@ class SolverOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class CallOptions:
-    """Passed in the call of any method, classical or learned."""
+    """Passed in the call of any method that takes them, classical or learned."""
 
     noise: float | None = None
     scale: float | None = None
+    pattern: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +107,10 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
             raise ValueError(f"--noise must be finite and not negative, not {self.noise}")
         if self.scale is not None:
             check_scale(self.scale)
+        if self.pattern is False:
+            object.__setattr__(self, "pattern", None)
+        if self.pattern and self.model is None:  # The classical solver has no such option.
+            object.__setattr__(self, "model", PRETRAINED)
 
     @property
     def parts(self) -> list[str]:

@@ -208,7 +208,8 @@ def _method(asked: DecomposeSettings) -> nn.Module:
         return method
     if misplaced := [*options, *(["gap"] if asked.gap else [])]:
         flag = misplaced[0].replace("_", "-")
-        raise ValueError(f"--{flag} belongs to the classical solver, and cannot go with --model")
+        network = "--pattern" if asked.pattern else "--model"
+        raise ValueError(f"--{flag} belongs to the classical solver, and cannot go with {network}")
     return load_method(asked.model, asked.trust)
 
 

@@ -67,6 +67,19 @@ _MOVED = {
     "solvers.warning": "_support.warning",
     "unrolled.blueprint": "files.blueprint",
     "unrolled.model_file": "files.models",
+    "unrolled.network.LearnedSolver": "legacy.network.solver.LearnedSolver",
+    "unrolled.network.Specialists": "legacy.network.specialists.Specialists",
+    "unrolled.network.blind": "legacy.network.blind",
+    "unrolled.network.channels": "legacy.network.channels",
+    "unrolled.network.data_step": "legacy.network.data_step",
+    "unrolled.network.guards": "legacy.network.guards",
+    "unrolled.network.layers.Perceptron": "legacy.network.perceptron.Perceptron",
+    "unrolled.network.observation": "legacy.network.observation",
+    "unrolled.network.prox": "legacy.network.prox",
+    "unrolled.network.routing": "legacy.network.routing",
+    "unrolled.network.shrinkage": "legacy.network.shrinkage",
+    "unrolled.network.solver": "legacy.network.solver",
+    "unrolled.network.specialists": "legacy.network.specialists",
 }
 
 

@@ -18,7 +18,7 @@ from rlrp_torch.operators import Identity, Operator, first_guess
 from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
-from rlrp_torch.simulation.figures import lettered, photographed
+from rlrp_torch.simulation.figures import lettered, photographed, printed_page
 from rlrp_torch.simulation.patterns import under_pattern
 from rlrp_torch.simulation.scenes import synthetic_scene
 from rlrp_torch.simulation.subjects import in_odd_channels, random_subject, with_bystander
@@ -109,6 +109,9 @@ class Batches(Dataset[AnyBatch]):
             with_parts += [self._scene(channels, dice) for _ in range(scenes)]
             crops = [dict(zip(("clean", "cartoon"), both, strict=True)) for both in with_parts]
             crops += [self._photograph(channels, dice) for _ in range(scenes, size)]
+            if _happens(self.variety.trimmed, dice):
+                down, across = (slice(dice.integer(0, self.crop // 3), None) for _ in range(2))
+                crops = [{role: x[:, down, across] for role, x in crop.items()} for crop in crops]
             batch = self._batch(crops, dice)
             if not self.variety.patterns or isinstance(batch, HiddenBatch):
                 return batch
@@ -148,13 +151,22 @@ class Batches(Dataset[AnyBatch]):
     def _patterned(self, channels: int, dice: Dice) -> Tensor:
         """A picture under a regular pattern or none, stacked on the picture alone."""
         assert self.photographs is not None
-        if dice.chance(0.85):
+        if dice.chance(0.8):
             picture = _turned(self.photographs.crop(channels), dice)
         else:
-            picture = self._blend(channels, dice)[1]
+            picture = self._bare(channels, dice)
         if dice.chance(_WITHOUT_PATTERN):
             return torch.stack([picture, picture])
         return torch.stack(under_pattern(picture, dice)[:2])
+
+    def _bare(self, channels: int, dice: Dice) -> Tensor:
+        """A cartoon to lay a pattern over. Lines of text are regular too, so many are pages."""
+        assert self.parts is not None
+        if not _happens(3 * self.variety.lettering, dice):
+            return self._blend(channels, dice)[1]
+        page = printed_page(self.crop, dice, self.parts[0].draw)
+        page = _turned(page, dice) if dice.chance(0.4) else page
+        return page if channels == 3 else page.mean(0, keepdim=True)
 
     def _blend(self, channels: int, dice: Dice) -> Tensor:
         assert self.parts is not None
@@ -173,7 +185,7 @@ class Batches(Dataset[AnyBatch]):
     def _scene(self, channels: int, dice: Dice) -> Tensor:
         """An image stacked on its cartoon."""
         if _happens(self.variety.overlaid, dice):
-            return torch.stack(under_pattern(self._blend(channels, dice)[1], dice)[:2])
+            return torch.stack(under_pattern(self._bare(channels, dice), dice)[:2])
         if self.parts and dice.chance(self.blends):
             return self._blend(channels, dice)
         if not self.scene_pool:

@@ -29,6 +29,7 @@ from rlrp_torch.training.variety import Variety
 
 _TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
 _USUAL_NOISE = "student-t:0.03..0.2"
+_PLAIN = Variety()
 _Files = dict[Path, float]
 _Cropped = Callable[[_Files, int], Photographs]
 _Library = TypeVar("_Library", bound=Library)
@@ -96,7 +97,7 @@ class TrainingData(LightningDataModule):
         noises: list[str] | str | None = None,
         scene_pool: int = 0,
         shaded: float = 0.0,
-        variety: Variety | None = None,
+        variety: Variety = _PLAIN,
         crop: int = 64,
         batch_size: int = 8,
         colour: float | None = None,
@@ -117,7 +118,7 @@ class TrainingData(LightningDataModule):
         self.degradations, self.noises = _recipes(degradations), _recipes(noises)
         recipes = (recipe for _, recipe in (*self.degradations, *self.noises))
         self.reading = Reading(nodata, white_for(recipes, white), max_pixels)
-        self.scene_pool, self.shaded, self.variety = scene_pool, shaded, variety or Variety()
+        self.scene_pool, self.shaded, self.variety = scene_pool, shaded, variety
         self.crop, self.batch_size, self.colour, self.augment = crop, batch_size, colour, augment
         self.validation_batches = validation_batches
         self.validation_crop = crop if validation_crop is None else validation_crop
@@ -152,7 +153,7 @@ class TrainingData(LightningDataModule):
             raise ValueError("cartoons needs the images that they are the cartoons of")
         if bool(self.drawings) != bool(self.materials):
             raise ValueError("drawings and materials make scenes together: give both")
-        if self.variety != Variety() and (
+        if self.variety != _PLAIN and (
             not (self.images and self.drawings) or self.cartoons or self.observed
         ):
             raise ValueError("variety takes images, drawings and materials, and no paired files")
@@ -242,6 +243,7 @@ class TrainingData(LightningDataModule):
             seed=(_VALIDATION_STREAM, 0),
             scene_pool=0,
             augment=None,
+            variety=replace(self.variety, trimmed=0),
             parts=parts,
         )
         kinds = len(self.degradations)

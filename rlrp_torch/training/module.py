@@ -46,8 +46,9 @@ class TrainingModule(LightningModule):
     """Trains a method at a rate that warms up, and falls to zero at the end of the run.
 
     It takes `TrainingData`, or any DataLoader whose batches are dicts of "observed" and "clean"
-    images, (N, C, H, W) each, and perhaps "cartoon", "operator" and the call's "options". `Trainer.validate` and
-    `Trainer.test` log the same scores, and `Trainer.predict` gives a Decomposition for each batch.
+    images, (N, C, H, W) each, and perhaps "cartoon", "operator", and "options" for the method's
+    call. `Trainer.validate` and `Trainer.test` log the same scores, and `Trainer.predict` gives a
+    Decomposition for each batch.
 
     Args:
         method: A module called as method(observed, operator) that returns a Decomposition. If it

@@ -6,21 +6,36 @@ meaning.
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from jsonargparse import Namespace
+from torch import nn
 
 from rlrp_torch._support.imports import import_object
+from rlrp_torch.files.models import StoredModel, load_model
 from rlrp_torch.simulation.samples import SAMPLES
 from rlrp_torch.training.config import flat
+from rlrp_torch.unrolled.by_name import SHIPPED
+from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
+from rlrp_torch.unrolled.pretrained import pretrained
 from rlrp_torch.unrolled.stack import UnrolledPPS
 
+_NETWORKS = "rlrp_torch.unrolled.network"
 # With the classical steps, ten layers leave much of a regular texture behind.
 _METHOD = {"model.method.init_args.learn": ["tau", "mu", "c", "steps"]}
 # Photographs teach restoration, and scenes the split.
 _DATA = {"data.images": list(SAMPLES), "data.scenes": 0.5, "data.shaded": 1.0, "data.colour": 0.0}
 # Hidden noisy pixels give far noisier gradients than clean targets do.
 _NOISY_ALONE = {"trainer.max_steps": 600, "model.learning_rate": 0.04}
+# A trained network needs a low rate, and generated scenes so that it goes on splitting as it did.
+_FINE_TUNING = {
+    "model.optimizer": "rlrp_torch.training.SOAP",
+    "model.learning_rate": 1e-4,
+    "model.cartoon_weight": 1.0,
+    "model.warmup": 30,
+}
+_REHEARSAL = {"data.scenes": 0.25, "data.shaded": 0.3}
 _SOURCES = ("images", "cartoons", "observed", "scenes", "drawings", "validation_images")
 _SMALLEST_SAMPLE = 300
 
@@ -30,10 +45,15 @@ def starter_flags(given: Namespace, begun: Mapping[str, Any] | None) -> list[str
 
     `begun` is the config of a run to resume, which gets only those that it began with.
     """
+    stated = import_object(given.model.method.class_path) is not UnrolledPPS
+    network = None if stated else _network_in(given.start_from)
+    method = [] if network is None else [f"--model.method={json.dumps(_specification(network))}"]
     if given.config:
-        return []
+        return method
     settings: dict[str, Any] = {}
-    if import_object(given.model.method.class_path) is UnrolledPPS:
+    if network is not None:
+        settings |= _FINE_TUNING | (_REHEARSAL if given.data.images else {})
+    elif import_object(given.model.method.class_path) is UnrolledPPS:
         settings |= _METHOD
         if given.data.observed and not given.data.images:
             settings |= _NOISY_ALONE
@@ -43,8 +63,43 @@ def starter_flags(given: Namespace, begun: Mapping[str, Any] | None) -> list[str
     if fits and all(given.data[source] is None for source in _SOURCES):
         settings |= _DATA
     earlier = settings if begun is None else dict(flat(begun))
-    return [
-        f"--{key}={json.dumps(value)}"
+    return method + [
+        f"--{key}={value if isinstance(value, str) else json.dumps(value)}"
         for key, value in settings.items()
-        if earlier.get(key) == value
+        if network is not None or earlier.get(key) == value
     ]
+
+
+def load_first_weights(source: str, method: nn.Module) -> None:
+    """From the shipped network or a file. One solver takes those of the shipped one for noise."""
+    if source not in SHIPPED:
+        load_model(source, into=method).train()
+        return
+    shipped = pretrained()
+    try:
+        method.load_state_dict(
+            (shipped if isinstance(method, SolverPair) else shipped.denoising).state_dict()
+        )
+    except RuntimeError:
+        raise ValueError(
+            f"--start_from {source} does not fit this {type(method).__name__}: omit model.method"
+        ) from None
+
+
+def _network_in(source: str | None) -> nn.Module | None:
+    """The shipped network or one of its kind, if that is what the run starts from."""
+    if source in SHIPPED:
+        return pretrained()
+    if source is None or not Path(source).is_file():  # A run that resumes no longer needs it.
+        return None
+    name = str(StoredModel.read(source).header["method"].get("class"))
+    ours = [f"{_NETWORKS}.{kind.__name__}" for kind in (SolverPair, UnrolledHQS)]
+    return load_model(source) if name in ours else None
+
+
+def _specification(value: Any) -> Any:
+    """A network in the form of a config."""
+    if not isinstance(value, SolverPair | UnrolledHQS):
+        return value
+    arguments = {name: _specification(each) for name, each in value.settings.items()}
+    return {"class_path": f"{_NETWORKS}.{type(value).__name__}", "init_args": arguments}

@@ -10,7 +10,8 @@ class Variety:
     Args:
         subjects: Of the photographs, those that give way to soft and dark views, close-ups of
             materials, pages, skies and fixed patterns.
-        lettering: Of the drawings in scenes, those that are text and thin lines.
+        lettering: Of the drawings in scenes, those that are text and thin lines. Under a regular
+            pattern the share is three times as high.
         photographic: Of the same, those that are calm parts of photographs, such as faces.
         overlaid: Of the scenes, those whose texture is moiré, canvas or a halftone screen.
         patterns: Of all crops, those that the method is to split with `pattern=True`. They are
@@ -18,6 +19,8 @@ class Variety:
         noiseless: Of the crops with a known cartoon, those that are spared the noise.
         bystanders: Of the crops without a mask or a blur, those that get a border, a caption or a
             lamp, or that are grey or lack a channel although stored in colour.
+        trimmed: Of the batches, those that lose up to a third of their rows and columns, so that
+            a network also meets sizes that it has to pad.
 
     Example:
         >>> rl.training.Variety(lettering=0.2).patterns
@@ -31,6 +34,7 @@ class Variety:
     patterns: float = 0.0
     noiseless: float = 0.0
     bystanders: float = 0.0
+    trimmed: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -8,7 +8,7 @@ from rlrp_torch._support.atomic import PathLike
 from rlrp_torch.files.blueprint import Trust
 
 PRETRAINED = "pretrained"
-SHIPPED = {PRETRAINED: {}, "pretrained-quick": {"quick": True}}  # With their options.
+SHIPPED = (PRETRAINED, "pretrained-quick")  # The second name is that of version 0.1.
 
 
 def load_method(model: PathLike, trust: Trust = ()) -> nn.Module:
@@ -16,10 +16,10 @@ def load_method(model: PathLike, trust: Trust = ()) -> nn.Module:
     if isinstance(model, str) and model in SHIPPED:
         from rlrp_torch.unrolled.pretrained import pretrained
 
-        return pretrained(**SHIPPED[model])
+        return pretrained()
     if not Path(model).exists() or Path(model).is_dir():
         raise ValueError(
-            f"--model {model}: no such file; give {', '.join(SHIPPED)}, or a file such as "
+            f"--model {model}: no such file; give {PRETRAINED}, or a file such as "
             "runs/train/model.safetensors"
         )
     from rlrp_torch.files.models import load_model

@@ -136,6 +136,16 @@ def test_a_saved_model_and_the_shipped_one_run(rlrp, photos):
             assert_saved("a", method(read_image("a.png")))
 
 
+def test_pattern_uses_the_shipped_network_and_is_in_the_report(rlrp, photos):
+    photos("a.png")
+    rlrp("decompose a.png -o out --format npy --pattern")
+    assert_saved("a", rl.pretrained()(read_image("a.png"), pattern=True))
+    assert report("a")["settings"]["pattern"] is True
+    rl.save_model(rl.UnrolledPPS(layers=2), "net.safetensors")
+    refused = rlrp("decompose a.png -o other --pattern --model net.safetensors", status=1)
+    assert "cannot be told the pattern" in refused.err
+
+
 def test_bad_files_are_named_and_the_others_go_on(rlrp, photos):
     photos("in/good.png", "in/cut.png")
     photos("in/large.png", size=(40, 40))
@@ -173,6 +183,7 @@ def test_outputs_among_the_inputs_are_not_decomposed_in_turn(rlrp, photos, outpu
         ("--blur mean:40", "larger than the image"),
         ("--blur kernel.txt", "no such file"),
         ("--model pretrained --tau 1", "--tau belongs to the classical solver"),
+        ("--pattern --edges", "--edges belongs to the classical solver, and cannot go with --pat"),
         ("--model a.png", "a.png"),
         ("--device abacus", "device abacus"),
         ("--float --format png", "PNG cannot hold floats"),

@@ -11,6 +11,7 @@ import torch
 import yaml
 from toy_methods import Forgetful, Smoother
 
+import rlrp_torch as rl
 from rlrp_torch.cli import main
 from rlrp_torch.files.images import read_image
 from rlrp_torch.files.models import StoredModel, load_model
@@ -199,3 +200,28 @@ def test_two_processes_see_other_data_and_keep_the_same_weights():
     assert not torch.equal(first["observed"], second["observed"])
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert step() == 10 and done.stdout.count("step 10: loss") == 1
+
+
+def test_the_shipped_network_is_fine_tuned_by_one_command_and_behaves_as_it_did():
+    flags = "--start_from pretrained --data.images camera --data.crop 16 --data.batch_size 2"
+    command = ["train", *flags.split(), "--data.validation_batches=1", "-o", "run"]
+    assert main([*command, "--trainer.max_steps=1"]) == 0
+    assert main([*command, "--trainer.max_steps=2"]) == 0 and step() == 2
+    tuned, shipped, image = load_model("run/last.ckpt"), rl.pretrained(), torch.rand(3, 24, 24)
+    before, after = (x(image, pattern=True, scale=2).cartoon for x in (shipped, tuned))
+    assert 0 < (after - before).abs().max() < 0.02
+    assert tuned.grain is tuned.denoising
+    torch.testing.assert_close(tuned.deblurring.state_dict(), shipped.deblurring.state_dict())
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_a_cpu_without_bfloat16_is_named(supported, monkeypatch, capsys):
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
+    monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: supported)
+    assert train("--trainer.precision=bf16-mixed", "--trainer.max_steps=1") == 0
+    assert ("lacks bfloat16" in capsys.readouterr().err) != supported
+
+
+def test_the_shipped_weights_are_refused_by_another_method(capsys):
+    assert train("--start_from=pretrained") == 1
+    assert "does not fit this Smoother" in capsys.readouterr().err

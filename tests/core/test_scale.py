@@ -12,7 +12,7 @@ from rlrp_torch.simulation.samples import sample_image
 
 @pytest.fixture(scope="module", params=["decompose", "pretrained"])
 def method(request):
-    return rl.Automatic() if request.param == "decompose" else rl.pretrained(quick=True)
+    return rl.Automatic() if request.param == "decompose" else rl.pretrained()
 
 
 def test_a_finer_scan_splits_nearly_as_well_as_decompose_splits_the_first(method):
@@ -57,7 +57,7 @@ def test_anything_else_is_refused(method, scale):
         method(noisy(), scale=scale)
 
 
-@pytest.mark.parametrize("model", [None, "pretrained-quick"])
+@pytest.mark.parametrize("model", [None, "pretrained"])
 def test_a_folder_run_passes_it_on_in_tiles(model, tmp_path):
     rl.write_image(tmp_path / "in.npy", drawing_on_grass()[0][:1, :48])
     sizes = []

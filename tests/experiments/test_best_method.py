@@ -24,7 +24,7 @@ def test_the_page_has_measured_scores_and_keeps_earlier_jobs(tmp_path, monkeypat
         fmean(part_psnr(cartoon, method(image).cartoon).item() for image, cartoon in pairs)
         for method in (rl.decompose, rl.baselines.get("RTV"))
     )
-    (verdict,) = (row for row in rows if row[0] == "Triples")
+    (verdict,) = (row for row in rows if row[0] == "Guennec")
     assert verdict[1:3] == ["decompose", "RTV"]
     assert float(verdict[3].split()[0]) == pytest.approx(ours - theirs, abs=0.006)
     (filtered,) = (row for row in rows if row[0] == "RTV")

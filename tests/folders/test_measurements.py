@@ -76,7 +76,7 @@ def terrain(dtype="float32", nodata=-9999):
     [
         ("float32", -9999, ""),
         ("float32", float(np.finfo("f4").min), "--figure"),
-        ("float32", float(np.finfo("f4").min), "--model pretrained-quick"),
+        ("float32", float(np.finfo("f4").min), "--model pretrained"),
         ("float32", np.nan, "--tile 32"),
         ("float64", np.finfo("f8").min, ""),
         ("int16", -32768, ""),
@@ -201,7 +201,7 @@ def test_a_mask_band_is_hidden_and_carried():
     assert np.array_equal(restored.mask[0], VOID) and (restored == 90).all()
 
 
-@pytest.mark.parametrize("flags", ["", "--model pretrained-quick"])
+@pytest.mark.parametrize("flags", ["", "--model pretrained"])
 def test_what_lies_under_alpha_0_has_no_effect(flags):
     for name, beneath in (("a", 0), ("b", 255)):
         grey = np.where(VOID, beneath, HEIGHTS - 1150)

@@ -20,6 +20,8 @@ SAMPLES = Path(__file__).parents[1] / "samples"
         ("model-v2.safetensors", False, [0.125491, 0.03021, 0.053899]),
         ("model-v3.safetensors", True, [0.149309, 0.000573, 0.071169]),
         ("checkpoint-v2.ckpt", True, [0.144302, 0.000386, 0.09303]),
+        ("network-v3.safetensors", False, [0.147485, 0.047061, 0.004635]),
+        ("network-v3.safetensors", True, [0.146775, 0.042565, 0.043866]),
     ],
 )
 def test_a_stored_network_gives_what_it_gave(name, masked, as_written):

@@ -1,6 +1,6 @@
 """The unrolled network whose weights ship with the package."""
 
-from rlrp_torch.unrolled.network.solver import LearnedSolver
-from rlrp_torch.unrolled.network.specialists import Specialists
+from rlrp_torch.unrolled.network.hqs import UnrolledHQS
+from rlrp_torch.unrolled.network.pair import SolverPair
 
-__all__ = ["LearnedSolver", "Specialists"]
+__all__ = ["SolverPair", "UnrolledHQS"]

@@ -1,5 +1,7 @@
 """What a network does around its learned part: the noise that it is told, and the scale."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_scale
@@ -9,45 +11,42 @@ from rlrp_torch.core.scale import enlarged_cartoon, reduced_copy
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
-from rlrp_torch.unrolled.network.stated import obeying
+from rlrp_torch.unrolled.network.stated import at_stated_level
 
-# From this scale on, the reduced copy is small enough to pay for a self-ensemble.
-_SMALL_COPY = 2
+#: From an observation to its cartoon stacked on its texture.
+Parts = Callable[[Tensor, Operator, Noise], Tensor]
 # At scale ½, the texture gives the cartoon what a Gaussian of this σ passes.
 _FINER_SIGMA = 2.0
 
 
 class Network(NoiseAware):
-    """A subclass writes `parts`."""
+    """A subclass's `split` hands its learned part to `split_by`."""
 
     stages = 1
     follows_image = True
 
-    def parts(self, observed: Tensor, operator: Operator, noise: Noise, *, once: bool) -> Tensor:
-        """The cartoon stacked on the texture. `once` forgoes a self-ensemble."""
-        raise NotImplementedError
-
     def stages_for(self, observed: Tensor, operator: Operator) -> int:
         return self.stages
 
-    def split(
+    def split_by(
         self,
+        parts: Parts,
         observed: Tensor,
         operator: Operator,
-        *,
-        noise: Weight | Noise | None = None,
-        scale: float = 1.0,
+        noise: Weight | Noise | None,
+        scale: float,
+        parts_of_copy: Parts | None = None,
     ) -> Decomposition:
-        """`noise` and `scale` are those of `decompose`."""
+        """`noise` and `scale` are those of `decompose`. A scale above 1 splits a reduced copy."""
         scale, noise = check_scale(scale), self.noise_in(observed, operator, noise)
-        both = self.parts(observed, operator, noise.measured or noise, once=scale > 1)
+        both = parts(observed, operator, noise.measured or noise)
         if noise.measured is not None:
-            both = obeying(both, observed, operator, noise.level, noise.measured.level)
+            both = at_stated_level(both, observed, operator, noise.level, noise.measured.level)
         cartoon, texture = both
         if scale > 1:
             restored = cartoon + texture
             copy = reduced_copy(restored, scale), Identity()
-            small, _ = self.parts(*copy, self.noise_in(*copy), once=scale < _SMALL_COPY)
+            small, _ = (parts_of_copy or parts)(*copy, self.noise_in(*copy))
             cartoon = enlarged_cartoon(small, cartoon)
             texture = restored - cartoon
         elif scale < 1:

@@ -22,40 +22,25 @@ class Planes:
 
     Colour becomes luma and two colour differences. Any other channel is a grey image of its own.
     The sides are padded to a `multiple`, so the images should be free of their background.
-    With `turned`, the planes are upside down.
     """
 
-    def __init__(self, like: Tensor, *, colour: bool, multiple: int, turned: bool = False) -> None:
+    def __init__(self, like: Tensor, *, colour: bool, multiple: int) -> None:
         self.shape, self.channels = like.shape, 3 if colour else 1
-        self.multiple, self.turned = multiple, turned
+        self.multiple = multiple
         self.opponent = like.new_tensor(_OPPONENT) if colour else like.new_ones(1, 1)
 
     def of(self, images: Tensor) -> Tensor:
-        planes = self._turn(images.reshape(-1, self.channels, *self.shape[2:]))
+        planes = images.reshape(-1, self.channels, *self.shape[2:])
         if self.channels == 3:
             planes = _mixed(self.opponent.to(planes) / 3, planes)
         return padded(planes, self.multiple)
 
     def images(self, planes: Tensor) -> Tensor:
         """A single plane is taken as luma, and so goes to every colour."""
-        planes = self._turn(planes[..., : self.shape[2], : self.shape[3]])
+        planes = planes[..., : self.shape[2], : self.shape[3]]
         if planes.shape[1] == 3:
             planes = _mixed(self.opponent.to(planes).T, planes)
         return planes.expand(-1, self.channels, -1, -1).reshape(self.shape)
-
-    def shared_map(self, factors: Tensor) -> Tensor:
-        """Factors for each channel, and perhaps each pixel, as one plane for each image."""
-        factors = factors.expand(*self.shape[:2], -1, -1)
-        factors = factors.reshape(-1, self.channels, *factors.shape[2:]).mean(1, keepdim=True)
-        if factors.shape[2:] == (1, 1):
-            return factors
-        return 1 + padded(self._turn(interpolate(factors, self.shape[2:])) - 1, self.multiple)
-
-    def for_each(self, by_image: Tensor) -> Tensor:
-        return by_image.repeat_interleave(self.shape[1] // self.channels, 0)
-
-    def _turn(self, planes: Tensor) -> Tensor:
-        return planes.flip(-2, -1) if self.turned else planes
 
 
 def _mixed(matrix: Tensor, images: Tensor) -> Tensor:

@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from itertools import product
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, conv_transpose2d
+from torch.nn.functional import conv2d, conv_transpose2d, linear
 
-from rlrp_torch._support.tensors import on_cpu
+from rlrp_torch._support.tensors import full_precision, is_tracked, may_look
 
-# A CPU runs a perceptron on so many entries at a time, so that the hidden layer stays in its cache.
-_CACHED_ENTRIES = 2**15
+#: A CPU runs a perceptron on so many entries at a time, to keep the hidden layer in its cache.
+CACHED_ENTRIES = 2**15
 
 
-def _weights(*shape: int, fan_in: int, gain: float) -> nn.Parameter:
+def random_weights(*shape: int, fan_in: int, gain: float) -> nn.Parameter:
     return nn.Parameter(torch.randn(shape) * gain / math.sqrt(fan_in))
 
 
@@ -27,7 +26,9 @@ class Convolution(nn.Module):
         super().__init__()
         self.stride, self.padding = stride, (size - stride) // 2
         # Stored channels last, the layout in which convolutions are quickest.
-        self.weight = _weights(outputs, size, size, inputs, fan_in=inputs * size**2, gain=gain)
+        self.weight = random_weights(
+            outputs, size, size, inputs, fan_in=inputs * size**2, gain=gain
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight[..., : x.shape[1]].to(x).permute(0, 3, 1, 2)
@@ -40,7 +41,9 @@ class Enlargement(nn.Module):
     def __init__(self, inputs: int, outputs: int, size: int, *, gain: float) -> None:
         super().__init__()
         self.padding = size // 2 - 1
-        self.weight = _weights(inputs, size, size, outputs, fan_in=inputs * size**2 // 4, gain=gain)
+        self.weight = random_weights(
+            inputs, size, size, outputs, fan_in=inputs * size**2 // 4, gain=gain
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight.to(x).permute(0, 3, 1, 2)
@@ -53,54 +56,54 @@ class Enlargement(nn.Module):
         """
         weight, shift = self.weight[..., :channels].to(x), self.padding
         taps = weight.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).flip(1, 3)
-        phases = conv2d(x, taps.permute(2, 4, 5, 0, 1, 3).flatten(0, 2), padding=shift)
+        blocks = conv2d(x, taps.permute(2, 4, 5, 0, 1, 3).flatten(0, 2), padding=shift)
+        rows = blocks.permute(0, 2, 3, 1).unflatten(3, (2, -1)).transpose(2, 3).flatten(1, 2)
+        pixels = rows.flatten(2).unflatten(2, (-1, weight.shape[-1])).permute(0, 3, 1, 2)
         height, width = x.shape[-2:]
-        planes = phases.new_empty(len(x), weight.shape[-1], 2 * height, 2 * width)
-        for (row, column), phase in zip(product((0, 1), repeat=2), phases.chunk(4, 1), strict=True):
-            top, left = shift * (1 - row), shift * (1 - column)
-            inside = phase[..., top : top + height, left : left + width]
-            planes[..., row ^ shift :: 2, column ^ shift :: 2] = inside
-        return planes
+        return pixels.narrow(2, shift, 2 * height).narrow(3, shift, 2 * width).contiguous()
 
 
-class Perceptron(nn.Module):
-    """One hidden layer, applied to each entry of (N, C, ...) feature maps. It starts near zero."""
+class Dense(nn.Module):
+    """A linear layer for one vector of each picture. It is too small to need autocast."""
 
-    def __init__(self, inputs: int, hidden: int, outputs: int, *, context: int = 0) -> None:
+    def __init__(self, inputs: int, outputs: int, *, gain: float = 1.0) -> None:
         super().__init__()
-        self.first = _weights(hidden, inputs, fan_in=inputs, gain=0.6)
-        self.first_bias = _weights(hidden, fan_in=inputs, gain=0.6)
-        self.second = _weights(outputs, hidden, fan_in=hidden, gain=0.06)
-        self.second_bias = nn.Parameter(torch.zeros(outputs))
-        self.steering = _weights(hidden, context, fan_in=context, gain=0.3) if context else None
+        self.weight = random_weights(outputs, inputs, fan_in=inputs, gain=gain)
+        self.bias = nn.Parameter(torch.zeros(outputs))
 
-    def forward(self, features: list[Tensor], context: Tensor | None = None) -> Tensor:
-        """(outputs, N, ...) from maps that broadcast together, and a context (N, size)."""
-        like, shape = features[0], torch.broadcast_shapes(*(each.shape for each in features))
-        # Autocast would convert after stacking, and so move twice the bytes.
-        maps = [each.to(_working_type(like)).expand(shape) for each in features]
-        bias = self.first_bias.to(like)
-        if self.steering is not None and context is not None:
-            bias = bias + context @ self.steering.to(context).T
-        first, second = (w.to(maps[0]).expand(shape[0], -1, -1) for w in (self.first, self.second))
+    def forward(self, x: Tensor) -> Tensor:
+        with full_precision(x):
+            return linear(x, self.weight.to(x), self.bias.to(x))
+
+
+class Pointwise(nn.Module):
+    """A perceptron with one hidden layer, for each entry of maps that broadcast together."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int, *, gain: float) -> None:
+        super().__init__()
+        self.first = random_weights(hidden, inputs + 1, fan_in=inputs, gain=0.6)
+        self.second = random_weights(outputs, hidden, fan_in=hidden, gain=gain)
+
+    def forward(self, features: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """The outputs have the first feature's type. The maps have at least three dimensions."""
+        like = features[0]
         # As the weight of a constant feature, the bias needs no pass of its own.
-        first = torch.cat([first, bias.to(first)[..., None].expand(shape[0], -1, -1)], -1)
-        maps.append(first.new_ones(()).expand(shape))
-        second_bias = self.second_bias.to(like)[:, None]
+        maps = torch.broadcast_tensors(*(each.to(like) for each in features), like.new_ones(()))
+        first, second = self.first.to(like), self.second.to(like)
 
         def apply(maps: Sequence[Tensor]) -> Tensor:
-            hidden = (first @ torch.stack(list(maps), 1).flatten(2)).relu_()
-            outputs = (second @ hidden).to(like).add_(second_bias)
-            return outputs.transpose(0, 1).unflatten(-1, maps[0].shape[1:])
+            hidden = (first @ torch.stack(list(maps)).flatten(1)).relu_()
+            return (second @ hidden).unflatten(1, maps[0].shape)
 
-        pieces = shape.numel() // _CACHED_ENTRIES
-        if pieces < 2 or not on_cpu(like) or torch.compiler.is_compiling():
-            return apply(maps)
+        pieces = maps[0].numel() // CACHED_ENTRIES
+        if pieces < 2 or not may_look(like) or is_tracked(first, *maps):
+            return apply(maps).unbind()
         strips = zip(*(each.chunk(pieces, 2) for each in maps), strict=True)
-        return torch.cat([apply(strip) for strip in strips], 3)
+        return torch.cat([apply(strip) for strip in strips], 3).unbind()
 
 
-def _working_type(like: Tensor) -> torch.dtype:
+def working_type(like: Tensor) -> torch.dtype:
+    """The type in which autocast would multiply it. Converting first moves half the bytes."""
     device = like.device.type
     if like.dtype == torch.float32 and device != "meta" and torch.is_autocast_enabled(device):
         return torch.get_autocast_dtype(device)

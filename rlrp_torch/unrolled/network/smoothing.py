@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
 from rlrp_torch.unrolled.network.layers import Enlargement
 
@@ -10,7 +10,7 @@ from rlrp_torch.unrolled.network.layers import Enlargement
 # cartoon's luma, in its chroma and in the image's chroma. These are the logarithms to start from.
 _FIRST_COSTS = (-2.0, 2.5, 3.0, 0.0)
 # The optimiser moves each parameter about equally far, and these few have far to go.
-_HASTE = 10.0
+_RATE_FACTOR = 10.0
 _SMALLEST_STEP = 1e-8
 
 
@@ -31,7 +31,7 @@ class EdgeAwareSmoothing(nn.Module):
         """Images are luma and chroma planes, and `features` a U-Net's, at half the resolution."""
         height, width = cartoon.shape[-2:]
         outlines = self.outlines.planes(features)[..., :height, :width].to(cartoon)
-        costs = (_HASTE * self.costs + self.costs.new_tensor(_FIRST_COSTS)).exp().to(cartoon)
+        costs = (_RATE_FACTOR * self.costs + self.costs.new_tensor(_FIRST_COSTS)).exp().to(cartoon)
         passes = []
         for axis, dim in enumerate((-1, -2)):
             steps, seen = cartoon.diff(dim=dim), restored[:, 1:].diff(dim=dim)
@@ -39,7 +39,7 @@ class EdgeAwareSmoothing(nn.Module):
             if cartoon.shape[1] > 1:
                 cost = cost + costs[2] * _length(steps[:, 1:]) + costs[3] * _length(seen)
             outline = outlines[:, axis : axis + 1].narrow(dim, 0, steps.shape[dim])
-            through = (-cost * softplus(_HASTE * outline + 0.5)).exp()
+            through = (-cost * _softplus(_RATE_FACTOR * outline + 0.5)).exp()
             for level in range(self.levels):
                 if (reach := 2**level) >= cartoon.shape[dim]:
                     break
@@ -53,6 +53,11 @@ class EdgeAwareSmoothing(nn.Module):
             across = () if dim == -1 else (0, 0)
             cartoon = cartoon + pad(flow, (*across, 0, reach)) - pad(flow, (*across, reach, 0))
         return cartoon
+
+
+def _softplus(values: Tensor) -> Tensor:
+    """Torch's own is several times slower on a CPU."""
+    return (1 + values.clamp(max=20).exp()).log() + (values - 20).relu()
 
 
 def _length(steps: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Obeying a stated noise level.
+"""Following a stated noise level.
 
 A network that judges the noise for itself can overrule a level that it is merely told. So it runs
 on its own estimate, and fixed steps make up the difference: a higher level always removes more.
@@ -7,11 +7,11 @@ on its own estimate, and fixed steps make up the difference: a higher level alwa
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import tiny
+from rlrp_torch._support.tensors import full_precision, tiny
 from rlrp_torch.operators import Operator, norm_bound
-from rlrp_torch.operators.neighbourhoods import area_mean, local_mean
+from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.unrolled.network.filters import background
-from rlrp_torch.unrolled.network.shrinkage import Windows
+from rlrp_torch.unrolled.network.windows import WindowedFourier
 
 _WINDOW = 16
 # A coefficient is halved where its power is this many times that of the noise.
@@ -20,7 +20,7 @@ _THRESHOLD = 2.0
 _OUTLIER = 3.0
 
 
-def obeying(
+def at_stated_level(
     parts: Tensor, observed: Tensor, operator: Operator, stated: Tensor, estimated: Tensor
 ) -> Tensor:
     """A cartoon stacked on a texture, from the `estimated` level to the `stated` one."""
@@ -37,12 +37,13 @@ def obeying(
 def shrunk(parts: Tensor, level: Tensor) -> Tensor:
     """Both parts, less what is weaker than `level` in the spectra of their sum's windows."""
     cartoon, texture = parts
-    windows = Windows(cartoon, _WINDOW)
-    spectra = windows.spectra(cartoon - background(cartoon)), windows.spectra(texture)
-    whole = spectra[0] + spectra[1]
-    level = area_mean(level, (whole.shape[2], whole.shape[3]))[..., None, None]
-    unit = windows.taper.square().sum((-2, -1), keepdim=True).sqrt() * level
-    power = (whole.abs() / unit.clamp_min(tiny(cartoon))).clamp_max(1e6).square() / _THRESHOLD
-    power = power.lerp(local_mean(power, (2, 3)), 0.5)
-    removed = (level > 0) / (1 + power.square())
-    return parts - torch.stack([windows.images(removed * each) for each in spectra])
+    with full_precision(cartoon):
+        windows = WindowedFourier(cartoon, _WINDOW)
+        spectra = [
+            torch.stack(windows.spectra(x)) for x in (cartoon - background(cartoon), texture)
+        ]
+        noise = windows.noise_level(level)
+        whole = ((spectra[0] + spectra[1]) / noise.clamp_min(tiny(cartoon))).clamp(-1e6, 1e6)
+        power = whole.square().sum(0) / _THRESHOLD
+        removed = (noise > 0) / (1 + power.lerp(local_mean(power, (2, 3)), 0.5).square())
+        return parts - torch.stack([windows.images(*(removed * each)) for each in spectra])

@@ -1,24 +1,48 @@
+import math
+
 import pytest
 import torch
 from scipy import ndimage
 
-from rlrp_torch.operators import Blur, Compose, Mask
+import rlrp_torch as rl
+from rlrp_torch.noise.rules import noise_of
+from rlrp_torch.operators import Blur, Compose, Identity, Mask
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median, median_of_known
-from rlrp_torch.unrolled.network import LearnedSolver
-from rlrp_torch.unrolled.network.data_step import DataStep
+from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
 from rlrp_torch.unrolled.network.filters import Planes
-from rlrp_torch.unrolled.network.layers import Enlargement
-from rlrp_torch.unrolled.network.observation import Observation
-from rlrp_torch.unrolled.network.shrinkage import Windows
+from rlrp_torch.unrolled.network.layers import Enlargement, Pointwise
+from rlrp_torch.unrolled.network.measurements import Measurements
+from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
+from rlrp_torch.unrolled.network.windows import WindowedFourier
+
+SMALL = {"windows": (8, 4), "widths": (4, 4), "depths": (1, 1)}
+
+
+def measurements(observed, operator):
+    return Measurements(observed, operator, noise_of(observed, operator))
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (8, 20), (16, 12), (1, 5), (13, 19)])
-def test_windows_are_a_tight_frame(shape):
+def test_the_windows_give_the_image_back(shape):
     images = torch.randn(2, 3, *shape, dtype=torch.float64)
-    windows = Windows(images, 8)
-    spectra = windows.spectra(images)
-    torch.testing.assert_close(windows.images(spectra), images)
-    torch.testing.assert_close(torch.fft.irfft2(spectra).square().sum(), images.square().sum())
+    windows = WindowedFourier(images, 8)
+    torch.testing.assert_close(windows.images(*windows.spectra(images)), images)
+
+
+def test_a_window_holds_the_fourier_transform_of_its_tapered_pixels():
+    image = torch.randn(1, 1, 24, 24, dtype=torch.float64)
+    real, imaginary = (x[0, 0, 1, 2] for x in WindowedFourier(image, 8).spectra(image))
+    sine = torch.sin(math.pi * (torch.arange(8.0, dtype=torch.float64) + 0.5) / 8)
+    spectrum = torch.fft.fft2(torch.outer(sine, sine) * image[0, 0, 4:12, 8:16]) / 4
+    torch.testing.assert_close(torch.complex(real, -imaginary), spectrum[:5].roll(4, 1))
+
+
+def test_white_noise_has_its_stated_size_in_every_window():
+    noise = 0.3 * torch.randn(400, 1, 16, 24)
+    windows = WindowedFourier(noise, 8)
+    size = sum(x.square() for x in windows.spectra(noise)).mean((0, 4, 5), keepdim=True).sqrt()
+    expected = windows.noise_level(torch.full((1, 1, 1, 1), 0.3))
+    torch.testing.assert_close(size, expected, rtol=0.03, atol=0)
 
 
 @pytest.mark.parametrize(("channels", "colour"), [(1, False), (3, True), (3, False), (5, False)])
@@ -48,40 +72,98 @@ def test_an_untrained_data_step_is_reweighted_least_squares(blurred):
     operator = Mask(torch.rand(5, 6) < 0.7)
     operator = Compose(Blur(torch.rand(2, 3)), operator) if blurred else operator
     image = torch.rand(1, 1, 5, 6, dtype=torch.float64)
-    noise = torch.full_like(image[..., :1, :1], 0.3)
-    seen = Observation(operator.A(torch.rand_like(image)), operator, noise, colour=False)
-    step = DataStep(4, iterations=60).requires_grad_(False)
-    step.summary.second.zero_(), step.influence.second.zero_()
+    seen = measurements(operator.A(torch.rand_like(image)), operator)
+    step = RobustStep(4, iterations=80).requires_grad_(False)
+    # These make the weights those of Student-t's loss.
+    tails = math.log(0.5) + 4 - 3.5 * seen.noise.tails * seen.noise.prominence
+    advice = Advice(5 * seen.outliers - 2.5, tails, torch.zeros_like(tails))
 
     matrix = (operator.A(torch.eye(30).double().view(30, 1, 5, 6)) / seen.gain).flatten(1).T
     residual = seen.values.flatten() - matrix @ image.flatten()
-    weights = (1.5 - seen.sharpness.flatten() / 2).exp() / (1 + (residual / 0.3) ** 2 / 3)
+    weights = 1 / (1 + (residual / seen.level.expand_as(image).flatten()) ** 2 / 3)
     normal = matrix.T @ (weights[:, None] * matrix) + torch.eye(30)
     expected = image.flatten() + torch.linalg.solve(normal, matrix.T @ (weights * residual))
-    torch.testing.assert_close(step(seen, image, 0 * image, noise).image.flatten(), expected)
+    found = step(seen, image, advice, image.new_zeros(1, 4)).image
+    torch.testing.assert_close(found.flatten(), expected)
 
 
-def test_the_measured_response_is_the_kernels_power_spectrum():
-    kernel = torch.rand(3, 2, dtype=torch.float64)
-    image = torch.rand(2, 1, 24, 32, dtype=torch.float64)
-    seen = Observation(image, Blur(kernel), torch.ones_like(image[..., :1, :1]), colour=False)
-    power = torch.fft.rfft2(kernel / kernel.sum(), s=(8, 8)).abs().square()
-    torch.testing.assert_close(seen.response(8), power.expand(2, 1, 8, 5))
+def test_the_measured_response_is_the_kernels_power_at_each_windows_frequency():
+    kernel, image = torch.rand(3, 2, dtype=torch.float64), torch.rand(2, 1, 24, 32).double()
+    power = torch.fft.fft2(kernel / kernel.sum(), s=(8, 8)).abs().square()[:5].roll(4, 1)
+    found = measurements(image, Blur(kernel)).response(8)
+    torch.testing.assert_close(found, power.expand(2, 1, 5, 8))
 
 
-@pytest.mark.parametrize("image", [torch.zeros(12, 12), torch.ones(12, 12), torch.eye(12)])
-def test_degenerate_images_give_finite_gradients(image):
-    network = LearnedSolver(windows=(8, 0), widths=(4, 4), depths=(1, 1), hidden=4, deblurs=True)
-    image = image.clone().requires_grad_()
-    parts = network(image, Blur(torch.ones(2, 2) / 4))
+def test_a_perceptron_gives_the_same_in_strips_as_whole():
+    perceptron, features = (
+        Pointwise(2, 4, 3, gain=1),
+        [torch.randn(2, 1, 300, 200), torch.ones(200)],
+    )
+    whole = perceptron(features)
+    with torch.no_grad():
+        torch.testing.assert_close(perceptron(features), whole)
+
+
+@pytest.mark.parametrize("operator", [Identity(), Blur(torch.ones(2, 2) / 4)], ids=["none", "blur"])
+@pytest.mark.parametrize("image", [torch.zeros(12, 12), torch.ones(3, 12, 12), torch.eye(12)])
+def test_degenerate_images_give_finite_gradients(image, operator):
+    network, image = UnrolledHQS(**SMALL), image.clone().requires_grad_()
+    parts = network(image, operator)
     (parts.cartoon.square().sum() + parts.texture.square().sum()).backward()
     assert all(each.grad.isfinite().all() for each in (image, *network.parameters()))
+
+
+def test_the_gradients_in_the_parameters_are_derivatives():
+    network, image = UnrolledHQS(**SMALL).double(), torch.rand(3, 20, 20, dtype=torch.float64)
+    start = dict(network.named_parameters())
+    towards = {name: torch.randn_like(weight) for name, weight in start.items()}
+
+    def energy(step):
+        moved = {name: weight + step * towards[name] for name, weight in start.items()}
+        parts = torch.func.functional_call(network, moved, (image,))
+        return (parts.cartoon.square() + parts.texture.square()).sum()
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(energy(step), step)
+    assert slope.item() == pytest.approx((energy(1e-8) - energy(-1e-8)).item() / 2e-8, rel=1e-3)
+
+
+def test_the_parameters_alone_keep_the_estimate_that_it_needs():
+    network, other, image = UnrolledHQS(**SMALL), UnrolledHQS(**SMALL), torch.rand(12, 12)
+    other.load_state_dict(dict(network.named_parameters()))
+    assert torch.equal(other(image).cartoon, network(image).cartoon)
+
+
+def test_it_exports():
+    """One stage of the shipped design. Tracing all four takes half a minute."""
+    network = UnrolledHQS(windows=(8,), widths=(4,), depths=(1,)).requires_grad_(False)
+    program = rl.export(SolverPair(network, network), torch.rand(1, 8, 8), pattern=True).module()
+    image = 255 * torch.rand(1, 8, 8).square()
+    parts = network(image, pattern=True)
+    torch.testing.assert_close(program(image), (parts.cartoon, parts.texture), atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize("options", [{"windows": ()}, {"windows": (7,)}, {"depths": (1,)}])
 def test_impossible_designs_are_refused(options):
     with pytest.raises(ValueError, match=r"window|depth"):
-        LearnedSolver(**options)
+        UnrolledHQS(**options)
+
+
+@pytest.mark.parametrize("pattern", ["no", 0.5, None, torch.ones(3, dtype=torch.bool)], ids=str)
+def test_pattern_is_a_flag_or_one_for_each_image(pattern):
+    with pytest.raises(ValueError, match="pattern must be"):
+        UnrolledHQS(**SMALL)(torch.rand(2, 1, 8, 8), pattern=pattern)
+
+
+def test_a_solver_of_the_last_release_can_be_put_into_a_pair_and_saved(tmp_path):
+    from rlrp_torch.unrolled.network import LearnedSolver
+
+    pair, image = SolverPair(UnrolledHQS(**SMALL), UnrolledHQS(**SMALL)), torch.rand(24, 24)
+    pair.grain = former = LearnedSolver(**SMALL).eval()
+    assert pair.mild is pair.denoising is former
+    rl.save_model(pair, tmp_path / "pair.safetensors")
+    found = rl.load_model(tmp_path / "pair.safetensors")(image).cartoon
+    torch.testing.assert_close(found, former(image).cartoon)
 
 
 @pytest.mark.parametrize("size", [2, 4])

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rlrp_torch.unrolled.network.data_step import CONTEXT, Evidence
-from rlrp_torch.unrolled.network.filters import Planes
-from rlrp_torch.unrolled.network.observation import Observation
-from rlrp_torch.unrolled.network.shrinkage import SpectralShrinkage, noise_power
+from rlrp_torch.legacy.network.data_step import CONTEXT, Evidence
+from rlrp_torch.legacy.network.observation import Observation
+from rlrp_torch.legacy.network.planes import FormerPlanes
+from rlrp_torch.legacy.network.shrinkage import SpectralShrinkage, noise_power
 from rlrp_torch.unrolled.network.unet import UNet
 
 
@@ -49,7 +49,7 @@ class LearnedProx(nn.Module):
         evidence: Evidence,
         estimate: Estimate,
         background: Tensor,
-        planes: Planes,
+        planes: FormerPlanes,
     ) -> Estimate:
         # Without its background an image looks the same at any brightness.
         data, restored, cartoon = (

@@ -7,19 +7,19 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight
 from rlrp_torch.legacy import first_rule
+from rlrp_torch.legacy.network.base import EnsembleNetwork
+from rlrp_torch.legacy.network.channels import by_plane, is_colour
+from rlrp_torch.legacy.network.observation import Observation
+from rlrp_torch.legacy.network.routing import either
 from rlrp_torch.legacy.tails import Ring
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import hide_unknown
 from rlrp_torch.operators import Mask, Operator, is_built_in, known_pixels
-from rlrp_torch.unrolled.network.base import Network
-from rlrp_torch.unrolled.network.channels import by_plane, is_colour
-from rlrp_torch.unrolled.network.observation import Observation
-from rlrp_torch.unrolled.network.routing import either
 
 _CORNER = 34
 
 
-class BlindNetwork(Network):
+class BlindNetwork(EnsembleNetwork):
     """A subclass writes `estimate`, which sees every image in the same units."""
 
     def estimate(self, seen: Observation) -> tuple[Tensor, Tensor]:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch.legacy.network.observation import FACTS, Observation
+from rlrp_torch.legacy.network.perceptron import Perceptron
 from rlrp_torch.operators import solve_normal
 from rlrp_torch.operators.neighbourhoods import local_mean
-from rlrp_torch.unrolled.network.layers import Perceptron
-from rlrp_torch.unrolled.network.observation import FACTS, Observation
 
 CONTEXT = 8
 """The length of the learned summary of an image's noise."""

@@ -1,17 +1,17 @@
-"""The shipped network: a learned solver for each kind of degradation."""
+"""The network of the first two releases: a learned solver for each kind of degradation."""
 
 from functools import partial
 
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight
+from rlrp_torch.legacy.network.base import EnsembleNetwork
+from rlrp_torch.legacy.network.guards import HEAVY, guarded, in_range, without_unseen_grain
+from rlrp_torch.legacy.network.routing import either
+from rlrp_torch.legacy.network.solver import LearnedSolver
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.statistics import channel_contrast
 from rlrp_torch.operators import Operator, pixel_weights
-from rlrp_torch.unrolled.network.base import Network
-from rlrp_torch.unrolled.network.guards import HEAVY, guarded, in_range, without_unseen_grain
-from rlrp_torch.unrolled.network.routing import either
-from rlrp_torch.unrolled.network.solver import LearnedSolver
 
 # White noise is strong from this share of the contrast, and is white up to this grain.
 _STRONG, _WHITE = 0.06, 1.2
@@ -19,7 +19,7 @@ _STRONG, _WHITE = 0.06, 1.2
 _EVIDENT = 2.0
 
 
-class Specialists(Network):
+class Specialists(EnsembleNetwork):
     """Runs the solver that suits the operator and the noise.
 
     Args:

@@ -3,9 +3,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-import rlrp_torch as rl
+from rlrp_torch.legacy.network.guards import guarded, in_range, without_unseen_grain
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.unrolled.network.guards import guarded, in_range, without_unseen_grain
 
 RAMP = torch.linspace(0, 1, 64).expand(1, 1, 64, 64)
 PERFECT = torch.stack([RAMP, 0 * RAMP])
@@ -45,9 +44,3 @@ def test_the_ripples_of_a_method_are_no_spikes_on_an_image_without_noise():
     removed[..., 30, :] = 1
     _, texture = guarded(PERFECT, RAMP + removed, torch.ones_like(RAMP), light_noise(1e-6))
     assert texture[..., 30, :].min() > 0.95
-
-
-def test_the_shipped_network_keeps_the_ink_of_a_clean_line_drawing():
-    page, steps = torch.ones(1, 160, 200), torch.arange(100)
-    page[:, 20 + steps // 3, 30 + steps] = page[:, 50 + steps, 150 - steps * 2 // 3] = 0
-    assert rl.pretrained()(page).restored[page == 0].max() < 0.1

@@ -10,9 +10,9 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch.legacy.network.perceptron import Perceptron
 from rlrp_torch.operators.neighbourhoods import area_mean, local_mean
 from rlrp_torch.unrolled.network.filters import padded
-from rlrp_torch.unrolled.network.layers import Perceptron
 
 # Power below this share of the noise's tells nothing.
 _FLOOR = 0.02

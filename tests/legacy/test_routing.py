@@ -1,8 +1,8 @@
 import torch
 
+from rlrp_torch.legacy.network.routing import either
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Identity
-from rlrp_torch.unrolled.network.routing import either
 
 
 class Routed(torch.nn.Module):

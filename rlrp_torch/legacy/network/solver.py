@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rlrp_torch.unrolled.network.blind import BlindNetwork
-from rlrp_torch.unrolled.network.data_step import DataStep, Evidence
-from rlrp_torch.unrolled.network.filters import Planes, background
-from rlrp_torch.unrolled.network.observation import Observation, faintness
-from rlrp_torch.unrolled.network.prox import Estimate, LearnedProx
+from rlrp_torch.legacy.network.blind import BlindNetwork
+from rlrp_torch.legacy.network.data_step import DataStep, Evidence
+from rlrp_torch.legacy.network.observation import Observation, faintness
+from rlrp_torch.legacy.network.planes import FormerPlanes
+from rlrp_torch.legacy.network.prox import Estimate, LearnedProx
+from rlrp_torch.unrolled.network.filters import background
 from rlrp_torch.unrolled.network.smoothing import EdgeAwareSmoothing
 
 
@@ -80,7 +81,7 @@ class LearnedSolver(BlindNetwork):
         self, seen: Observation, estimate: Estimate, evidence: Evidence, *, turned: bool
     ) -> tuple[Tensor, Tensor]:
         # Φ and its power spectrum need no turning: only the proxes have a sense of direction.
-        planes = Planes(seen.guess, colour=seen.colour, multiple=self.multiple, turned=turned)
+        planes = FormerPlanes(seen.guess, colour=seen.colour, multiple=self.multiple, turned=turned)
         smooth, noise = background(seen.guess), evidence.noise
         data_steps = [*self.data_steps, self.last_step][1:]
         for prox, data_step in zip(self.proxes, data_steps, strict=True):

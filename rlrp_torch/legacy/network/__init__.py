@@ -1,0 +1,1 @@
+"""The former shipped network: solvers behind thresholds, and fixed steps after them."""

@@ -1,0 +1,123 @@
+"""Half-quadratic splitting, unrolled, with a learned data step and a learned prox."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rlrp_torch._support.checks import Weight
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.operators import Operator
+from rlrp_torch.unrolled.network.base import Network
+from rlrp_torch.unrolled.network.filters import Planes, background
+from rlrp_torch.unrolled.network.layers import Dense
+from rlrp_torch.unrolled.network.measurements import FACTS, Measurements
+from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
+from rlrp_torch.unrolled.network.smoothing import EdgeAwareSmoothing
+from rlrp_torch.unrolled.network.spectral_prox import Belief, SpectralProx
+
+_CONTEXT, _SMOOTHING_LEVELS = 32, 5
+
+
+class UnrolledHQS(Network):
+    """Each stage takes a robust step towards the data through Φ, and then a learned prox:
+
+        z = argmin Σ w (Φz - b̃)² + ‖z - (u + v)‖²
+        u, v = prox(z, u, v)
+
+    A last data step gives back the detail of images whose noise is faint, and a learned edge-aware
+    filter evens out the cartoon.
+
+    Args:
+        windows: For each stage, the even side of its spectral windows.
+        widths, depths: The channels and residual blocks of each level of a stage's U-Net.
+        iterations: Conjugate gradient steps in each data step. Masks need none.
+
+    Example:
+        >>> from rlrp_torch.unrolled.network import UnrolledHQS
+        >>> UnrolledHQS(windows=(8, 16), widths=(8,), depths=(1,))(torch.rand(16, 16)).iterations
+        tensor([2])
+    """
+
+    noise_rule = 3
+
+    def __init__(
+        self,
+        *,
+        windows: Sequence[int] = (32, 64, 16, 32),
+        widths: Sequence[int] = (32, 64, 96),
+        depths: Sequence[int] = (1, 2, 1),
+        iterations: int = 5,
+    ) -> None:
+        super().__init__()
+        if not windows or any(side < 2 or side % 2 for side in windows):
+            raise ValueError(f"windows must hold an even side for each stage, not {windows}")
+        self.stages, self.windows = len(windows), tuple(windows)
+        self.facts = Dense(FACTS, _CONTEXT, gain=0.7)
+        self.hidden_facts = nn.Sequential(
+            Dense(FACTS, 2 * _CONTEXT), nn.SiLU(), Dense(2 * _CONTEXT, _CONTEXT, gain=0.5)
+        )
+        self.steps = nn.ModuleList(RobustStep(_CONTEXT, iterations) for _ in windows)
+        self.proxes = nn.ModuleList(
+            SpectralProx(side, widths, depths, _CONTEXT) for side in windows
+        )
+        self.last_step = RobustStep(_CONTEXT, iterations, last=True)
+        self.smoothing = EdgeAwareSmoothing(_SMOOTHING_LEVELS, widths[0])
+
+    def split(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        *,
+        noise: Weight | Noise | None = None,
+        scale: float = 1.0,
+        pattern: bool | Tensor = False,
+    ) -> Decomposition:
+        """`noise` and `scale` are those of `decompose`.
+
+        With `pattern`, only a regular pattern is texture: a halftone screen, canvas or moiré.
+        """
+        parts = partial(self._parts, pattern=_by_image(pattern, observed))
+        return self.split_by(parts, observed, operator, noise, scale)
+
+    def _parts(self, observed: Tensor, operator: Operator, noise: Noise, pattern: Tensor) -> Tensor:
+        with full_precision(observed):
+            seen = Measurements(observed, operator, noise)
+            facts, guess = seen.facts(pattern), seen.by_picture(seen.guess)
+        pattern, smooth = seen.by_picture(pattern)[:, :1], background(guess)
+        planes = Planes(guess, colour=seen.planes == 3, multiple=1)
+        nothing = torch.zeros_like(guess[:, :1])
+        belief = Belief(
+            guess,
+            torch.zeros_like(guess),
+            Advice(nothing, nothing, nothing),
+            self.facts(facts) + self.hidden_facts(facts),
+        )
+        for step, prox, side in zip(self.steps, self.proxes, self.windows, strict=True):
+            with full_precision(observed):
+                evidence = step(seen, belief.restored, belief.advice, belief.context)
+                response = seen.response(side)
+            belief = prox(evidence, belief, smooth, response, pattern, planes)
+        with full_precision(observed):
+            restored = self.last_step(seen, belief.restored, belief.advice, belief.context).image
+
+        before, after = planes.of(belief.restored), planes.of(restored)
+        evened = self.smoothing(before - belief.texture, after, belief.memory[0])
+        cartoon = planes.images(evened.lerp(after - belief.texture, pattern))
+        return seen.parts(restored.reshape_as(seen.guess), cartoon.reshape_as(seen.guess))
+
+
+def _by_image(pattern: bool | Tensor, observed: Tensor) -> Tensor:
+    """`pattern` as (N or 1, 1, 1, 1)."""
+    if isinstance(pattern, bool | np.bool_):
+        return observed.new_full((1, 1, 1, 1), bool(pattern))
+    flags = isinstance(pattern, Tensor) and pattern.dtype == torch.bool
+    if not (flags and pattern.shape in ((), (1,), (len(observed),))):
+        raise ValueError(
+            f"pattern must be True, False or a bool tensor of one for each image, got {pattern!r}"
+        )
+    return pattern.to(observed).view(-1, 1, 1, 1)

@@ -1,0 +1,76 @@
+"""Two solvers as one method. The operator, and never the image, decides which of them runs."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rlrp_torch._support.checks import Weight
+from rlrp_torch.core.result import Decomposition
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.operators import Operator, pixel_weights
+from rlrp_torch.unrolled.network.base import Network
+
+_OTHER_NAMES = ("mild", "grain")
+
+
+class SolverPair(Network):
+    """What `pretrained` returns.
+
+    Args:
+        denoising: For noise and masks, where a data step is exact. `mild` and `grain` are other
+            names for it.
+        deblurring: For every other operator.
+
+    Example:
+        >>> from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
+        >>> pair = SolverPair(UnrolledHQS(windows=(8,)), rl.pretrained().deblurring)
+        >>> pair(torch.rand(16, 16)).iterations
+        tensor([1])
+    """
+
+    def __init__(self, denoising: Network, deblurring: Network) -> None:
+        super().__init__()
+        self.denoising, self.deblurring = denoising, deblurring
+
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__("denoising" if name in _OTHER_NAMES else name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__("denoising" if name in _OTHER_NAMES else name, value)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A solver may have been replaced, and is saved as it stands."""
+        return {"denoising": self.denoising, "deblurring": self.deblurring}
+
+    def split(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        *,
+        noise: Weight | Noise | None = None,
+        scale: float = 1.0,
+        pattern: bool | Tensor = False,
+    ) -> Decomposition:
+        """The options are those of `UnrolledHQS`."""
+        # A solver of an earlier release may stand in, and it knows no `pattern`.
+        parts = self._parts if pattern is False else partial(self._parts, pattern=pattern)
+        return self.split_by(parts, observed, operator, noise, scale)
+
+    def noise_in(
+        self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
+    ) -> Noise:
+        return self._solver_for(observed, operator).noise_in(observed, operator, stated)
+
+    def stages_for(self, observed: Tensor, operator: Operator) -> int:
+        return self._solver_for(observed, operator).stages
+
+    def _solver_for(self, observed: Tensor, operator: Operator) -> Network:
+        return self.deblurring if pixel_weights(operator, observed) is None else self.denoising
+
+    def _parts(self, observed: Tensor, operator: Operator, noise: Noise, **options: Any) -> Tensor:
+        solver: Any = self._solver_for(observed, operator)
+        parts = solver.split(observed, operator, noise=noise, **options)
+        return torch.stack([parts.cartoon, parts.texture])

@@ -1,0 +1,91 @@
+import pytest
+import torch
+
+import rlrp_torch as rl
+from rlrp_torch.training import TrainingData, TrainingModule, Variety
+from rlrp_torch.training.schedule import rate_share
+
+pytestmark = pytest.mark.filterwarnings("ignore:no usable")
+
+
+@pytest.fixture(scope="module")
+def sources(tmp_path_factory):
+    """Every image and drawing is flat, so any structure in a cartoon comes from the variety."""
+    folder = tmp_path_factory.mktemp("sources")
+    rl.write_image(folder / "flat.png", torch.full((3, 80, 80), 0.4))
+    flat = str(folder / "flat.png")
+    return {"images": flat, "drawings": flat, "materials": "gravel", "blends": 1}
+
+
+def batches(sources, count=6, *, variety, **options):
+    options = {"crop": 24, "batch_size": 4, "validation_batches": 1, "colour": 0} | options
+    data = TrainingData(**sources, **options, variety=Variety(**variety))
+    data.setup()
+    return [data.training[index] for index in range(count)]
+
+
+def test_crops_for_pattern_are_flagged_and_their_cartoon_is_the_picture(sources):
+    drawn = batches(sources, 10, variety={"patterns": 0.5}, degradations="none", scenes=0.01)
+    assert all(options["pattern"].tolist() == [True, True, False, False] for _, options in drawn)
+    assert all(batch.has_parts[:2].all() for batch, _ in drawn)
+    clean, cartoon = (
+        torch.cat([getattr(x, name)[:2] for x, _ in drawn]) for name in ("clean", "cartoon")
+    )
+    assert cartoon.std((2, 3)).median() < 1e-6 and clean.std((2, 3)).median() > 0.01
+    assert any(map(torch.equal, clean, cartoon))
+
+
+def test_the_method_is_called_with_a_batchs_options(sources):
+    class Recording(rl.Method):
+        def __init__(self):
+            super().__init__()
+            self.gain, self.told = torch.nn.Parameter(torch.ones(())), []
+
+        def split(self, observed, operator, pattern=None):
+            self.told.append(pattern)
+            return rl.Decomposition.of(self.gain * observed, 0 * observed)
+
+    (batch,) = batches(sources, 1, variety={"patterns": 0.5})
+    module, images = TrainingModule(Recording()), torch.rand(1, 1, 8, 8)
+    module.log = lambda *_, **__: None
+    module.training_step(batch)
+    module.training_step({"observed": images, "clean": images, "options": {"pattern": True}})
+    assert module.method.told[0] is batch.options["pattern"] and module.method.told[1] is True
+
+
+def test_lettering_goes_into_the_cartoon(sources):
+    def edges(share):
+        drawn = batches(sources, variety={"lettering": share}, scenes=1)
+        return (torch.cat([batch.cartoon for batch in drawn]).diff().abs() > 0.1).float().mean()
+
+    assert edges(1) > 3 * edges(0) + 0.005
+
+
+def test_only_crops_with_a_known_cartoon_are_spared_the_noise(sources):
+    for batch in batches(sources, 2, variety={"noiseless": 1}, scenes=0.5):
+        assert torch.equal((batch.observed == batch.clean).flatten(1).all(1), batch.has_parts)
+
+
+def test_a_bystander_is_free_of_noise(sources):
+    for batch in batches(
+        sources, 2, variety={"bystanders": 1}, scenes=0.01, degradations="gaussian:0.05"
+    ):
+        covered = (batch.clean - 0.4).abs() > 1e-3
+        assert covered.any() and torch.equal(batch.observed[covered], batch.clean[covered])
+
+
+def test_trimmed_batches_have_other_sizes(sources):
+    sizes = {batch.observed.shape[2:] for batch in batches(sources, variety={"trimmed": 1})}
+    assert len(sizes) > 3 and all(16 <= side <= 24 for size in sizes for side in size)
+
+
+def test_a_bad_variety_is_refused():
+    with pytest.raises(ValueError, match=r"variety\.lettering is a share"):
+        Variety(lettering=2)
+    with pytest.raises(ValueError, match="variety takes images, drawings and materials"):
+        TrainingData("camera", variety=Variety(patterns=0.1))
+
+
+def test_the_rate_is_held_before_it_falls():
+    shares = [rate_share(99, spent, warmup=5, hold=0.6) for spent in (0.1, 0.6, 0.8, 1)]
+    assert shares == pytest.approx([1, 1, 0.5, 0])
