@@ -16,6 +16,7 @@ from rlrp_torch import baselines, comparison, terms, training
 from rlrp_torch.baselines.base import About
 from rlrp_torch.comparison.cells import Lead
 from rlrp_torch.interop.transforms import Decompose
+from rlrp_torch.unrolled import network
 
 ROOT = Path(__file__).parents[1]
 _LINK = re.compile(r"\]\((?!https?:)([^)#\s]+)")
@@ -23,8 +24,10 @@ _LINK = re.compile(r"\]\((?!https?:)([^)#\s]+)")
 
 def on_config(config: MkDocsConfig) -> None:
     contents = (ROOT / "README.md").read_text("utf-8").partition("## The manual")[2]
-    pages = re.findall(r"\[([^]]+)\]\((docs/[\w-]+\.md)\)", contents)
-    config.nav = [{"Home": "README.md"}, *({title: path} for title, path in pages)]
+    config.nav = [{"Home": "README.md"}]
+    for group in contents.split("\n### ")[1:]:
+        pages = re.findall(r"\[([^]]+)\]\((docs/[\w-]+\.md)\)", group)
+        config.nav.append({group.partition("\n")[0]: [{title: path} for title, path in pages]})
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -55,6 +58,7 @@ def _reference() -> Iterator[str]:
         "rlrp_torch": exports(rl),
         "rlrp_torch.baselines": exports(baselines) | {"About": About} | baselines._BASELINES,
         "rlrp_torch.terms": exports(terms),
+        "rlrp_torch.unrolled.network": exports(network),
         "rlrp_torch.training": exports(training),
         "rlrp_torch.comparison": {"Results": comparison.Results, "Lead": Lead},
         "rlrp_torch.interop": {
