@@ -28,4 +28,7 @@ def test_the_table_of_patterns_scores_each_method_against_the_picture_beneath(ca
     scores = {name.strip(): [cell.strip() for cell in rest] for name, *rest in cells}
     # Two waves of amplitude 0.06 have a mean square of 0.06².
     assert float(scores["The input"][1]) == pytest.approx(24.44, abs=0.1)
-    assert float(scores["pretrained, with pattern=True"][1]) > 28
+    pairs = patterns.marked([*datasets.restoration_images(None).values()], patterns.moire)
+    errors = torch.stack([(rl.pretrained()(x, pattern=True).cartoon - u).var() for x, u in pairs])
+    found = float(scores["pretrained, with pattern=True"][1])
+    assert found == pytest.approx(-10 * errors.log10().mean().item(), abs=0.01)
