@@ -53,7 +53,7 @@ def starter_flags(given: Namespace, begun: Mapping[str, Any] | None) -> list[str
     settings: dict[str, Any] = {}
     if network is not None:
         settings |= _FINE_TUNING | (_REHEARSAL if given.data.images else {})
-    elif import_object(given.model.method.class_path) is UnrolledPPS:
+    elif not stated:
         settings |= _METHOD
         if given.data.observed and not given.data.images:
             settings |= _NOISY_ALONE
