@@ -42,6 +42,29 @@ def random_subject(
     return picture.expand(3, -1, -1).clamp(0, 1)
 
 
+def soft_view(side: int, dice: Dice, photograph: Supply) -> Tensor:
+    """A square RGB picture as a camera's or a microscope's own pixels see it, before their noise.
+
+    Published photographs were reduced, so they are far sharper, and they keep a grain of their own.
+    """
+    zoom = dice.log_uniform(1.5, 8)
+    length = math.ceil(side / zoom) + 4
+    if dice.chance(0.15):
+        picture = _page(max(length, side // 2), dice, photograph)
+    else:
+        picture = _window(photograph(), length, dice.choice((1, 0.7, 0.5, 0.35)), dice)
+    if dice.chance(0.6):
+        picture = gaussian_mean(picture[None], dice.uniform(0.4, 1))[0]
+    picture = _window(picture, side, zoom, dice).expand(3, -1, -1).clamp(0, 1)
+    if dice.chance(0.5):
+        picture = picture.lerp(picture.mean(0, keepdim=True), dice.uniform(0.2, 0.9))
+    if dice.chance(0.4):
+        picture = _darkened(picture, dice)
+    elif dice.chance(0.4):
+        picture = picture.lerp(picture.mean((1, 2), keepdim=True), dice.uniform(0.2, 0.8))
+    return picture.clamp(0, 1)
+
+
 def with_bystander(image: Tensor, dice: Dice, brightest: float = 1e6) -> tuple[Tensor, Tensor]:
     """A (C, H, W) image with a border, a caption, a lamp or a gap code; and where that is (H, W).
 
@@ -85,13 +108,17 @@ def _photographed(picture: Tensor, side: int, dice: Dice) -> Tensor:
     zoom = dice.log_uniform(1.2, 4.5) if dice.chance(0.55) else 1.0
     picture = _window(picture, side, zoom, dice)
     if dice.chance(0.25):
-        picture = 1 - picture if dice.chance(0.3) else picture
-        picture = (picture - dice.uniform(0, 1) * picture.amin()).clamp_min(0)
-        picture = (picture / picture.amax().clamp_min(0.05)) ** dice.uniform(1.5, 5)
-        picture = dice.log_uniform(0.15, 1.1) * picture + dice.log_uniform(0.003, 0.12)
+        picture = _darkened(picture, dice)
     elif zoom == 1 and dice.chance(0.2):
         picture = _sharpened(picture, dice)
     return picture
+
+
+def _darkened(picture: Tensor, dice: Dice) -> Tensor:
+    picture = 1 - picture if dice.chance(0.3) else picture
+    picture = (picture - dice.uniform(0, 1) * picture.amin()).clamp_min(0)
+    picture = (picture / picture.amax().clamp_min(0.05)) ** dice.uniform(1.5, 5)
+    return dice.log_uniform(0.15, 1.1) * picture + dice.log_uniform(0.003, 0.12)
 
 
 def _close_up(material: Tensor, side: int, dice: Dice) -> Tensor:
@@ -173,9 +200,11 @@ def _sharpened(picture: Tensor, dice: Dice) -> Tensor:
 
 
 def _window(picture: Tensor, side: int, zoom: float, dice: Dice) -> Tensor:
-    """An upright square of the enlarged picture."""
+    """An upright square of the zoomed picture."""
     height, width = picture.shape[1:]
     length = min(math.ceil(side / zoom), height, width)
     top, left = dice.integer(0, height - length), dice.integer(0, width - length)
     window = picture[:, top : top + length, left : left + length]
-    return window if length == side else interpolate(window[None], side, mode="bicubic")[0]
+    if length == side:
+        return window
+    return interpolate(window[None], side, mode="bicubic", antialias=length > side)[0]

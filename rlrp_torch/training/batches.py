@@ -21,7 +21,12 @@ from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.figures import lettered, photographed, printed_page
 from rlrp_torch.simulation.patterns import under_pattern
 from rlrp_torch.simulation.scenes import synthetic_scene
-from rlrp_torch.simulation.subjects import in_odd_channels, random_subject, with_bystander
+from rlrp_torch.simulation.subjects import (
+    in_odd_channels,
+    random_subject,
+    soft_view,
+    with_bystander,
+)
 from rlrp_torch.training.hiding import HiddenBatch, hide
 from rlrp_torch.training.parts import Drawings, Materials
 from rlrp_torch.training.photographs import Photographs
@@ -29,6 +34,12 @@ from rlrp_torch.training.variety import Variety
 
 Weighted = Sequence[tuple[float, Degradation]]
 _NO_NOISE = Degradation("none")
+_GRAIN, _PHOTONS, _ANY = map(
+    Degradation.parse,
+    ("camera:0.005..0.035,jpeg=70..98", "poisson:0.03..0.25", "random:0.01..0.13"),
+)
+# By the number of channels: colour mostly comes from cameras, and grey from instruments.
+_SENSOR_NOISES = {1: [(1, _GRAIN), (2, _PHOTONS), (5, _ANY)], 3: [(5, _GRAIN), (1, _ANY)]}
 # Of the crops for `pattern=True`, the share that has no pattern to remove.
 _WITHOUT_PATTERN = 0.2
 
@@ -94,11 +105,7 @@ class Batches(Dataset[AnyBatch]):
     def __getitem__(self, index: int) -> AnyBatch:
         with _seeded(*self.seed, 0, index) as dice:
             channels = 3 if dice.chance(self.colour) else 1
-            patterned = (
-                _portion(self.variety.patterns, self.batch_size, dice)
-                if self.variety.patterns
-                else 0
-            )
+            patterned = _some(self.variety.patterns, self.batch_size, dice)
             size = self.batch_size - patterned
             # Real observations have no operator, so they share no batch with degraded scenes.
             if "observed" in self.roles:
@@ -108,16 +115,19 @@ class Batches(Dataset[AnyBatch]):
             with_parts = [self._patterned(channels, dice) for _ in range(patterned)]
             with_parts += [self._scene(channels, dice) for _ in range(scenes)]
             crops = [dict(zip(("clean", "cartoon"), both, strict=True)) for both in with_parts]
-            crops += [self._photograph(channels, dice) for _ in range(scenes, size)]
+            shots = _some(self.variety.shots, size - scenes, dice)
+            crops += [self._photograph(channels, dice) for _ in range(scenes + shots, size)]
+            crops += [self._shot(channels, dice) for _ in range(shots)]
             if _happens(self.variety.trimmed, dice):
                 down, across = (slice(dice.integer(0, self.crop // 3), None) for _ in range(2))
                 crops = [{role: x[:, down, across] for role, x in crop.items()} for crop in crops]
-            batch = self._batch(crops, dice)
+            batch = self._batch(crops, shots, dice)
             if not self.variety.patterns or isinstance(batch, HiddenBatch):
                 return batch
             return BatchWithOptions(batch, {"pattern": torch.arange(len(crops)) < patterned})
 
-    def _batch(self, crops: list[dict[str, Tensor]], dice: Dice) -> Batch | HiddenBatch:
+    def _batch(self, crops: list[dict[str, Tensor]], shots: int, dice: Dice) -> Batch | HiddenBatch:
+        """The last crops, `shots` in number, get a sensor's noise."""
         operator: Operator = Identity()
         if "observed" in crops[0]:
             observed = torch.stack([crop["observed"] for crop in crops])
@@ -132,6 +142,9 @@ class Batches(Dataset[AnyBatch]):
                 spared = (has_parts & (dice.rand(len(crops)) < self.variety.noiseless)).tolist()
                 pairs = zip(noises or [degrade] * len(crops), spared, strict=True)
                 noises = [_NO_NOISE if spare else noise for noise, spare in pairs]
+            if shots:
+                noises = (noises or [degrade] * len(crops))[:-shots]
+                noises += _choose(_SENSOR_NOISES[clean.shape[1]], shots)
             observed, operator = degrade(clean, generator=dice.generator, noises=noises)
         cartoon = torch.stack([crop.get("cartoon", crop["clean"]) for crop in crops])
         if self.variety.bystanders and isinstance(operator, Identity):
@@ -208,6 +221,11 @@ class Batches(Dataset[AnyBatch]):
         )
         return torch.stack([scene.image, scene.cartoon])
 
+    def _shot(self, channels: int, dice: Dice) -> dict[str, Tensor]:
+        assert self.photographs is not None
+        view = _turned(soft_view(self.crop, dice, self.photographs.draw), dice)
+        return {"clean": view if channels == 3 else view.mean(0, keepdim=True)}
+
     def _photograph(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
         if self.parts and _happens(self.variety.subjects, dice):
@@ -239,13 +257,18 @@ def _happens(share: float, dice: Dice) -> bool:
     return share > 0 and dice.chance(share)
 
 
+def _some(share: float, count: int, dice: Dice) -> int:
+    """As `_portion`, but a share of 0 draws nothing."""
+    return _portion(share, count, dice) if share else 0
+
+
 def _portion(share: float, count: int, dice: Dice) -> int:
     """That share of `count`, rounded up or down at random."""
     return min(int(share * count + dice.uniform(0, 1)), count)
 
 
 def _choose(options: Weighted, count: int) -> list[Degradation]:
-    weights = torch.tensor([weight for weight, _ in options])
+    weights = torch.tensor([float(weight) for weight, _ in options])
     return [options[i][1] for i in torch.multinomial(weights, count, replacement=True).tolist()]
 
 

@@ -21,6 +21,8 @@ class Variety:
             lamp, or that are grey or lack a channel although stored in colour.
         trimmed: Of the batches, those that lose up to a third of their rows and columns, so that
             a network also meets sizes that it has to pad.
+        shots: Of the photographs, those that are enlarged until they are as soft as a sensor's own
+            pixels. They get a camera's or a microscope's noise in place of one of `noises`.
 
     Example:
         >>> rl.training.Variety(lettering=0.2).patterns
@@ -35,6 +37,7 @@ class Variety:
     noiseless: float = 0.0
     bystanders: float = 0.0
     trimmed: float = 0.0
+    shots: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

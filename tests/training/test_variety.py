@@ -79,6 +79,23 @@ def test_trimmed_batches_have_other_sizes(sources):
     assert len(sizes) > 3 and all(16 <= side <= 24 for size in sizes for side in size)
 
 
+def test_shots_are_softer_than_their_photographs_and_have_a_noise_of_their_own(sources):
+    def roughness_and_noise(share):
+        drawn = batches(
+            sources | {"images": "gravel"},
+            variety={"shots": share},
+            scenes=1e-6,
+            degradations="none",
+        )
+        clean = torch.cat([batch.clean for batch in drawn])
+        noise = torch.cat([batch.observed for batch in drawn]) - clean
+        return (clean.diff().std((1, 2, 3)) / clean.std((1, 2, 3))).median(), noise.std((1, 2, 3))
+
+    (sharp, none), (soft, grain) = roughness_and_noise(0), roughness_and_noise(1)
+    assert soft < 0.6 * sharp
+    assert none.max() == 0 and grain.min() > 1e-3
+
+
 def test_a_bad_variety_is_refused():
     with pytest.raises(ValueError, match=r"variety\.lettering is a share"):
         Variety(lettering=2)
