@@ -5,6 +5,8 @@ model:
   method:
     class_path: rlrp_torch.baselines.CNN
     init_args: {widths: [48, 64, 96], depths: [4, 6, 4], pretrained: false}
+  learning_rate: 1.1e-3
+  hold: 0.35
   rate_factors: {}
 data:
   variety: {patterns: 0}

@@ -8,7 +8,8 @@ model:
   hold: 0.2
 data:
   scenes: 0.36
-  variety: {subjects: 0.25, patterns: 0.06, noiseless: 0.1, bystanders: 0, shots: 0}
+  blends: 0.86
+  variety: {subjects: 0.25, patterns: 0.06, noiseless: 0.1, bystanders: 0, trimmed: 0.3, shots: 0}
   crop: 80
   batch_size: 6
   colour: 0.15

@@ -1,33 +1,34 @@
 # The shipped solver for clean images, every noise and every mask: see docs/pretrained.md.
 version: 2
-seed_everything: 4
+seed_everything: 5
 model:
   method:
     class_path: rlrp_torch.unrolled.network.UnrolledHQS
-  cartoon_weight: 0.7
+  cartoon_weight: 1.0
   optimizer:
     class_path: rlrp_torch.training.SOAP
     init_args: {betas: [0.94, 0.99], weight_decay: 0.06, refresh: 40}
-  learning_rate: 9e-4
+  learning_rate: 6e-4
   rate_factors: {"*facts*": 0.5, "*settings_of*": 0.5, "*.modulations.*": 0.5, "*.summarise.*": 0.5}
   warmup: 60
-  hold: 0.2
+  hold: 0.1
 data:
   images: [data/free/flickr, 4*data/free/photographs]
   drawings: data/free/drawings
   materials: data/free/materials
-  scenes: 0.54
+  scenes: 0.48
   blends: 0.72
   shaded: 0.3
   variety:
-    subjects: 0.45
+    subjects: 0.42
     lettering: 0.14
     photographic: 0.1
     overlaid: 0.15
     patterns: 0.12
     noiseless: 0.46
     bystanders: 0.15
-    trimmed: 0.3
+    trimmed: 0.15
+    shots: 0.2
   crop: 96
   batch_size: 8
   colour: 0.43
@@ -50,7 +51,7 @@ data:
   validation_batches: 8
   validation_crop: 128
 trainer:
-  max_steps: 6600
+  max_steps: 3544
   val_check_interval: 400
   num_sanity_val_steps: 0
   log_every_n_steps: 50

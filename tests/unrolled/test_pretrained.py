@@ -76,7 +76,6 @@ def test_a_clean_image_is_kept(network, name):
     assert rl.psnr(clean, network(clean).restored) > 40
 
 
-@known_limit("it leads by 1.8 dB")
 def test_it_splits_scenes_better_than_the_classical_solver(network):
     generator = torch.Generator().manual_seed(0)
     scenes = [synthetic_scene(64, generator=generator, textured=True) for _ in range(6)]
