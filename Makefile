@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/rlrp demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 test-oldest: .venv/.installed-dev
 	$(BIN)/python .ci/test_oldest.py
