@@ -179,7 +179,7 @@ class Batches(Dataset[AnyBatch]):
             return self._blend(channels, dice)[1]
         page = printed_page(self.crop, dice, self.parts[0].draw)
         page = _turned(page, dice) if dice.chance(0.4) else page
-        return page if channels == 3 else page.mean(0, keepdim=True)
+        return _in_channels(page, channels)
 
     def _blend(self, channels: int, dice: Dice) -> Tensor:
         assert self.parts is not None
@@ -224,14 +224,14 @@ class Batches(Dataset[AnyBatch]):
     def _shot(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
         view = _turned(soft_view(self.crop, dice, self.photographs.draw), dice)
-        return {"clean": view if channels == 3 else view.mean(0, keepdim=True)}
+        return {"clean": _in_channels(view, channels)}
 
     def _photograph(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
         if self.parts and _happens(self.variety.subjects, dice):
             supplies = self.photographs.draw, *(part.draw for part in self.parts)
             crop = _turned(random_subject(self.crop, dice, *supplies), dice)
-            crop = crop if channels == 3 else crop.mean(0, keepdim=True)
+            crop = _in_channels(crop, channels)
         else:
             crop = self.photographs.crop(channels)
         # A real blur has a direction, and each colour of a real sensor has its own noise.
@@ -250,6 +250,10 @@ def _seeded(*numbers: int) -> Iterator[Dice]:
     entropy = np.random.SeedSequence(numbers).generate_state(1, np.uint64)
     with torch.random.fork_rng(devices=[]):
         yield Dice(torch.default_generator.manual_seed(int(entropy[0])))
+
+
+def _in_channels(rgb: Tensor, channels: int) -> Tensor:
+    return rgb if channels == 3 else rgb.mean(0, keepdim=True)
 
 
 def _happens(share: float, dice: Dice) -> bool:
