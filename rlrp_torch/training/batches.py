@@ -224,7 +224,7 @@ class Batches(Dataset[AnyBatch]):
     def _shot(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
         view = _turned(soft_view(self.crop, dice, self.photographs.draw), dice)
-        return {"clean": _in_channels(view, channels)}
+        return self._augmented(_in_channels(view, channels))
 
     def _photograph(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
@@ -235,7 +235,9 @@ class Batches(Dataset[AnyBatch]):
         else:
             crop = self.photographs.crop(channels)
         # A real blur has a direction, and each colour of a real sensor has its own noise.
-        crop = crop if "observed" in self.roles else _turned(crop, dice)
+        return self._augmented(crop if "observed" in self.roles else _turned(crop, dice))
+
+    def _augmented(self, crop: Tensor) -> dict[str, Tensor]:
         augmented = self.augment(crop) if self.augment else crop
         if augmented.shape != crop.shape:
             raise ValueError(

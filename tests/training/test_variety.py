@@ -96,6 +96,12 @@ def test_shots_are_softer_than_their_photographs_and_have_a_noise_of_their_own(s
     assert none.max() == 0 and grain.min() > 1e-3
 
 
+def test_shots_are_augmented_as_other_photographs_are(sources):
+    flat = torch.nn.Hardtanh(0, 1e-3)
+    drawn = batches(sources, variety={"shots": 1}, scenes=1e-6, augment=flat)
+    assert max(batch.clean.max() for batch in drawn) <= 1e-3
+
+
 def test_a_bad_variety_is_refused():
     with pytest.raises(ValueError, match=r"variety\.lettering is a share"):
         Variety(lettering=2)
