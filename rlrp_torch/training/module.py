@@ -21,6 +21,7 @@ from rlrp_torch.files.models import HEADER_KEY, load_model, model_header, parse_
 from rlrp_torch.metrics import SSIM_WINDOW, part_psnr, snr, ssim
 from rlrp_torch.operators import Operator
 from rlrp_torch.training.batches import Batch
+from rlrp_torch.training.clipping import clipped
 from rlrp_torch.training.hiding import HiddenBatch, hidden_errors, repainted
 from rlrp_torch.training.losses import LOSSES, supervised_loss
 from rlrp_torch.training.own_batches import read_batch, read_observation, read_options
@@ -65,6 +66,8 @@ class TrainingModule(LightningModule):
         warmup: Steps over which the rate rises.
         hold: The share of the run for which the rate stays at its peak, before it falls.
         ema: Validate and save a moving average of the weights, with this decay; 0 for none.
+        clip: Clip each batch's gradient to this norm before batches are accumulated; 0 for none.
+            With batches of one image, no image can outweigh the others of its step.
 
     Example:
         >>> module = rl.training.TrainingModule(rl.UnrolledPPS(2, tau=0.05, mu=0.4, c=0.1))
@@ -87,13 +90,14 @@ class TrainingModule(LightningModule):
         warmup: int = 10,
         ema: float = 0.0,
         hold: float = 0.0,
+        clip: float = 0.0,
     ) -> None:
         super().__init__()
         # A loaded method comes in eval mode, and Lightning leaves the mode as it finds it.
         self.method = method.train()
         self.loss, self.restored_weight = loss, restored_weight
         self.cartoon_weight, self.texture_weight = cartoon_weight, texture_weight
-        self.layer_weight = layer_weight
+        self.layer_weight, self.clip = layer_weight, clip
         self.learning_rate, self.rate_factors = learning_rate, rate_factors or {}
         self.make_optimizer, self.warmup, self.ema, self.hold = optimizer, warmup, ema, hold
         self.config: dict[str, Any] | None = None  # Goes into the checkpoints.
@@ -113,6 +117,7 @@ class TrainingModule(LightningModule):
             "layer_weight",
             "learning_rate",
             "warmup",
+            "clip",
         ):
             if not 0 <= getattr(self, name) < math.inf:
                 raise ValueError(f"{name} must be a number from 0 up, got {getattr(self, name)}")
@@ -151,13 +156,18 @@ class TrainingModule(LightningModule):
             raise ValueError(
                 "restored_weight is 0, so it takes scenes or cartoons, and a part's weight above 0"
             )
+        if self.clip and self.trainer.precision.startswith("16"):
+            raise ValueError(
+                "clip takes gradients before float16's loss scaling, so they would underflow: "
+                "use bf16-mixed or float32"
+            )
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         batch, options = read_batch(batch), read_options(batch)
         loss = self._loss(batch, self._decomposed(batch, options))
         self._latest_loss = loss.detach()
         self.log("train/loss", self._latest_loss, batch_size=len(batch.observed))
-        return loss
+        return clipped(loss, self.parameters(), self.clip) if self.clip else loss
 
     def validation_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0

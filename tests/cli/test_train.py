@@ -186,7 +186,8 @@ def test_a_bad_config_gets_one_line_and_writes_nothing(old, new, message, capsys
     assert message in line and not Path("run").exists()
 
 
-def test_two_processes_see_other_data_and_keep_the_same_weights():
+@pytest.mark.parametrize("clipping", ["", "--model.clip=0.1 --trainer.accumulate_grad_batches=2"])
+def test_two_processes_see_other_data_and_keep_the_same_weights(clipping):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
@@ -194,6 +195,7 @@ def test_two_processes_see_other_data_and_keep_the_same_weights():
     flags = "--trainer.devices=2", "--trainer.strategy=ddp", callback("Witness", folder=".")
     flags += "--model.method=UnrolledPDHG", "--model.method.layers=2", "--data.scenes=1"
     flags += "--model.method.learn=[tau,mu,c,steps]", "--data.degradations=[keep=0.5,blur=disk]"
+    flags += tuple(clipping.split())
     done = train_in_subprocess(*flags, MASTER_ADDR="127.0.0.1", MASTER_PORT=port, **loopback)
     assert done.returncode == 0, done.stderr
     first, second = torch.load("rank0.pt"), torch.load("rank1.pt")
