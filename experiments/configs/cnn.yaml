@@ -5,8 +5,8 @@ model:
   method:
     class_path: rlrp_torch.baselines.CNN
     init_args: {widths: [48, 64, 96], depths: [4, 6, 4], pretrained: false}
-  learning_rate: 1.1e-3
-  hold: 0.35
+  learning_rate: 6e-4
+  hold: 0.1
   rate_factors: {}
 data:
   variety: {patterns: 0}
@@ -18,4 +18,4 @@ data:
     - 8*blur=mean:2.5..5.5
     - 4*blur=gaussian:0.5..2.4
 trainer:
-  max_steps: 2800
+  max_steps: 1521

@@ -1,17 +1,17 @@
 # The shipped solver for blurs and downsampling. It goes after denoising-solver.yaml, and starts
 # from that run's parameters: see docs/pretrained.md.
 version: 2
-seed_everything: 2
+seed_everything: 10
 model:
   cartoon_weight: 0.25
-  learning_rate: 9e-4
+  learning_rate: 7e-4
   hold: 0.2
+  clip: 12
 data:
   scenes: 0.36
   blends: 0.86
   variety: {subjects: 0.25, patterns: 0.06, noiseless: 0.1, bystanders: 0, trimmed: 0.3, shots: 0}
   crop: 80
-  batch_size: 6
   colour: 0.15
   degradations:
     - 30*blur=mean:2.5..5.5
@@ -35,8 +35,9 @@ data:
     - 4*gaussian:0.001..0.02,jpeg=50..95
     - 2*salt-and-pepper:0.01..0.35
     - 4*none
-  validation_batches: 11
+  validation_batches: 66
   validation_crop: 112
 trainer:
-  val_check_interval: 500
-  max_steps: 3000
+  accumulate_grad_batches: 6
+  val_check_interval: 3000
+  max_steps: 3652

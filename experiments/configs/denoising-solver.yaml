@@ -1,6 +1,6 @@
 # The shipped solver for clean images, every noise and every mask: see docs/pretrained.md.
 version: 2
-seed_everything: 5
+seed_everything: 9
 model:
   method:
     class_path: rlrp_torch.unrolled.network.UnrolledHQS
@@ -11,7 +11,9 @@ model:
   learning_rate: 6e-4
   rate_factors: {"*facts*": 0.5, "*settings_of*": 0.5, "*.modulations.*": 0.5, "*.summarise.*": 0.5}
   warmup: 60
-  hold: 0.1
+  hold: 0.15
+  ema: 0.995
+  clip: 70
 data:
   images: [data/free/flickr, 4*data/free/photographs]
   drawings: data/free/drawings
@@ -30,9 +32,9 @@ data:
     trimmed: 0.15
     shots: 0.2
   crop: 96
-  batch_size: 8
+  batch_size: 1  # So that each image is clipped on its own.
   colour: 0.43
-  degradations: [100*none, 11*keep=0.2..0.8, 1*mask=scratches, 9*mask=random]
+  degradations: [100*none, 14*keep=0.2..0.8, 1*mask=scratches, 9*mask=random]
   noises:
     - 40*noise=random
     - 4*random:0.006..0.03
@@ -46,12 +48,13 @@ data:
     - 2*ged:0.015..0.3
     - 2*poisson:0.1..0.5,clip=no
     - 4*poisson:0.5..1.1,clip=no
-    - 2*salt-and-pepper:0.01..0.35
+    - 4*salt-and-pepper:0.01..0.35
     - 3*camera:0.006..0.03,jpeg=68..95
-  validation_batches: 8
+  validation_batches: 64
   validation_crop: 128
 trainer:
-  max_steps: 3544
-  val_check_interval: 400
+  max_steps: 5076
+  accumulate_grad_batches: 8
+  val_check_interval: 4000
   num_sanity_val_steps: 0
   log_every_n_steps: 50

@@ -44,7 +44,7 @@ def noisy(camera):
         "ged:0.1",
         "salt-and-pepper:0.2",
         pytest.param("student-t:0.1,keep=0.4", marks=known_limit("it leads by 0.89 dB")),
-        pytest.param("student-t:0.01,blur=mean:4", marks=known_limit("it leads by 0.87 dB")),
+        "student-t:0.01,blur=mean:4",
     ],
 )
 def test_it_beats_the_classical_solver_without_being_told_the_noise(network, camera, recipe):
