@@ -67,7 +67,7 @@ class TrainingModule(LightningModule):
         hold: The share of the run for which the rate stays at its peak, before it falls.
         ema: Validate and save a moving average of the weights, with this decay; 0 for none.
         clip: Clip each batch's gradient to this norm before batches are accumulated; 0 for none.
-            With batches of one image, no image can outweigh the others of its step.
+            With batches of one image, that limits each image's share in a step.
 
     Example:
         >>> module = rl.training.TrainingModule(rl.UnrolledPPS(2, tau=0.05, mu=0.4, c=0.1))
