@@ -65,6 +65,15 @@ def detail(pictures: Tensor, sigma: float) -> Tensor:
     return pictures - blur(pictures.shape[-2]) @ pictures @ blur(pictures.shape[-1]).T
 
 
+def painted(
+    canvas: Tensor, drawing: Tensor, side: int, zoom: float, dice: Dice
+) -> tuple[Tensor, Tensor]:
+    """The canvas under a view of the drawing, and the share of each pixel that it covers."""
+    layer = random_view(drawing, side, zoom, dice, upright=0.7, beyond="zeros").clamp(0, 1)
+    figure = layer[3:]
+    return canvas * (1 - figure) + layer[:3].minimum(figure), figure
+
+
 def _cartoon(side: int, dice: Dice, drawing: Supply) -> tuple[Tensor, Tensor]:
     """An RGB drawing on a ground, and the (1, H, W) share of each pixel that it covers."""
     canvas = random_colour(3, dice) if dice.chance(0.5) else 0.1 + 0.85 * dice.rand(3, 1, 1)
@@ -72,9 +81,7 @@ def _cartoon(side: int, dice: Dice, drawing: Supply) -> tuple[Tensor, Tensor]:
         canvas = canvas + dice.uniform(0.02, 0.12) * dice.field(side, side, dice.uniform(48, 160))
     for _ in range(dice.choice((1, 1, 2))):
         zoom = dice.log_uniform(0.45, 2.2) if dice.chance(0.6) else 1.0
-        layer = random_view(drawing(), side, zoom, dice, upright=0.7, beyond="zeros").clamp(0, 1)
-        figure = layer[3:]
-        canvas = canvas * (1 - figure) + layer[:3].minimum(figure)
+        canvas, figure = painted(canvas, drawing(), side, zoom, dice)
     if dice.chance(0.15):
         canvas = canvas * (1 + random_shading(side, side, dice, ()))
     return canvas.clamp(0, 1), figure

@@ -84,7 +84,8 @@ def _lattice(side: int, dice: Dice) -> Tensor:
     elif dice.chance(0.3):
         b = dice.log_uniform(0.6, 1.4) * b + dice.uniform(-0.15, 0.15) * a
     if dice.chance(0.3):  # Threads are unevenly spaced.
-        a, b = (x + dice.uniform(0.1, 0.6) * dice.field(side, side, 4 * period) for x in (a, b))
+        run = dice.uniform(1.5, 4) * period
+        a, b = (x + dice.uniform(0.1, 0.6) * dice.field(side, side, run) for x in (a, b))
     pattern = a.cos() + dice.choice((1, 1, dice.uniform(0.2, 1))) * b.cos()
     pattern = pattern + hexagonal * (a - b).cos()
     richness = dice.uniform(0, 1.1)
@@ -102,14 +103,16 @@ def _screened(picture: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
     period = _PRINT_SCALE * (
         dice.uniform(3, 5.5) if dice.chance(0.65) else dice.log_uniform(2.4, 9)
     )
-    screens = []
+    # On cheap paper the dots stray, and vary in size.
+    wear, screens = dice.uniform(0.2, 1) if dice.chance(0.5) else 0, []
     for _ in range(len(picture) if dice.chance(0.7) else 1):  # Each ink has its own angle.
         a, b = _phases(side, period, 0, dice)
+        a, b = (x + 0.6 * wear * dice.field(side, side, 1.5 * period) for x in (a, b))
         screens.append(a.cos() if lines else a.cos() + b.cos())
     tones = picture.clamp(0, 1)
-    thresholds = (
-        (-math.pi * tones).cos().neg() if lines else _dot_sizes()[(255 * tones).round().long()]
-    )
+    spread = dice.field(*tones.shape[1:], dice.uniform(0.4, 1) * period / _PRINT_SCALE)
+    inked = (tones + 0.4 * wear * tones * (1 - tones) * spread).clamp(0, 1)
+    thresholds = -(math.pi * inked).cos() if lines else _dot_sizes()[(255 * inked).round().long()]
     thresholds = interpolate(thresholds[None], side, mode="bilinear")
     printed = (thresholds > torch.stack(screens)).float()
     scan = avg_pool2d(gaussian_mean(printed, dice.choice((0.8, 1.2, 1.2, 1.6, 2.4))), _PRINT_SCALE)[

@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
-from rlrp_torch.simulation.blends import Supply, blended_scene, random_view
+from rlrp_torch.simulation.blends import Supply, blended_scene, painted, random_view
 from rlrp_torch.simulation.cartoons import random_cartoon, random_colour
 from rlrp_torch.simulation.dice import Dice, rotated
+from rlrp_torch.simulation.facades import with_facades
 from rlrp_torch.simulation.lettering import random_ink
 from rlrp_torch.simulation.patterns import under_pattern
 
@@ -17,12 +18,12 @@ from rlrp_torch.simulation.patterns import under_pattern
 def random_subject(
     side: int, dice: Dice, photograph: Supply, drawing: Supply, material: Supply
 ) -> Tensor:
-    """A square RGB picture in [0, 1]: a photograph, material, scene, pattern, page or sky.
+    """A square RGB picture in [0, 1]: a photograph, drawing, material, wall, pattern, page or sky.
 
     The supplies are those of `blended_scene`, and `photograph` gives a grey or RGB picture.
     """
     kinds = ("photograph",) * 15 + ("material",) * 8 + ("scene",) * 4 + ("page",) * 3 + ("sky",)
-    match dice.choice(kinds + ("regular",) * 5):
+    match dice.choice(kinds + ("regular",) * 5 + ("drawing",) * 6 + ("facades",) * 7):
         case "photograph":
             picture = _photographed(photograph(), side, dice)
         case "material":
@@ -31,6 +32,10 @@ def random_subject(
             picture = blended_scene(side, 3, dice, drawing, material).image
         case "regular":
             picture = _regular(side, dice, photograph)
+        case "drawing":
+            picture = _drawn(side, dice, drawing)
+        case "facades":
+            picture = with_facades(_window(photograph(), side, 1, dice).expand(3, -1, -1), dice)
         case "page":
             picture = _page(side, dice, photograph)
         case _:
@@ -128,6 +133,15 @@ def _close_up(material: Tensor, side: int, dice: Dice) -> Tensor:
     if dice.chance(0.6):  # Catalogues of textures stretch each to the whole range.
         deviations = (picture - picture.mean()) / picture.std().clamp_min(0.015)
         picture = dice.uniform(0.3, 0.7) + dice.uniform(0.05, 0.3) * deviations
+    return picture
+
+
+def _drawn(side: int, dice: Dice, drawing: Supply) -> Tensor:
+    """Bare and at full contrast, often on pure white or black, unlike the cartoon of a scene."""
+    picture = dice.choice((torch.ones(()), torch.zeros(()), random_colour(3, dice)))
+    for _ in range(dice.integer(1, 3)):
+        zoom = dice.log_uniform(0.35, 1.2) if dice.chance(0.6) else 1.0
+        picture = painted(picture, drawing(), side, zoom, dice)[0]
     return picture
 
 

@@ -11,12 +11,14 @@ def dice(seed):
 
 
 def test_a_pattern_keeps_the_tones_and_has_a_sparse_spectrum():
-    taper = torch.hann_window(64)
+    taper, shares = torch.hann_window(64), []
     for seed in range(24):
         scene = under_pattern(torch.full((1, 64, 64), 0.3 + seed / 60), dice(seed))
         assert scene.cartoon.std() < 1e-6 and scene.texture.mean().abs() < 0.015
         power = torch.fft.fft2(scene.texture * torch.outer(taper, taper)).abs().square().flatten()
-        assert power.topk(200).values.sum() > 0.8 * power.sum()
+        shares.append(power.topk(200).values.sum() / power.sum())
+    # Most are all but exact, and a few are worn. White noise has 0.2.
+    assert torch.stack(shares).median() > 0.98 and 0.75 < min(shares) < 0.9
 
 
 def test_some_patterns_cover_only_one_tint():
