@@ -109,8 +109,8 @@ def _screened(picture: Tensor, dice: Dice) -> tuple[Tensor, Tensor]:
         a, b = _phases(side, period, 0, dice)
         a, b = (x + 0.6 * wear * dice.field(side, side, 1.5 * period) for x in (a, b))
         screens.append(a.cos() if lines else a.cos() + b.cos())
-    tones = picture.clamp(0, 1)
-    spread = dice.field(*tones.shape[1:], dice.uniform(0.4, 1) * period / _PRINT_SCALE)
+    tones, pixels = picture.clamp(0, 1), picture.shape[-1]
+    spread = dice.field(pixels, pixels, dice.uniform(0.4, 1) * period / _PRINT_SCALE)
     inked = (tones + 0.4 * wear * tones * (1 - tones) * spread).clamp(0, 1)
     thresholds = -(math.pi * inked).cos() if lines else _dot_sizes()[(255 * inked).round().long()]
     thresholds = interpolate(thresholds[None], side, mode="bilinear")

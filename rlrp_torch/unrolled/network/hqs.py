@@ -36,6 +36,7 @@ class UnrolledHQS(Network):
         windows: For each stage, the even side of its spectral windows.
         widths, depths: The channels and residual blocks of each level of a stage's U-Net.
         iterations: Conjugate gradient steps in each data step. Masks need none.
+        influence: The width of a perceptron that corrects each data step at each pixel, or 0.
 
     Example:
         >>> from rlrp_torch.unrolled.network import UnrolledHQS
@@ -52,20 +53,23 @@ class UnrolledHQS(Network):
         widths: Sequence[int] = (32, 64, 96),
         depths: Sequence[int] = (1, 2, 1),
         iterations: int = 5,
+        influence: int = 0,
     ) -> None:
         super().__init__()
         if not windows or any(side < 2 or side % 2 for side in windows):
             raise ValueError(f"windows must hold an even side for each stage, not {windows}")
+        if influence < 0:
+            raise ValueError(f"influence must be a width or 0, not {influence}")
         self.stages, self.windows = len(windows), tuple(windows)
         self.facts = Dense(FACTS, _CONTEXT, gain=0.7)
         self.hidden_facts = nn.Sequential(
             Dense(FACTS, 2 * _CONTEXT), nn.SiLU(), Dense(2 * _CONTEXT, _CONTEXT, gain=0.5)
         )
-        self.steps = nn.ModuleList(RobustStep(_CONTEXT, iterations) for _ in windows)
+        self.steps = nn.ModuleList(RobustStep(_CONTEXT, iterations, influence) for _ in windows)
         self.proxes = nn.ModuleList(
             SpectralProx(side, widths, depths, _CONTEXT) for side in windows
         )
-        self.last_step = RobustStep(_CONTEXT, iterations, last=True)
+        self.last_step = RobustStep(_CONTEXT, iterations, influence, last=True)
         self.smoothing = EdgeAwareSmoothing(_SMOOTHING_LEVELS, widths[0])
 
     def split(

@@ -85,21 +85,24 @@ class Pointwise(nn.Module):
         self.second = random_weights(outputs, hidden, fan_in=hidden, gain=gain)
 
     def forward(self, features: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        """The outputs have the first feature's type. The maps have at least three dimensions."""
+        """The outputs have the first feature's type. The maps have at least four dimensions."""
         like = features[0]
         # As the weight of a constant feature, the bias needs no pass of its own.
         maps = torch.broadcast_tensors(*(each.to(like) for each in features), like.new_ones(()))
         first, second = self.first.to(like), self.second.to(like)
 
         def apply(maps: Sequence[Tensor]) -> Tensor:
-            hidden = (first @ torch.stack(list(maps)).flatten(1)).relu_()
-            return (second @ hidden).unflatten(1, maps[0].shape)
+            # A product for each row is quicker than one very wide product.
+            rows, shape = torch.stack(list(maps), 3).flatten(0, 2).flatten(2), maps[0].shape
+            hidden = torch.bmm(first.expand(rows.shape[0], -1, -1), rows).relu_()
+            outputs = torch.bmm(second.expand(rows.shape[0], -1, -1), hidden)
+            return outputs.view(*shape[:3], len(second), *shape[3:])
 
         pieces = maps[0].numel() // CACHED_ENTRIES
         if pieces < 2 or not may_look(like) or is_tracked(first, *maps):
-            return apply(maps).unbind()
+            return apply(maps).unbind(3)
         strips = zip(*(each.chunk(pieces, 2) for each in maps), strict=True)
-        return torch.cat([apply(strip) for strip in strips], 3).unbind()
+        return torch.cat([apply(strip) for strip in strips], 2).unbind(3)
 
 
 def working_type(like: Tensor) -> torch.dtype:

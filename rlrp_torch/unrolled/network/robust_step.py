@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from rlrp_torch.operators import solve_normal
+from rlrp_torch.unrolled.network.influence import Influence
 from rlrp_torch.unrolled.network.layers import Dense
 from rlrp_torch.unrolled.network.measurements import Measurements
 
@@ -45,15 +46,20 @@ class RobustStep(nn.Module):
 
     The weights are w = a (1 + r² / 3σ²)⁻ᵇ for the residual r. That is least squares for b = 0 and
     Student-t's loss for b = 1. The network sets a, b and σ at each pixel, and so can overrule the
-    noise estimate. The targets b̃ let a clipped pixel pull beyond its bound.
+    noise estimate. The targets b̃ let a clipped pixel pull beyond its bound. An `Influence` with
+    this many `hidden` units corrects both.
 
     The `last` step has no prox after it, so it follows the measurements only under faint noise.
     """
 
-    def __init__(self, context: int, iterations: int, *, last: bool = False) -> None:
+    def __init__(
+        self, context: int, iterations: int, hidden: int = 0, *, last: bool = False
+    ) -> None:
         super().__init__()
         self.iterations, self.last = iterations, last
         self.settings_of = Dense(context, 8, gain=0.03)
+        if hidden:
+            self.influence = Influence(hidden, context)
 
     def forward(
         self, seen: Measurements, image: Tensor, advice: Advice, context: Tensor
@@ -68,15 +74,18 @@ class RobustStep(nn.Module):
         relative = (residual / scale).clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         size = (1 + relative.square() / 3).log()
 
+        advised = seen.by_entry(advice.weight), seen.by_entry(advice.tails)
+        if hasattr(self, "influence"):
+            heavier, longer, further = self.influence(seen, relative, size, advised, context)
+            weight, stretch, beyond = weight + heavier, stretch + longer, beyond + further
+
         tails = tails + 3.5 * seen.noise.tails * seen.noise.prominence - 4
-        weight = weight + seen.by_entry(advice.weight) + clipped * seen.extreme.abs()
+        weight = weight + advised[0] + clipped * seen.extreme.abs()
         weight = weight + (-1.5 * (noise / _FAINT_NOISE).log() if self.last else 2.5)
-        weight = weight - 3 * (tails + seen.by_entry(advice.tails)).sigmoid() * size
+        weight = weight - 3 * (tails + advised[1]).sigmoid() * size
         weight = (weight - (5 + 2 * distrust) * seen.outliers).clamp(-25, 9)
-        pull = (
-            residual * (_OVERSHOOT if self.last else 1 + stretch / 2)
-            + scale * seen.extreme * beyond
-        )
+        pull = residual * (_OVERSHOOT if self.last else 1 + stretch / 2)
+        pull = pull + scale * seen.extreme * beyond
         trust = seen.known * weight.sigmoid()
         if seen.pixelwise:
             step = trust * pull

@@ -15,7 +15,7 @@ from rlrp_torch.unrolled.network.measurements import Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
 from rlrp_torch.unrolled.network.windows import WindowedFourier
 
-SMALL = {"windows": (8, 4), "widths": (4, 4), "depths": (1, 1)}
+SMALL = {"windows": (8, 4), "widths": (4, 4), "depths": (1, 1), "influence": 4}
 
 
 def measurements(observed, operator):
@@ -94,6 +94,23 @@ def test_the_measured_response_is_the_kernels_power_at_each_windows_frequency():
     torch.testing.assert_close(found, power.expand(2, 1, 5, 8))
 
 
+def test_a_perceptron_is_two_linear_layers_at_each_entry():
+    perceptron, features = Pointwise(2, 4, 3, gain=1), [torch.randn(2, 3, 4, 5, 6), torch.randn(6)]
+    entries = torch.stack(torch.broadcast_tensors(*features), -1)
+    hidden = (entries @ perceptron.first[:, :2].T + perceptron.first[:, 2]).relu()
+    torch.testing.assert_close(torch.stack(perceptron(features), -1), hidden @ perceptron.second.T)
+
+
+@pytest.mark.parametrize(("hidden", "reach"), [(0, 1), (8, 9)])
+def test_only_with_an_influence_does_a_pixels_step_depend_on_its_neighbours(hidden, reach):
+    observed = torch.rand(1, 1, 9, 9, dtype=torch.float64)
+    seen, image = measurements(observed, Identity()), torch.rand_like(observed).requires_grad_()
+    advice = Advice(*torch.zeros(3, *image.shape, dtype=torch.float64))
+    moved = RobustStep(4, 1, hidden)(seen, image, advice, image.new_zeros(1, 4)).image
+    (slopes,) = torch.autograd.grad(moved[0, 0, 4, 4], image)
+    assert slopes.count_nonzero() == slopes[..., 3:6, 3:6].count_nonzero() == reach
+
+
 def test_a_perceptron_gives_the_same_in_strips_as_whole():
     perceptron, features = (
         Pointwise(2, 4, 3, gain=1),
@@ -136,16 +153,19 @@ def test_the_parameters_alone_keep_the_estimate_that_it_needs():
 
 def test_it_exports():
     """One stage of the shipped design. Tracing all four takes half a minute."""
-    network = UnrolledHQS(windows=(8,), widths=(4,), depths=(1,)).requires_grad_(False)
+    network = UnrolledHQS(windows=(8,), widths=(4,), depths=(1,), influence=4)
+    network.requires_grad_(False)
     program = rl.export(SolverPair(network, network), torch.rand(1, 8, 8), pattern=True).module()
     image = 255 * torch.rand(1, 8, 8).square()
     parts = network(image, pattern=True)
     torch.testing.assert_close(program(image), (parts.cartoon, parts.texture), atol=0.02, rtol=0)
 
 
-@pytest.mark.parametrize("options", [{"windows": ()}, {"windows": (7,)}, {"depths": (1,)}])
+@pytest.mark.parametrize(
+    "options", [{"windows": ()}, {"windows": (7,)}, {"depths": (1,)}, {"influence": -1}]
+)
 def test_impossible_designs_are_refused(options):
-    with pytest.raises(ValueError, match=r"window|depth"):
+    with pytest.raises(ValueError, match=r"window|depth|influence"):
         UnrolledHQS(**options)
 
 
@@ -159,7 +179,7 @@ def test_a_solver_of_the_last_release_can_be_put_into_a_pair_and_saved(tmp_path)
     from rlrp_torch.unrolled.network import LearnedSolver
 
     pair, image = SolverPair(UnrolledHQS(**SMALL), UnrolledHQS(**SMALL)), torch.rand(24, 24)
-    pair.grain = former = LearnedSolver(**SMALL).eval()
+    pair.grain = former = LearnedSolver(windows=(8, 4), widths=(4, 4), depths=(1, 1)).eval()
     assert pair.mild is pair.denoising is former
     rl.save_model(pair, tmp_path / "pair.safetensors")
     found = rl.load_model(tmp_path / "pair.safetensors")(image).cartoon
