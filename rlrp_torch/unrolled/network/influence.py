@@ -9,6 +9,8 @@ from rlrp_torch.unrolled.network.layers import Dense, Pointwise
 from rlrp_torch.unrolled.network.measurements import Measurements
 
 _FEATURES, _STEERING = 11, 4
+# On a nearly blank page the advice runs to thousands. With every feature bounded, so is the pull.
+_LOUDEST = 12.0
 
 
 class Influence(nn.Module):
@@ -50,7 +52,7 @@ class Influence(nn.Module):
             seen.extreme.abs(),
             seen.extreme * signed,
             seen.extreme * nearby,
-            *(each / 2 for each in advised),
+            *(each.clamp(-_LOUDEST, _LOUDEST) / 2 for each in advised),
             *map(seen.by_entry, self.steering(context)[..., None, None].split(1, 1)),
         ]
         terms: tuple[Tensor, ...] = self.corrections(features)

@@ -111,6 +111,14 @@ def test_only_with_an_influence_does_a_pixels_step_depend_on_its_neighbours(hidd
     assert slopes.count_nonzero() == slopes[..., 3:6, 3:6].count_nonzero() == reach
 
 
+def test_no_advice_makes_the_influence_pull_without_bound():
+    observed = torch.rand(1, 1, 9, 9)
+    seen, step = measurements(observed, Identity()), RobustStep(4, 1, 8)
+    advice = Advice(*torch.tensor([1e6, -1e6, 0]).view(3, 1, 1, 1, 1).expand(-1, 1, 1, 9, 9))
+    moved = step(seen, seen.guess, advice, torch.zeros(1, 4)).image
+    assert (moved - seen.guess).abs().max() < 3 * seen.residual(seen.guess).abs().max()
+
+
 def test_a_perceptron_gives_the_same_in_strips_as_whole():
     perceptron, features = (
         Pointwise(2, 4, 3, gain=1),
