@@ -18,4 +18,4 @@ data:
     - 8*blur=mean:2.5..5.5
     - 4*blur=gaussian:0.5..2.4
 trainer:
-  max_steps: 1521
+  max_steps: 1054

@@ -1,16 +1,15 @@
 # The shipped solver for blurs and downsampling. It goes after denoising-solver.yaml, and starts
 # from that run's parameters: see docs/pretrained.md.
 version: 2
-seed_everything: 10
+seed_everything: 14
 model:
   cartoon_weight: 0.25
-  learning_rate: 7e-4
-  hold: 0.2
+  learning_rate: 5e-4
   clip: 12
 data:
-  scenes: 0.36
+  scenes: 0.3
   blends: 0.86
-  variety: {subjects: 0.25, patterns: 0.06, noiseless: 0.1, bystanders: 0, trimmed: 0.3, shots: 0}
+  variety: {subjects: 0.5, patterns: 0.06, noiseless: 0.1, bystanders: 0, trimmed: 0.3, shots: 0}
   crop: 80
   colour: 0.15
   degradations:
@@ -40,4 +39,4 @@ data:
 trainer:
   accumulate_grad_batches: 6
   val_check_interval: 3000
-  max_steps: 3652
+  max_steps: 2557

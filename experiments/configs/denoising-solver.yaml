@@ -1,17 +1,23 @@
 # The shipped solver for clean images, every noise and every mask: see docs/pretrained.md.
 version: 2
-seed_everything: 9
+seed_everything: 13
 model:
   method:
     class_path: rlrp_torch.unrolled.network.UnrolledHQS
+    init_args: {influence: 16}
   cartoon_weight: 1.0
   optimizer:
     class_path: rlrp_torch.training.SOAP
     init_args: {betas: [0.94, 0.99], weight_decay: 0.06, refresh: 40}
-  learning_rate: 6e-4
-  rate_factors: {"*facts*": 0.5, "*settings_of*": 0.5, "*.modulations.*": 0.5, "*.summarise.*": 0.5}
+  learning_rate: 4.5e-4
+  rate_factors:
+    "*facts*": 0.5
+    "*settings_of*": 0.5
+    "*.modulations.*": 0.5
+    "*.summarise.*": 0.5
+    "*.corrections.*": 10
   warmup: 60
-  hold: 0.15
+  hold: 0.1
   ema: 0.995
   clip: 70
 data:
@@ -22,7 +28,7 @@ data:
   blends: 0.72
   shaded: 0.3
   variety:
-    subjects: 0.42
+    subjects: 0.5
     lettering: 0.14
     photographic: 0.1
     overlaid: 0.15
@@ -41,19 +47,19 @@ data:
     - 27*student-t:0.06..0.16
     - 4*student-t:0.01..0.3
     - 3*cauchy:0.01..0.3
-    - 1*cauchy:0.01..0.3,clip=no
+    - 2*cauchy:0.01..0.3,clip=no
     - 11*gaussian:0.04..0.2,clip=no
     - 3*gaussian:0.03..0.1
     - 13*gaussian:0.004..0.03
-    - 2*ged:0.015..0.3
+    - 3*ged:0.015..0.3
     - 2*poisson:0.1..0.5,clip=no
     - 4*poisson:0.5..1.1,clip=no
-    - 4*salt-and-pepper:0.01..0.35
+    - 6*salt-and-pepper:0.01..0.35
     - 3*camera:0.006..0.03,jpeg=68..95
   validation_batches: 64
   validation_crop: 128
 trainer:
-  max_steps: 5076
+  max_steps: 2976
   accumulate_grad_batches: 8
   val_check_interval: 4000
   num_sanity_val_steps: 0

@@ -43,7 +43,7 @@ def noisy(camera):
         "cauchy:0.1,clip=no",
         "ged:0.1",
         "salt-and-pepper:0.2",
-        pytest.param("student-t:0.1,keep=0.4", marks=known_limit("it leads by 0.98 dB")),
+        pytest.param("student-t:0.1,keep=0.4", marks=known_limit("it leads by 0.99 dB")),
         "student-t:0.01,blur=mean:4",
     ],
 )
