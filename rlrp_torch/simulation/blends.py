@@ -133,6 +133,13 @@ def _standardised(texture: Tensor) -> Tensor:
     return (texture / texture.square().mean().sqrt().clamp_min(_FAINTEST)).clamp(-5, 5)
 
 
+def random_square(picture: Tensor, side: int, dice: Dice) -> Tensor:
+    """An upright square from anywhere in the picture, smaller if the picture is."""
+    side = min(side, *picture.shape[1:])
+    top, left = (dice.integer(0, length - side) for length in picture.shape[1:])
+    return picture[:, top : top + side, left : left + side]
+
+
 def random_view(
     picture: Tensor, side: int, zoom: float, dice: Dice, *, upright: float, beyond: str
 ) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
+from rlrp_torch.simulation.blends import random_square
 from rlrp_torch.simulation.dice import Dice, rotated
 
 _SUPERSAMPLING, _MOTIF_SIDE = 2, 32
@@ -45,10 +46,8 @@ def _wall(x: Tensor, y: Tensor, picture: Tensor, dice: Dice) -> Tensor:
 
 def _motif(picture: Tensor, dice: Dice) -> Tensor:
     """A piece of the picture or one of its colours, crossed by bars."""
-    length = min(dice.choice((1, 1, 8, 24)), picture.shape[-1])
-    top, left = (dice.integer(0, picture.shape[-1] - length) for _ in range(2))
-    piece = picture[None, :, top : top + length, left : left + length]
-    motif = interpolate(piece, _MOTIF_SIDE, mode="bilinear")[0]
+    piece = random_square(picture, dice.choice((1, 1, 8, 24)), dice)
+    motif = interpolate(piece[None], _MOTIF_SIDE, mode="bilinear")[0]
     for bar in range(dice.integer(2, 5)):
         thickness = int(dice.log_uniform(2, _MOTIF_SIDE / 2))
         start = dice.integer(0, _MOTIF_SIDE - thickness)

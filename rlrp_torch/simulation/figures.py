@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch.operators.neighbourhoods import gaussian_mean, local_median
-from rlrp_torch.simulation.blends import Supply, random_view
+from rlrp_torch.simulation.blends import Supply, random_square, random_view
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.lettering import random_ink
 
@@ -40,16 +40,10 @@ def printed_page(side: int, dice: Dice, drawing: Supply) -> Tensor:
 def photographed(side: int, dice: Dice, photograph: Supply) -> Tensor:
     """The most piecewise smooth of a few views, such as a face, with its finest grain removed."""
     zoom = dice.uniform(1, 2)
-    views = [_square(photograph(), round(side / zoom), dice) for _ in range(_CANDIDATES)]
+    views = [random_square(photograph(), round(side / zoom), dice) for _ in range(_CANDIDATES)]
     view = local_median(min(views, key=_busyness)).expand(3, -1, -1)
     view = random_view(view, side, zoom, dice, upright=1, beyond="reflection").clamp(0, 1)
     return torch.cat([view, torch.ones(1, side, side)])
-
-
-def _square(picture: Tensor, side: int, dice: Dice) -> Tensor:
-    side = min(side, *picture.shape[1:])
-    top, left = (dice.integer(0, length - side) for length in picture.shape[1:])
-    return picture[:, top : top + side, left : left + side]
 
 
 def _busyness(view: Tensor) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
-from rlrp_torch.simulation.blends import Supply, blended_scene, painted, random_view
+from rlrp_torch.simulation.blends import Supply, blended_scene, painted, random_square, random_view
 from rlrp_torch.simulation.cartoons import random_cartoon, random_colour
 from rlrp_torch.simulation.dice import Dice, rotated
 from rlrp_torch.simulation.facades import with_facades
@@ -215,10 +215,8 @@ def _sharpened(picture: Tensor, dice: Dice) -> Tensor:
 
 def _window(picture: Tensor, side: int, zoom: float, dice: Dice) -> Tensor:
     """An upright square of the zoomed picture."""
-    height, width = picture.shape[1:]
-    length = min(math.ceil(side / zoom), height, width)
-    top, left = dice.integer(0, height - length), dice.integer(0, width - length)
-    window = picture[:, top : top + length, left : left + length]
+    window = random_square(picture, math.ceil(side / zoom), dice)
+    length = window.shape[-1]
     if length == side:
         return window
     return interpolate(window[None], side, mode="bicubic", antialias=length > side)[0]
