@@ -37,6 +37,8 @@ class UnrolledHQS(Network):
         widths, depths: The channels and residual blocks of each level of a stage's U-Net.
         iterations: Conjugate gradient steps in each data step. Masks need none.
         influence: The width of a perceptron that corrects each data step at each pixel, or 0.
+        sees_clipping: Show the U-Nets which measurements lie at either end of the range. Near
+            black or white, their share is what tells the true brightness.
 
     Example:
         >>> from rlrp_torch.unrolled.network import UnrolledHQS
@@ -45,6 +47,7 @@ class UnrolledHQS(Network):
     """
 
     noise_rule = 3
+    sees_clipping = False  # That of a pickle which has none.
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class UnrolledHQS(Network):
         depths: Sequence[int] = (1, 2, 1),
         iterations: int = 5,
         influence: int = 0,
+        sees_clipping: bool = False,
     ) -> None:
         super().__init__()
         if not windows or any(side < 2 or side % 2 for side in windows):
@@ -61,13 +65,14 @@ class UnrolledHQS(Network):
         if influence < 0:
             raise ValueError(f"influence must be a width or 0, not {influence}")
         self.stages, self.windows = len(windows), tuple(windows)
+        self.sees_clipping = sees_clipping
         self.facts = Dense(FACTS, _CONTEXT, gain=0.7)
         self.hidden_facts = nn.Sequential(
             Dense(FACTS, 2 * _CONTEXT), nn.SiLU(), Dense(2 * _CONTEXT, _CONTEXT, gain=0.5)
         )
         self.steps = nn.ModuleList(RobustStep(_CONTEXT, iterations, influence) for _ in windows)
         self.proxes = nn.ModuleList(
-            SpectralProx(side, widths, depths, _CONTEXT) for side in windows
+            SpectralProx(side, widths, depths, _CONTEXT, int(sees_clipping)) for side in windows
         )
         self.last_step = RobustStep(_CONTEXT, iterations, influence, last=True)
         self.smoothing = EdgeAwareSmoothing(_SMOOTHING_LEVELS, widths[0])
@@ -94,6 +99,7 @@ class UnrolledHQS(Network):
             facts, guess = seen.facts(pattern), seen.by_picture(seen.guess)
         pattern, smooth = seen.by_picture(pattern)[:, :1], background(guess)
         planes = Planes(guess, colour=seen.planes == 3, multiple=1)
+        cues = [planes.of(seen.by_picture(seen.extreme))] if self.sees_clipping else []
         nothing = torch.zeros_like(guess[:, :1])
         belief = Belief(
             guess,
@@ -105,7 +111,7 @@ class UnrolledHQS(Network):
             with full_precision(observed):
                 evidence = step(seen, belief.restored, belief.advice, belief.context)
                 response = seen.response(side)
-            belief = prox(evidence, belief, smooth, response, pattern, planes)
+            belief = prox(evidence, belief, smooth, response, pattern, planes, cues)
         with full_precision(observed):
             restored = self.last_step(seen, belief.restored, belief.advice, belief.context).image
 

@@ -32,15 +32,19 @@ class Belief(NamedTuple):
 
 
 class SpectralProx(nn.Module):
-    """Spectral shrinkage proposes a restored picture and a texture, and a U-Net corrects both."""
+    """Spectral shrinkage proposes a restored picture and a texture, and a U-Net corrects both.
+
+    The U-Net reads `cues` more maps of each plane, which are the same at every stage.
+    """
 
     def __init__(
-        self, window: int, widths: Sequence[int], depths: Sequence[int], context: int
+        self, window: int, widths: Sequence[int], depths: Sequence[int], context: int, cues: int = 0
     ) -> None:
         super().__init__()
         self.multiple = 2 ** len(widths)
         self.shrinkage = SpectralGains(window, context)
-        inputs, outputs = _SHARED_INPUTS + 3 * _PLANE_INPUTS, _SHARED_OUTPUTS + 3 * _PLANE_OUTPUTS
+        inputs = _SHARED_INPUTS + 3 * (_PLANE_INPUTS + cues)
+        outputs = _SHARED_OUTPUTS + 3 * _PLANE_OUTPUTS
         self.unet = SummarisingUNet(inputs, outputs, widths, depths, context)
 
     def forward(
@@ -51,6 +55,7 @@ class SpectralProx(nn.Module):
         response: Tensor,
         pattern: Tensor,
         planes: Planes,
+        cues: Sequence[Tensor] = (),
     ) -> Belief:
         count, (height, width) = background.shape[1], background.shape[2:]
         # Without its background a picture looks the same at any brightness.
@@ -67,6 +72,7 @@ class SpectralProx(nn.Module):
             proposed,
             before - belief.texture,
             refused,
+            *cues,
         )
         # Luma comes first, so a grey picture uses the first channels of the same weights.
         inputs = [

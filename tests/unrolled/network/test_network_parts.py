@@ -15,7 +15,8 @@ from rlrp_torch.unrolled.network.measurements import Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
 from rlrp_torch.unrolled.network.windows import WindowedFourier
 
-SMALL = {"windows": (8, 4), "widths": (4, 4), "depths": (1, 1), "influence": 4}
+EXTRAS = {"influence": 4, "sees_clipping": True}
+SMALL = {"windows": (8, 4), "widths": (4, 4), "depths": (1, 1), **EXTRAS}
 
 
 def measurements(observed, operator):
@@ -119,6 +120,15 @@ def test_no_advice_makes_the_influence_pull_without_bound():
     assert (moved - seen.guess).abs().max() < 3 * seen.residual(seen.guess).abs().max()
 
 
+def test_each_unet_is_shown_the_clipped_pixels():
+    network, shown = UnrolledHQS(**SMALL), []
+    for prox in network.proxes:
+        prox.unet.register_forward_pre_hook(lambda _, inputs: shown.append(inputs[0][0, -1]))
+    sides = torch.randint(-1, 2, (16, 16)).float()
+    network((0.2 + 0.6 * torch.rand(16, 16) + sides).clamp(0, 1))
+    torch.testing.assert_close(shown, [sides, sides])
+
+
 def test_a_perceptron_gives_the_same_in_strips_as_whole():
     perceptron, features = (
         Pointwise(2, 4, 3, gain=1),
@@ -161,7 +171,7 @@ def test_the_parameters_alone_keep_the_estimate_that_it_needs():
 
 def test_it_exports():
     """One stage of the shipped design. Tracing all four takes half a minute."""
-    network = UnrolledHQS(windows=(8,), widths=(4,), depths=(1,), influence=4)
+    network = UnrolledHQS(windows=(8,), widths=(4,), depths=(1,), **EXTRAS)
     network.requires_grad_(False)
     program = rl.export(SolverPair(network, network), torch.rand(1, 8, 8), pattern=True).module()
     image = 255 * torch.rand(1, 8, 8).square()
