@@ -7,12 +7,24 @@ import torch
 
 import rlrp_torch as rl
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
+from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.samples import sample_image
 
 
 def known_limit(reason):
     """Marks a right result that is not reached yet. docs/noise.md lists these."""
     return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
+
+
+def dice(seed):
+    return Dice(torch.Generator().manual_seed(seed))
+
+
+def share_of_peaks(image):
+    """The share of a 64 × 64 image's power in its 200 strongest waves. White noise has 0.2."""
+    taper = torch.hann_window(64)
+    power = torch.fft.fft2(image * torch.outer(taper, taper)).abs().square().flatten()
+    return power.topk(200).values.sum() / power.sum()
 
 
 def scene(side=32):

@@ -116,6 +116,8 @@ def _photographed(picture: Tensor, side: int, dice: Dice) -> Tensor:
         picture = _darkened(picture, dice)
     elif zoom == 1 and dice.chance(0.2):
         picture = _sharpened(picture, dice)
+    if dice.chance(0.25):  # Fog, snow or dusk: nearly flat, and so near a bound that noise clips.
+        picture = picture.lerp(torch.tensor(dice.choice((1.0, 1.0, 0.0))), dice.uniform(0.4, 0.9))
     return picture
 
 

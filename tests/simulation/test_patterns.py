@@ -1,23 +1,18 @@
 import torch
+from examples import dice, share_of_peaks
 
-from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.figures import photographed
 from rlrp_torch.simulation.patterns import under_pattern
 from rlrp_torch.simulation.random_noise import random_noise
 
 
-def dice(seed):
-    return Dice(torch.Generator().manual_seed(seed))
-
-
 def test_a_pattern_keeps_the_tones_and_has_a_sparse_spectrum():
-    taper, shares = torch.hann_window(64), []
+    shares = []
     for seed in range(24):
         scene = under_pattern(torch.full((1, 64, 64), 0.3 + seed / 60), dice(seed))
         assert scene.cartoon.std() < 1e-6 and scene.texture.mean().abs() < 0.015
-        power = torch.fft.fft2(scene.texture * torch.outer(taper, taper)).abs().square().flatten()
-        shares.append(power.topk(200).values.sum() / power.sum())
-    # Most are all but exact, and a few are worn. White noise has 0.2.
+        shares.append(share_of_peaks(scene.texture))
+    # Most are all but exact, and a few are worn.
     assert torch.stack(shares).median() > 0.98 and 0.75 < min(shares) < 0.9
 
 

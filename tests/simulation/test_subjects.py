@@ -1,13 +1,9 @@
 import pytest
 import torch
+from examples import dice, share_of_peaks
 
-from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.facades import with_facades
 from rlrp_torch.simulation.subjects import random_subject
-
-
-def dice(seed):
-    return Dice(torch.Generator().manual_seed(seed))
 
 
 @pytest.mark.parametrize("side", [8, 33])
@@ -18,13 +14,11 @@ def test_facades_keep_the_size_and_the_range(side):
 
 
 def test_facades_give_a_blank_picture_detail_that_repeats():
-    taper, shares = torch.hann_window(64), []
+    shares = []
     for seed in range(15):
         steps = with_facades(torch.full((3, 65, 65), 0.5), dice(seed)).mean(0)
-        steps = steps[1:, 1:] - steps[:-1, :-1]
-        power = torch.fft.fft2(steps * torch.outer(taper, taper)).abs().square().flatten()
-        shares.append(power.topk(200).values.sum() / power.sum())
-    assert torch.stack(shares).median() > 0.7  # White noise has 0.2.
+        shares.append(share_of_peaks(steps[1:, 1:] - steps[:-1, :-1]))
+    assert torch.stack(shares).median() > 0.7
 
 
 def test_some_subjects_are_drawings_in_their_own_colours():
@@ -37,3 +31,15 @@ def test_some_subjects_are_drawings_in_their_own_colours():
         [random_subject(24, dice(s), grey, lambda: red, grey) for s in range(80)]
     )
     assert 3 < ((subjects - red[:3, :24, :24]).abs().amax((1, 2, 3)) < 1e-4).sum() < 20
+
+
+def test_some_photographs_are_faded_towards_white():
+    def photograph():
+        return torch.tensor([0.3, 0.4, 0.5]).view(3, 1, 1).expand(3, 64, 64)
+
+    def faded(subject):
+        share = (1 - subject) / (1 - photograph()[:, :24, :24])
+        return share.std() < 1e-4 and 0.05 < share.mean() < 0.65
+
+    supplies = photograph, lambda: torch.rand(4, 200, 200), lambda: torch.rand(1, 64, 64)
+    assert sum(faded(random_subject(24, dice(s), *supplies)) for s in range(150)) >= 2
