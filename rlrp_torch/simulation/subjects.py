@@ -44,7 +44,12 @@ def random_subject(
         picture = _patterned(picture, dice)
     elif dice.chance(0.07):
         picture = under_pattern(picture.clamp(0, 1), dice).image
-    return picture.expand(3, -1, -1).clamp(0, 1)
+    picture = picture.expand(3, -1, -1).clamp(0, 1)
+    if dice.chance(0.2):  # Fog, snow or dusk: nearly flat, and so near a bound that noise clips.
+        bound = torch.tensor(dice.choice((1.0, 1.0, 1.0, 0.0)))
+        tone = bound.lerp(1 - bound, dice.uniform(0.02, 0.2))
+        picture = picture.lerp(tone, dice.uniform(0.5, 0.95))
+    return picture
 
 
 def soft_view(side: int, dice: Dice, photograph: Supply) -> Tensor:
@@ -116,8 +121,6 @@ def _photographed(picture: Tensor, side: int, dice: Dice) -> Tensor:
         picture = _darkened(picture, dice)
     elif zoom == 1 and dice.chance(0.2):
         picture = _sharpened(picture, dice)
-    if dice.chance(0.25):  # Fog, snow or dusk: nearly flat, and so near a bound that noise clips.
-        picture = picture.lerp(torch.tensor(dice.choice((1.0, 1.0, 0.0))), dice.uniform(0.4, 0.9))
     return picture
 
 

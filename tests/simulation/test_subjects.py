@@ -33,13 +33,8 @@ def test_some_subjects_are_drawings_in_their_own_colours():
     assert 3 < ((subjects - red[:3, :24, :24]).abs().amax((1, 2, 3)) < 1e-4).sum() < 20
 
 
-def test_some_photographs_are_faded_towards_white():
-    def photograph():
-        return torch.tensor([0.3, 0.4, 0.5]).view(3, 1, 1).expand(3, 64, 64)
-
-    def faded(subject):
-        share = (1 - subject) / (1 - photograph()[:, :24, :24])
-        return share.std() < 1e-4 and 0.05 < share.mean() < 0.65
-
-    supplies = photograph, lambda: torch.rand(4, 200, 200), lambda: torch.rand(1, 64, 64)
-    assert sum(faded(random_subject(24, dice(s), *supplies)) for s in range(150)) >= 2
+def test_some_subjects_are_nearly_flat_and_nearly_white():
+    supplies = [lambda c=c: torch.rand(c, 200, 200) for c in (3, 4, 1)]
+    subjects = torch.stack([random_subject(24, dice(s), *supplies) for s in range(120)])
+    low, high = subjects.flatten(1).aminmax(dim=1)
+    assert ((low > 0.7) & (high < 1) & (high - low > 0.02)).sum() >= 4
