@@ -14,7 +14,6 @@ _OPPONENT = (
     (math.sqrt(1.5), 0.0, -math.sqrt(1.5)),
     (math.sqrt(0.5), -math.sqrt(2.0), math.sqrt(0.5)),
 )
-_BACKGROUND_CELL = 8
 
 
 class Planes:
@@ -57,8 +56,8 @@ def padded(images: Tensor, multiple: int, least: int = 1) -> Tensor:
     return pad(images, (0, across, 0, down)) if down or across else images
 
 
-def background(images: Tensor) -> Tensor:
-    """What is left after smoothing over about 24 pixels."""
-    cells = local_mean(avg_pool2d(images, _BACKGROUND_CELL, ceil_mode=True))
-    smooth = interpolate(cells, scale_factor=_BACKGROUND_CELL, mode="bilinear")
+def background(images: Tensor, cell: int = 8) -> Tensor:
+    """What is left after smoothing over about three cells of this side."""
+    cells = local_mean(avg_pool2d(images, cell, ceil_mode=True))
+    smooth = interpolate(cells, scale_factor=cell, mode="bilinear")
     return smooth[..., : images.shape[-2], : images.shape[-1]]

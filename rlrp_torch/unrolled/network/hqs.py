@@ -15,6 +15,7 @@ from rlrp_torch.operators import Operator
 from rlrp_torch.unrolled.network.base import Network
 from rlrp_torch.unrolled.network.filters import Planes, background
 from rlrp_torch.unrolled.network.layers import Dense
+from rlrp_torch.unrolled.network.levelling import Levelling
 from rlrp_torch.unrolled.network.measurements import FACTS, Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
 from rlrp_torch.unrolled.network.smoothing import EdgeAwareSmoothing
@@ -37,8 +38,9 @@ class UnrolledHQS(Network):
         widths, depths: The channels and residual blocks of each level of a stage's U-Net.
         iterations: Conjugate gradient steps in each data step. Masks need none.
         influence: The width of a perceptron that corrects each data step at each pixel, or 0.
-        sees_clipping: Show the U-Nets which measurements lie at either end of the range. Near
-            black or white, their share is what tells the true brightness.
+        sees_clipping: Show the U-Nets which measurements lie at either end of the range, and
+            level the result by the residuals' signs. Near black or white, those tell the true
+            brightness.
 
     Example:
         >>> from rlrp_torch.unrolled.network import UnrolledHQS
@@ -76,6 +78,8 @@ class UnrolledHQS(Network):
         )
         self.last_step = RobustStep(_CONTEXT, iterations, influence, last=True)
         self.smoothing = EdgeAwareSmoothing(_SMOOTHING_LEVELS, widths[0])
+        if sees_clipping:
+            self.levelling = Levelling(_CONTEXT)
 
     def split(
         self,
@@ -113,9 +117,12 @@ class UnrolledHQS(Network):
                 response = seen.response(side)
             belief = prox(evidence, belief, smooth, response, pattern, planes, cues)
         with full_precision(observed):
-            restored = self.last_step(seen, belief.restored, belief.advice, belief.context).image
+            prior = belief.restored
+            if self.sees_clipping:
+                prior = self.levelling(seen, prior, belief.context)
+            restored = self.last_step(seen, prior, belief.advice, belief.context).image
 
-        before, after = planes.of(belief.restored), planes.of(restored)
+        before, after = planes.of(prior), planes.of(restored)
         evened = self.smoothing(before - belief.texture, after, belief.memory[0])
         cartoon = planes.images(evened.lerp(after - belief.texture, pattern))
         return seen.parts(restored.reshape_as(seen.guess), cartoon.reshape_as(seen.guess))

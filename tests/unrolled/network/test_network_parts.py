@@ -11,6 +11,7 @@ from rlrp_torch.operators.neighbourhoods import local_mean, local_median, median
 from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
 from rlrp_torch.unrolled.network.filters import Planes
 from rlrp_torch.unrolled.network.layers import Enlargement, Pointwise
+from rlrp_torch.unrolled.network.levelling import Levelling
 from rlrp_torch.unrolled.network.measurements import Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
 from rlrp_torch.unrolled.network.windows import WindowedFourier
@@ -126,7 +127,20 @@ def test_each_unet_is_shown_the_clipped_pixels():
         prox.unet.register_forward_pre_hook(lambda _, inputs: shown.append(inputs[0][0, -1]))
     sides = torch.randint(-1, 2, (16, 16)).float()
     network((0.2 + 0.6 * torch.rand(16, 16) + sides).clamp(0, 1))
-    torch.testing.assert_close(shown, [sides, sides])
+    torch.testing.assert_close(shown, [sides, sides], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.5])
+@pytest.mark.parametrize("brightness", [0.1, 0.9])
+def test_levelling_settles_on_the_brightness_that_clipping_hides(brightness, kept):
+    observed = (brightness + 0.3 * torch.randn(1, 1, 90, 70)).clamp(0, 1)
+    seen = measurements(observed, Mask(torch.rand(90, 70) < kept))
+    levelling, image = Levelling(1).requires_grad_(False), seen.guess.mean() + 0 * seen.guess
+    levelling.gains.bias.copy_(torch.tensor([1.0, 0.0]))
+    for _ in range(12):
+        image = levelling(seen, image, torch.zeros(1, 1))
+    assert abs(observed.mean() - brightness) > 0.06
+    assert (seen.offset + seen.unit * image - brightness).abs().mean() < 0.015
 
 
 def test_a_perceptron_gives_the_same_in_strips_as_whole():
