@@ -1,10 +1,10 @@
 # The shipped solver for blurs and downsampling. It goes after denoising-solver.yaml, and starts
 # from that run's parameters: see docs/pretrained.md.
 version: 2
-seed_everything: 14
+seed_everything: 16
 model:
   cartoon_weight: 0.25
-  learning_rate: 5e-4
+  learning_rate: 4e-4
   clip: 12
 data:
   scenes: 0.3
@@ -25,7 +25,7 @@ data:
     - 6*down=3..4
     - 4*blur=gaussian:0.5..1.6,down=2..3
   noises:
-    - 26*student-t:0.004..0.03
+    - 36*student-t:0.004..0.03
     - 22*student-t:0.03..0.16
     - 22*noise=random
     - 2*student-t:0.008..0.3,clip=no
@@ -39,4 +39,4 @@ data:
 trainer:
   accumulate_grad_batches: 6
   val_check_interval: 3000
-  max_steps: 2557
+  max_steps: 2536

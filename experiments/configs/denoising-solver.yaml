@@ -1,15 +1,15 @@
 # The shipped solver for clean images, every noise and every mask: see docs/pretrained.md.
 version: 2
-seed_everything: 13
+seed_everything: 15
 model:
   method:
     class_path: rlrp_torch.unrolled.network.UnrolledHQS
-    init_args: {influence: 16}
+    init_args: {influence: 16, sees_clipping: true}
   cartoon_weight: 1.0
   optimizer:
     class_path: rlrp_torch.training.SOAP
     init_args: {betas: [0.94, 0.99], weight_decay: 0.06, refresh: 40}
-  learning_rate: 4.5e-4
+  learning_rate: 6e-4
   rate_factors:
     "*facts*": 0.5
     "*settings_of*": 0.5
@@ -19,7 +19,7 @@ model:
   warmup: 60
   hold: 0.1
   ema: 0.995
-  clip: 70
+  clip: 55
 data:
   images: [data/free/flickr, 4*data/free/photographs]
   drawings: data/free/drawings
@@ -32,23 +32,24 @@ data:
     lettering: 0.14
     photographic: 0.1
     overlaid: 0.15
-    patterns: 0.12
-    noiseless: 0.46
+    patterns: 0.1
+    noiseless: 0.42
     bystanders: 0.15
     trimmed: 0.15
     shots: 0.2
   crop: 96
   batch_size: 1  # So that each image is clipped on its own.
   colour: 0.43
-  degradations: [100*none, 14*keep=0.2..0.8, 1*mask=scratches, 9*mask=random]
+  degradations: [100*none, 20*keep=0.2..0.7, 1*mask=scratches, 11*mask=random]
   noises:
     - 40*noise=random
     - 4*random:0.006..0.03
-    - 27*student-t:0.06..0.16
+    - 31*student-t:0.06..0.16
+    - 8*student-t:0.16..0.26
     - 4*student-t:0.01..0.3
     - 3*cauchy:0.01..0.3
     - 2*cauchy:0.01..0.3,clip=no
-    - 11*gaussian:0.04..0.2,clip=no
+    - 14*gaussian:0.04..0.2,clip=no
     - 3*gaussian:0.03..0.1
     - 13*gaussian:0.004..0.03
     - 3*ged:0.015..0.3
@@ -59,7 +60,7 @@ data:
   validation_batches: 64
   validation_crop: 128
 trainer:
-  max_steps: 2976
+  max_steps: 4416
   accumulate_grad_batches: 8
   val_check_interval: 4000
   num_sanity_val_steps: 0

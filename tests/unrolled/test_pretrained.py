@@ -43,7 +43,7 @@ def noisy(camera):
         "cauchy:0.1,clip=no",
         "ged:0.1",
         "salt-and-pepper:0.2",
-        pytest.param("student-t:0.1,keep=0.4", marks=known_limit("it leads by 0.99 dB")),
+        "student-t:0.1,keep=0.4",
         "student-t:0.01,blur=mean:4",
     ],
 )
@@ -61,6 +61,15 @@ def test_it_beats_the_classical_solver_under_each_kind_of_operator(network, came
     observed, operator = Degradation.parse(f"gaussian:0.01,{recipe}")(camera, 0)
     classical = rl.decompose(observed, operator).restored
     assert rl.snr(camera, network(observed, operator).restored) > rl.snr(camera, classical)
+
+
+@pytest.mark.parametrize(
+    "darkest", [0.04, pytest.param(0.88, marks=known_limit("it is too bright by 0.0071"))]
+)
+def test_a_faded_picture_keeps_its_brightness_under_clipped_noise(network, darkest):
+    faded = darkest + 0.08 * sample_image("chelsea").mean(0)[:192, 100:292]
+    observed, _ = Degradation("student-t", 0.2)(faded, 0)
+    assert (network(observed).restored - faded).mean().abs() < 0.007
 
 
 def test_colour_channels_help_each_other(network):
