@@ -64,7 +64,7 @@ def test_heavy_tails_that_were_resized(restore, request):
 @pytest.mark.parametrize("level", [0.01, 0.02])
 def test_faint_noise_is_not_made_worse(restore, name, level, request):
     if request.node.callspec.id == "pretrained-0.01-grass":
-        request.applymarker(known_limit("some of the grass is taken for noise: it loses 0.7 dB"))
+        request.applymarker(known_limit("some of the grass is taken for noise: it loses 0.8 dB"))
     clean = sample_image(name)[:, 100:212, 130:242]
     assert gain(restore, clean + level * torch.randn_like(clean), clean) > -0.05
 
