@@ -30,6 +30,7 @@ class Levelling(nn.Module):
         signs = (residual / (_SOFTNESS * seen.level)).tanh() * (1 - clipped) + seen.extreme
         maps = torch.stack([signs * seen.level, clipped, seen.known.expand_as(signs)]).flatten(0, 1)
         height, width = signs.shape[-2:]
+        # Padding with zeros makes a partial cell count only by its area.
         means = background(padded(maps, _CELL), _CELL)[..., :height, :width]
         lean, clipped, known = means.chunk(3)
         lean, clipped = (seen.by_picture(each / (known + 0.01)) for each in (lean, clipped))
