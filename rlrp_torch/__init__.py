@@ -8,7 +8,7 @@ import lazy_loader
 
 from rlrp_torch.legacy.former_paths import keep_former_paths
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 keep_former_paths()
