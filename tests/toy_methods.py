@@ -10,6 +10,7 @@ from torch import nn
 
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
+from rlrp_torch.operators import Mask
 
 
 class Smoother(Method):
@@ -29,6 +30,17 @@ class Smoother(Method):
 
     def learned(self):
         return {"share": self.share}
+
+
+class Pair(Method):
+    """Like the shipped network, it runs one of two solvers, by the operator."""
+
+    def __init__(self):
+        super().__init__()
+        self.masked, self.other = Smoother(), Smoother()
+
+    def split(self, observed, operator):
+        return (self.masked if isinstance(operator, Mask) else self.other)(observed, operator)
 
 
 class Forgetful(nn.Module):

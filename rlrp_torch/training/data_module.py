@@ -1,5 +1,7 @@
 """The LightningDataModule: the user's images and scenes, degraded on the fly or for real."""
 
+import multiprocessing
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 from torch.utils.data import DataLoader
@@ -30,6 +32,7 @@ from rlrp_torch.training.variety import Variety
 _TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
 _USUAL_NOISE = "student-t:0.03..0.2"
 _PLAIN = Variety()
+_MOST_DEFAULT_WORKERS = 8
 _Files = dict[Path, float]
 _Cropped = Callable[[_Files, int], Photographs]
 _Library = TypeVar("_Library", bound=Library)
@@ -70,7 +73,8 @@ class TrainingData(LightningDataModule):
         validation_images: By default, every tenth file of each folder of images is set aside.
         validation_batches: Their number; at least one for each degradation is made.
         validation_crop: The side of a validation crop, if not that of a training crop.
-        workers: Processes that draw batches. The batches do not depend on their number.
+        workers: Processes that draw batches. The batches do not depend on their number. By default
+            an accelerator on Linux gets up to eight, and any other device none.
         seed: Fixes the training batches. The validation set is the same for every seed.
 
     Example:
@@ -105,7 +109,7 @@ class TrainingData(LightningDataModule):
         validation_images: list[str] | str | None = None,
         validation_batches: int = 8,
         validation_crop: int | None = None,
-        workers: int = 0,
+        workers: int | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -137,7 +141,7 @@ class TrainingData(LightningDataModule):
             "seed": 0,
         }
         for name, least in (sides | counts).items():
-            if getattr(self, name) < least:
+            if (getattr(self, name) or 0) < least:
                 raise ValueError(f"{name} must be at least {least}, got {getattr(self, name)}")
         for name in ("scenes", "colour", "shaded", "blends"):
             if not 0 <= (getattr(self, name) or 0) <= 1:
@@ -280,14 +284,28 @@ class _Stream:
             ranks = trainer.world_size
             drawn = trainer.global_step * trainer.accumulate_grad_batches
             first = drawn * ranks + trainer.global_rank
+        workers = _default_workers(trainer) if self.data.workers is None else self.data.workers
         loader = DataLoader(
             self.data.training,
             batch_size=None,
             sampler=range(first, sys.maxsize, ranks),
-            num_workers=self.data.workers,
+            num_workers=workers,
+            multiprocessing_context="fork" if workers and self.data.workers is None else None,
             generator=torch.Generator(),
         )
         return iter(loader)
+
+
+def _default_workers(trainer: Trainer | None) -> int:
+    """An accelerator would wait for its batches, while a CPU needs its cores for the steps.
+
+    Only forked workers come unasked, since any others run the user's script again.
+    """
+    can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    if trainer is None or trainer.strategy.root_device.type == "cpu" or not can_fork:
+        return 0
+    spare_cores = len(os.sched_getaffinity(0)) // trainer.num_devices - 1
+    return min(max(spare_cores, 1), _MOST_DEFAULT_WORKERS)
 
 
 def _several(value: Any) -> list[Any]:

@@ -11,6 +11,7 @@ from typing import Any, Literal, Self
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import WeightAveraging
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
@@ -161,6 +162,9 @@ class TrainingModule(LightningModule):
                 "clip takes gradients before float16's loss scaling, so they would underflow: "
                 "use bf16-mixed or float32"
             )
+        if isinstance(strategy := self.trainer.strategy, DDPStrategy):
+            # A batch may leave parameters out: the shipped network runs one of its two solvers.
+            strategy._ddp_kwargs.setdefault("find_unused_parameters", True)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         batch, options = read_batch(batch), read_options(batch)

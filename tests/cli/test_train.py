@@ -101,6 +101,15 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(kind, status, re
     torch.testing.assert_close(weights(), weights("unbroken/last.ckpt"), rtol=0, atol=0)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_run_that_gets_workers_resumes_to_the_weights_of_one_without(monkeypatch):
+    assert train("-o", "unbroken") == 0
+    monkeypatch.setattr("rlrp_torch.training.data_module._default_workers", lambda trainer: 2)
+    assert train(callback("Fault", step=6, kind="SIGTERM")) == 143 and step() == 4
+    assert train() == 0
+    torch.testing.assert_close(weights(), weights("unbroken/last.ckpt"), rtol=0, atol=0)
+
+
 def test_a_full_disk_costs_no_checkpoint(capsys):
     resource = pytest.importorskip("resource")
     assert train("--trainer.max_steps=4") == 0
@@ -186,16 +195,22 @@ def test_a_bad_config_gets_one_line_and_writes_nothing(old, new, message, capsys
     assert message in line and not Path("run").exists()
 
 
-@pytest.mark.parametrize("clipping", ["", "--model.clip=0.1 --trainer.accumulate_grad_batches=2"])
-def test_two_processes_see_other_data_and_keep_the_same_weights(clipping):
+@pytest.mark.parametrize(
+    "more",
+    [
+        "--trainer.strategy=ddp --model.method=UnrolledPDHG --model.method.layers=2 "
+        "--model.method.learn=[tau,mu,c,steps]",
+        "--model.method=toy_methods.Pair --model.clip=0.1 --trainer.accumulate_grad_batches=2",
+    ],
+    ids=["every parameter", "each batch leaves parameters out"],
+)
+def test_two_processes_see_other_data_and_keep_the_same_weights(more):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    flags = "--trainer.devices=2", "--trainer.strategy=ddp", callback("Witness", folder=".")
-    flags += "--model.method=UnrolledPDHG", "--model.method.layers=2", "--data.scenes=1"
-    flags += "--model.method.learn=[tau,mu,c,steps]", "--data.degradations=[keep=0.5,blur=disk]"
-    flags += tuple(clipping.split())
+    flags = "--trainer.devices=2", callback("Witness", folder="."), "--data.scenes=1"
+    flags += "--data.degradations=[keep=0.5, blur=disk]", *more.split()
     done = train_in_subprocess(*flags, MASTER_ADDR="127.0.0.1", MASTER_PORT=port, **loopback)
     assert done.returncode == 0, done.stderr
     first, second = torch.load("rank0.pt"), torch.load("rank1.pt")

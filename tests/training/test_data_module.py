@@ -1,4 +1,7 @@
+import multiprocessing
+import sys
 from itertools import islice
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -121,3 +124,22 @@ def test_no_usable_image_is_an_error(folder):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         TrainingData(**options)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.parametrize(
+    ("device", "workers", "forks"), [("cuda", None, True), ("cuda", 0, False), ("cpu", None, False)]
+)
+def test_an_accelerator_gets_the_same_batches_from_workers(device, workers, forks):
+    data = TrainingData(crop=16, batch_size=2, validation_batches=1, workers=workers)
+    data.setup()
+    data.trainer = SimpleNamespace(
+        strategy=SimpleNamespace(root_device=torch.device(device)),
+        **{"num_devices": 1, "world_size": 1, "global_rank": 0, "accumulate_grad_batches": 1},
+        **{"global_step": 5, "max_steps": 9, "callbacks": []},
+    )
+    before = set(multiprocessing.active_children())
+    stream = iter(data.train_dataloader())
+    assert bool(set(multiprocessing.active_children()) - before) == forks
+    for number in (5, 6, 7):
+        assert torch.equal(next(stream).observed, data.training[number].observed)
