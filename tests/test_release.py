@@ -1,17 +1,20 @@
 """What each release stored, and what it computed from given weights, stays as it was."""
 
 import importlib
+import shutil
 from functools import cache
 
 import pytest
 import released as first
 import safetensors.torch
 import second_release as second
+import third_release as third
 import torch
 
 import rlrp_torch as rl
+from rlrp_torch.cli import main
 
-RELEASES = {1: first, 2: second}
+RELEASES = {1: first, 2: second, 3: third}
 
 
 @cache
@@ -49,7 +52,7 @@ def test_given_weights_give_what_they_gave(version, name):
     assert_golden(version, build(), name, cases)
 
 
-@pytest.mark.parametrize("version", RELEASES)
+@pytest.mark.parametrize("version", [1, 2])
 def test_stored_parameters_give_what_they_gave_in_a_method_built_today(version):
     release, name = RELEASES[version], "unrolled-pps"
     file, cases = release.FOLDER / f"{name}.safetensors", release.STORED[name]
@@ -57,6 +60,21 @@ def test_stored_parameters_give_what_they_gave_in_a_method_built_today(version):
     plain, bare = rl.UnrolledPPS(3), file.with_suffix(".state")
     plain.load_state_dict(torch.load(bare) if version > 1 else safetensors.torch.load_file(file))
     assert_golden(version, plain, name, cases)
+
+
+def test_each_state_dict_of_version_3_gives_what_it_gave_in_a_method_built_today():
+    states = torch.load(third.FOLDER / "modules.state")
+    for name, model in third.models().items():
+        model.load_state_dict(states[name])
+        assert_golden(3, model.eval(), name, third.STORED[name][:3])
+
+
+def test_the_checkpoint_of_version_3_gives_what_it_gave_and_resumes_by_its_config(tmp_path):
+    assert_golden(3, rl.load_model(third.CHECKPOINT), "checkpoint", ["mask"])
+    last = shutil.copy(third.CHECKPOINT, tmp_path)
+    command = ["train", f"--config={third.CONFIG}", "-o", str(tmp_path), "--trainer.max_steps=6"]
+    assert main(command) == 0
+    assert torch.load(last)["global_step"] == 6
 
 
 @pytest.mark.parametrize("version", RELEASES)
