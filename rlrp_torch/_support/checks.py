@@ -17,9 +17,15 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def check_count(name: str, value: Any, *, least: int = 1) -> None:
+def check_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    check_limit(name, int(value), most)
+
+
+def check_limit(name: str, value: float, most: float) -> None:
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, past the limit of {most:,}")
 
 
 def check_scale(scale: Any) -> float:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import fold, pad, unfold
 
 from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.limits import MOST_LAYERS
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or
 from rlrp_torch.baselines.joint_prior import JointPrior
@@ -57,7 +58,7 @@ class GAT(Baseline):
         pretrained: bool = True,
     ) -> None:
         super().__init__()
-        check_count("steps", steps)
+        check_count("steps", steps, most=MOST_LAYERS)
         check_positive(step_size=step_size, smoothing=smoothing)
         check_positive(noise=noise, or_zero=True)
         self.steps, self.step_size, self.noise, self.smoothing = steps, step_size, noise, smoothing

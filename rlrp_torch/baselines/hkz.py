@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.checks import check_count, check_limit
+from rlrp_torch._support.limits import LARGEST_WINDOW
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.baselines.base import About, check_positive
@@ -109,4 +110,5 @@ class HKZ(CLRP):
         check_count("patch", patch)
         check_positive(patch_scale=patch_scale)
         side = max(round(patch * patch_scale), 1)
+        check_limit("patch", side, LARGEST_WINDOW)
         self.prior = PatchNuclearNorm(side, LowRank(svd=options.get("svd", "auto")))

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.checks import check_count, check_limit
+from rlrp_torch._support.limits import LARGEST_WINDOW
 from rlrp_torch._support.order import median
 from rlrp_torch.baselines.base import About
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, DenoisingBaseline, all_cartoon
@@ -39,6 +40,7 @@ class Median(DenoisingBaseline):
         if size is not None:
             check_count("size", size)
         self.size = size or 2 * int(1.5 * smoothing) + 1
+        check_limit("size", self.size, LARGEST_WINDOW)
         if self.size % 2 == 0:
             raise ValueError(f"size must be odd, not {size}")
 

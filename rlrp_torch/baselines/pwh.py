@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.checks import check_limit
+from rlrp_torch._support.limits import LARGEST_WINDOW
 from rlrp_torch._support.tensors import has_values
 from rlrp_torch.baselines.base import About, check_positive
 from rlrp_torch.baselines.filter import Filter
@@ -56,6 +58,7 @@ class PWH(Filter):
     ) -> None:
         super().__init__(data_range)
         check_positive(lam=lam, sigma=sigma, texture=texture, scale=scale)
+        check_limit("sigma", sigma * scale, LARGEST_WINDOW)
         self.lam, self.sigma = lam / texture, sigma * scale
 
     def smooth(self, images: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.checks import check_count, check_limit
+from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
 from rlrp_torch.baselines.base import About, check_positive
 from rlrp_torch.baselines.filter import Filter, range_for
 
@@ -55,7 +56,8 @@ class RGF(Filter):
     ) -> None:
         super().__init__(range_for(sigma_r, data_range))
         check_positive(sigma_s=sigma_s, sigma_r=sigma_r, texture=texture, scale=scale)
-        check_count("rounds", rounds)
+        check_count("rounds", rounds, most=MOST_LAYERS)
+        check_limit("sigma_s", sigma_s * scale, LARGEST_WINDOW)
         self.sigma_s, self.sigma_r = sigma_s * scale, (sigma_r or _SIGMA_R) * texture
         self.rounds = rounds
 

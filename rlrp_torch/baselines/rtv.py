@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rlrp_torch._support.checks import check_count
+from rlrp_torch._support.checks import check_count, check_limit
+from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
 from rlrp_torch._support.tensors import has_values, image_sum
 from rlrp_torch.baselines.base import About, check_positive
 from rlrp_torch.baselines.filter import Filter, range_for
@@ -59,7 +60,8 @@ class RTV(Filter):
         super().__init__(range_for(lam, data_range))
         check_positive(lam=lam, sigma=sigma, sharpness=sharpness, tol=tol)
         check_positive(texture=texture, scale=scale)
-        check_count("rounds", rounds)
+        check_count("rounds", rounds, most=MOST_LAYERS)
+        check_limit("sigma", sigma * scale, LARGEST_WINDOW)
         self.lam, self.sigma = (lam or _LAM) * texture, sigma * scale
         self.sharpness, self.rounds, self.tol = sharpness, rounds, tol
 

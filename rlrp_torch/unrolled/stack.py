@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from rlrp_torch._support.checks import Weight, check_choice, check_count
+from rlrp_torch._support.limits import MOST_LAYERS
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.result import Decomposition, Weights
@@ -78,7 +79,7 @@ class Unrolled(Learnable):
         svd: str = "auto",
         start: str = "auto",
     ) -> None:
-        check_count("layers", layers)
+        check_count("layers", layers, most=MOST_LAYERS)
         check_choice("start", start, ("auto", "paper"))
         sets = 1 if shared else layers
         super().__init__(

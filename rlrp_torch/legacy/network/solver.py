@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.checks import check_limit
+from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
 from rlrp_torch.legacy.network.blind import BlindNetwork
 from rlrp_torch.legacy.network.data_step import DataStep, Evidence
 from rlrp_torch.legacy.network.observation import Observation, faintness
@@ -53,6 +55,8 @@ class LearnedSolver(BlindNetwork):
         super().__init__()
         if not windows or any(side < 0 or side % 2 for side in windows):
             raise ValueError(f"windows must hold an even side, or 0, for each stage, not {windows}")
+        check_limit("a window", max(windows), LARGEST_WINDOW)
+        check_limit("iterations", max(iterations, last_iterations), MOST_LAYERS)
         self.stages, self.multiple = len(windows), 2 ** len(widths)
         self.both_ways = both_ways
         self.data_steps = nn.ModuleList(DataStep(hidden, iterations, informed) for _ in windows)

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rlrp_torch._support.checks import Weight
+from rlrp_torch._support.checks import Weight, check_limit
+from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.estimate import Noise
@@ -66,6 +67,8 @@ class UnrolledHQS(Network):
             raise ValueError(f"windows must hold an even side for each stage, not {windows}")
         if influence < 0:
             raise ValueError(f"influence must be a width or 0, not {influence}")
+        check_limit("a window", max(windows), LARGEST_WINDOW)
+        check_limit("iterations", iterations, MOST_LAYERS)
         self.stages, self.windows = len(windows), tuple(windows)
         self.sees_clipping = sees_clipping
         self.facts = Dense(FACTS, _CONTEXT, gain=0.7)

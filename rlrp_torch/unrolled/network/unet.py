@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu_
 
+from rlrp_torch._support.checks import check_limit
+from rlrp_torch._support.limits import MOST_BLOCKS, MOST_LEVELS
 from rlrp_torch.unrolled.network.layers import Convolution, Dense, Enlargement
 
 _REMEMBERED = 0.7
@@ -50,6 +52,8 @@ class UNet(nn.Module):
         super().__init__()
         if len(widths) != len(depths) or min(widths, default=0) < 1 or min(depths) < 0:
             raise ValueError(f"each level needs a width and a depth, not {widths} and {depths}")
+        check_limit("the number of widths", len(widths), MOST_LEVELS)
+        check_limit("a depth", max(depths), MOST_BLOCKS)
         self.shrink = nn.ModuleList(
             [Convolution(inputs, widths[0], 4, stride=2)]
             + [Convolution(fine, coarse, 2, stride=2) for fine, coarse in pairwise(widths)]
