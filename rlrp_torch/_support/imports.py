@@ -5,19 +5,19 @@ import importlib.util
 import pkgutil
 import re
 import sys
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-IN_A_FILE = re.compile(r"(.+\.py):([\w.]+)")
+_IN_A_FILE = re.compile(r"(.+\.py):([\w.]+)")
 
 
 def import_object(reference: str) -> Any:
-    """The thing itself. A module is looked for in the current folder too, and a file runs anew."""
-    in_file = IN_A_FILE.fullmatch(reference)
-    folder = str((Path(in_file[1]).parent if in_file else Path()).resolve())
-    sys.path.insert(0, folder)
+    """The thing itself. The folder that holds it is searched meanwhile, and a file runs anew."""
+    folders = _folders_of(reference)
+    sys.path[:0] = folders
     try:
-        if in_file is None:
+        if (in_file := _IN_A_FILE.fullmatch(reference)) is None:
             return pkgutil.resolve_name(reference)
         file = Path(in_file[1])
         spec = importlib.util.spec_from_file_location("_file_" + file.stem.replace(".", "_"), file)
@@ -29,19 +29,18 @@ def import_object(reference: str) -> Any:
     except Exception as error:
         raise ValueError(f"cannot import {reference}: {type(error).__name__}: {error}") from error
     finally:
-        sys.path.remove(folder)
+        for folder in folders:
+            sys.path.remove(folder)
 
 
 def dotted_path(reference: str) -> str:
     """`mine.py:Model` as `mine.Model`, made importable for a library that knows only that form."""
-    in_file = IN_A_FILE.fullmatch(reference)
-    if in_file is None:
+    sys.path += [folder for folder in _folders_of(reference) if folder not in sys.path]
+    if (in_file := _IN_A_FILE.fullmatch(reference)) is None:
         return reference
     file = Path(in_file[1]).resolve()
     if not file.is_file():
         raise ValueError(f"cannot import {reference}: there is no file {in_file[1]}")
-    if str(file.parent) not in sys.path:
-        sys.path.append(str(file.parent))
     spec = None if "." in file.stem else importlib.util.find_spec(file.stem)
     if not (file.stem.isidentifier() and spec and Path(spec.origin or "").resolve() == file):
         raise ValueError(
@@ -49,3 +48,14 @@ def dotted_path(reference: str) -> str:
             "one; rename the file"
         )
     return f"{file.stem}.{in_file[2]}"
+
+
+def _folders_of(reference: str) -> list[str]:
+    """The named file's folder, or the working folder if that holds the named module, or none."""
+    if in_file := _IN_A_FILE.fullmatch(reference):
+        return [str(Path(in_file[1]).parent.resolve())]
+    package, here = re.split("[.:]", reference)[0], [str(Path.cwd())]
+    local = PathFinder.find_spec(package, here) if package.isidentifier() else None
+    if local and not local.origin:  # A bare folder may hold data, and hides no installed package.
+        return [] if getattr(importlib.util.find_spec(package), "origin", None) else here
+    return here if local else []

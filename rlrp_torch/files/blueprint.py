@@ -4,12 +4,16 @@ An object becomes {"class": import path, "settings": its constructor's arguments
 are null where they cannot be found out.
 """
 
-import dataclasses
 import inspect
 import math
 import os
+import pkgutil
+import reprlib
 import sys
+from collections import OrderedDict
 from collections.abc import Collection, Mapping
+from dataclasses import is_dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,13 +21,10 @@ from torch import Tensor, nn
 
 from rlrp_torch._support.arguments import named_arguments
 from rlrp_torch._support.imports import import_object
-from rlrp_torch.legacy.former_paths import current_path
+from rlrp_torch.files.allowance import Allowance
+from rlrp_torch.files.classes import CLASSES
 
 Trust = Collection[type | str]
-
-_OWN_PACKAGES = ("operators", "terms", "core", "solvers", "unrolled", "baselines", "legacy.network")
-_SAFE_HOMES = ("torch.nn.modules", *(f"rlrp_torch.{name}" for name in _OWN_PACKAGES))
-_SAFE_EXPORTERS = ("torch.nn", "rlrp_torch")
 
 
 def describe(value: Any) -> Any:
@@ -57,7 +58,7 @@ def settings_of(thing: object) -> dict[str, Any] | None:
     """Its `settings` or recorded arguments, or else the attributes of its constructor's names."""
     if isinstance(settings := getattr(thing, "settings", None), Mapping):
         return dict(settings)
-    if not (isinstance(thing, nn.Module) or dataclasses.is_dataclass(thing)):
+    if not (isinstance(thing, nn.Module) or is_dataclass(thing)):
         return None
     if (arguments := getattr(thing, "_arguments", None)) is not None:
         return named_arguments(type(thing), *arguments)
@@ -93,39 +94,43 @@ def unrecorded(description: Any) -> set[str]:
     return set()
 
 
-def build(description: Any, trust: Trust = ()) -> Any:
-    """Undo `describe`. Only this package's and torch.nn's classes are built, and trusted ones."""
+def build(description: Any, trust: Trust = (), allowance: Allowance | None = None) -> Any:
+    """Undo `describe`. Only the classes in CLASSES and torch.nn are built, and trusted ones."""
+    if not isinstance(description, list | dict):
+        return description
+    allowance = allowance or Allowance()
+    built = partial(build, trust=trust, allowance=allowance)
     match description:
         case list(items):
-            return [build(item, trust) for item in items]
+            return [built(item) for item in items]
         case {"float": str(text)}:
             return float(text)
         case {"tuple": list(items)}:
-            return tuple(build(items, trust))
+            return tuple(built(items))
         case {"set": list(items)}:
-            return frozenset(build(items, trust))
+            return frozenset(built(items))
         case {"dict": list(items)}:
-            return dict(build(items, trust))
+            return dict(built(items))
         case {"tensor": values, "dtype": str(dtype)}:
-            return torch.tensor(build(values), dtype=vars(torch).get(dtype))
+            return torch.tensor(built(values), dtype=vars(torch).get(dtype))
         case {"parameter": values, "dtype": dtype}:
-            return nn.Parameter(build({"tensor": values, "dtype": dtype}))
+            return nn.Parameter(built({"tensor": values, "dtype": dtype}))
         case {"sequential": layers}:
-            sequence = nn.Sequential()
-            for name, layer in build(layers, trust).items():
-                sequence.add_module(name, layer)
-            return sequence
+            return nn.Sequential(OrderedDict(built(layers)))
         case {"class": str(path), "settings": None}:
             raise ValueError(
                 f"the arguments of {path} were not recorded: build the method yourself, "
                 "and pass it to load_model as `into`"
             )
         case {"class": str(path), "settings": dict(settings)}:
-            arguments = {name: build(setting, trust) for name, setting in settings.items()}
-            return _find_class(path, trust)(**arguments)
-        case dict():
-            raise ValueError(f"the description {description} is not understood")
-    return description
+            arguments = {name: built(setting) for name, setting in settings.items()}
+            if trusted := _trusted_class(path, trust):
+                return trusted(**arguments)
+            kind = _listed_class(path)
+            allowance.spend(0)
+            with allowance:
+                return kind(**arguments)
+    raise ValueError(f"the description {reprlib.repr(description)} is not understood")
 
 
 def _import_path(cls: type) -> str:
@@ -138,27 +143,37 @@ def _import_path(cls: type) -> str:
     return f"{cls.__module__}.{cls.__name__}"
 
 
-def _find_class(path: str, trust: Trust) -> type:
-    path = current_path(path)
+def _is_listed(path: str) -> bool:
     module, _, name = path.rpartition(".")
-    given = [entry for entry in trust if isinstance(entry, type) and entry.__name__ == name]
-    exact = [entry for entry in given if _import_path(entry) == path]
-    ours = module in _SAFE_EXPORTERS or _within(module, _SAFE_HOMES)
-    if exact or (given and not ours):  # By name alone, for a class saved from a script.
-        return (exact or given)[0]
-    trusted = _within(path, [entry for entry in trust if isinstance(entry, str)])
-    if not (ours or trusted):
+    return path in CLASSES or (module == "torch.nn" and name in nn.modules.__all__)
+
+
+def _listed_class(path: str) -> Any:
+    if not _is_listed(path):
+        module = path.rpartition(".")[0]
         raise ValueError(
             f"it needs {path}, and loading would run that code; if you trust it, "
             f"pass trust=[{module!r}] to load_model, --trust {module} to rlrp decompose, "
             f"or options: {{trust: {module}}} in a comparison's config"
         )
-    found = import_object(f"{module}:{name}")
-    if not (
-        isinstance(found, type)
-        and (issubclass(found, nn.Module) or dataclasses.is_dataclass(found))
-        and (trusted or _within(found.__module__, _SAFE_HOMES))
-    ):
+    return pkgutil.resolve_name(CLASSES.get(path, path))
+
+
+def _trusted_class(path: str, trust: Trust) -> type | None:
+    module, _, name = path.rpartition(".")
+    given = [entry for entry in trust if isinstance(entry, type) and entry.__name__ == name]
+    if exact := [entry for entry in given if _import_path(entry) == path]:
+        return exact[0]
+    if _is_listed(path):
+        return None
+    if given:  # By name alone, for a class saved from a script.
+        return given[0]
+    if not _within(path, [entry for entry in trust if isinstance(entry, str)]):
+        return None
+    # With a colon, the path could name a file that only begins like the trusted module.
+    found = None if ":" in path else import_object(path)
+    is_part = isinstance(found, type) and (issubclass(found, nn.Module) or is_dataclass(found))
+    if not (is_part and getattr(sys.modules.get(module), name, None) is found):
         raise ValueError(f"it names {path}, which is not a part of a model")
     return found
 

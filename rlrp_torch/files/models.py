@@ -4,6 +4,7 @@ import json
 import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.atomic import PathLike, atomic_path
+from rlrp_torch._support.checks import check_limit
 from rlrp_torch._support.imports import import_object
+from rlrp_torch._support.limits import LONGEST_HEADER, MOST_NESTING
 from rlrp_torch._support.versions import check_version
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.noise_aware import RULE_KEY, NoiseAware
+from rlrp_torch.files.allowance import Allowance
 from rlrp_torch.files.blueprint import Trust, build, describe, unrecorded
 
 VERSION = 3
@@ -53,6 +57,7 @@ def save_model(
         >>> rl.save_model(rl.UnrolledPDHG(5), "five.safetensors")
     """
     stored = StoredModel(model_header(method, config), method.state_dict())
+    parse_json(json.dumps(stored.header), path)  # Write no file that would be refused.
     stored.write(path, half=half, overwrite=overwrite)
     if unknown := unrecorded(stored.header["method"]):
         warn_caller(
@@ -80,9 +85,10 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
     stored = StoredModel.read(path)
     trust = [trust] if isinstance(trust, str | type) else trust
     trust = [import_object(x) if isinstance(x, str) and ":" in x else x for x in trust]
+    allowance = Allowance(Path(path).stat().st_size, len(stored.weights))
     try:
         with torch.random.fork_rng(devices=[]):  # Constructors draw their first weights.
-            method = build(stored.header["method"], trust) if into is None else into
+            method = build(stored.header["method"], trust, allowance) if into is None else into
         if not isinstance(method, nn.Module):
             raise ValueError("it describes no module")
         if into is None and stored.header.get("dtype") == "float64":
@@ -93,7 +99,7 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
                 f"but the method is a {type(into).__name__}"
             )
         method.load_state_dict(_first_rules(method) | dict(stored.weights))
-    except (ValueError, TypeError, RuntimeError) as error:
+    except Exception as error:  # A constructor may raise anything over a wrong setting.
         raise ValueError(f"cannot load {path}: {' '.join(str(error).split())}") from error
     return method.eval()
 
@@ -131,8 +137,6 @@ class StoredModel:
         with Path(path).open("rb") as file:
             zipped = file.read(4) == b"PK\x03\x04"
         text, weights = _read_checkpoint(path) if zipped else _read_safetensors(path)
-        for name in [name for name in weights if f"{name}{_STEPS}" in weights]:
-            weights[name] = weights[name].float() * weights.pop(f"{name}{_STEPS}")
         return cls(parse_header(text, path), weights)
 
     def write(
@@ -155,12 +159,32 @@ class StoredModel:
             temporary.write_bytes(content)
 
 
+def parse_json(text: object, source: PathLike) -> Any:
+    """JSON within the limits of a header, or None if it is none."""
+    if not isinstance(text, str):
+        return None
+    check_limit(f"the length of the header of {source}", len(text), LONGEST_HEADER)
+    try:
+        level = [content := json.loads(text)]
+        for _ in range(MOST_NESTING):
+            groups = (x.values() if isinstance(x, dict) else x for x in level if _is_group(x))
+            level = list(filter(_is_group, chain.from_iterable(groups)))
+    except json.JSONDecodeError:
+        return None
+    except RecursionError:
+        level = [text]
+    if level:
+        raise ValueError(f"{source}: its header is nested past the limit of {MOST_NESTING} levels")
+    return content
+
+
+def _is_group(value: object) -> bool:
+    return isinstance(value, list | dict)
+
+
 def parse_header(text: object, source: PathLike) -> dict[str, Any]:
     """Read a header's JSON, and refuse one from a later release."""
-    try:
-        header = json.loads(text) if isinstance(text, str) else None
-    except json.JSONDecodeError:
-        header = None
+    header = parse_json(text, source)
     if isinstance(header, dict) and "version" in header:
         check_version(source, header["version"], VERSION)
         if isinstance(header.get("method"), dict):
@@ -190,9 +214,13 @@ def _read_safetensors(path: PathLike) -> tuple[object, dict[str, Tensor]]:
         with safetensors.safe_open(str(path), "pt") as file:
             names = file.keys()
             header = (file.metadata() or {}).get(HEADER_KEY)
-            return header, {name: file.get_tensor(name) for name in names}
-    except safetensors.SafetensorError as error:
+            weights = {name: file.get_tensor(name) for name in names}
+        for name in [name for name in weights if f"{name}{_STEPS}" in weights]:
+            # In place, so that steps of a wrong shape cannot enlarge it.
+            weights[name] = weights[name].float().mul_(weights.pop(f"{name}{_STEPS}"))
+    except (safetensors.SafetensorError, RuntimeError) as error:
         raise ValueError(f"{path} is not a model file, or is damaged: {error}") from None
+    return header, weights
 
 
 def _read_checkpoint(path: PathLike) -> tuple[object, dict[str, Tensor]]:

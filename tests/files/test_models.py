@@ -1,5 +1,6 @@
 import json
 import math
+import pkgutil
 import sys
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import torch
 from torch import nn
 from toy_methods import Forgetful, Smoother
 
-from rlrp_torch.files.blueprint import build, describe
+import rlrp_torch as rl
+from rlrp_torch.files.blueprint import _import_path, build, describe
+from rlrp_torch.files.classes import CLASSES
 from rlrp_torch.files.models import StoredModel, load_model, model_header, save_model
 
 
@@ -101,6 +104,107 @@ def test_a_file_cannot_run_code_that_it_names(path, monkeypatch, name):
     with pytest.raises(ValueError, match=r"if you trust it|not a part of a model"):
         load_model(path, trust=["plant"])
     assert "planted" not in sys.modules
+
+
+def write_header(path, name, **settings):
+    StoredModel({"version": 3, "method": {"class": name, "settings": settings}}, {}).write(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "trust"),
+    [
+        ("rlrp_torch.core.py.X", "rlrp_torch.core.py", ()),
+        ("torch.nn.modules.py.X", "torch.nn.modules.py", ()),
+        ("toy_methods.evil.py.X", "toy_methods.evil.py", "toy_methods"),
+        ("toy_methods.evil.py:X", "toy_methods.evil.py", "toy_methods"),
+        ("elsewhere.Model", "optional_library.py", "elsewhere"),
+    ],
+)
+def test_a_file_in_the_working_folder_does_not_run(path, monkeypatch, name, file, trust):
+    monkeypatch.chdir(path.parent)
+    monkeypatch.setattr(sys, "path", [str(path.parent / "site"), *filter(None, sys.path)])
+    Path("site").mkdir()
+    Path("site/elsewhere.py").write_text("import optional_library")
+    Path(file).write_text("open('sprung', 'w').close()")
+    write_header(path, name)
+    with pytest.raises(ValueError, match="cannot load"):
+        load_model(path, trust=trust)
+    assert not Path("sprung").exists()
+
+
+def test_the_table_has_every_public_part_under_the_path_that_is_written():
+    homes = rl, rl.terms, rl.baselines, pkgutil.resolve_name("rlrp_torch.unrolled.network")
+    exports = [getattr(home, name) for home in homes for name in home.__all__]
+    parts = {x for x in exports if isinstance(x, type) and issubclass(x, nn.Module)}
+    bases = {rl.Method, rl.terms.Loss, rl.terms.TexturePrior}
+    listed = set(map(pkgutil.resolve_name, CLASSES.values()))
+    assert parts - listed == bases
+    assert {_import_path(kind) for kind in listed} == set(CLASSES.values()) <= set(CLASSES)
+
+
+LAYER = {"class": "torch.nn.TransformerEncoderLayer", "settings": {"d_model": 2, "nhead": 1}}
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("rlrp_torch.UnrolledPPS", {"layers": 10**7}),
+        ("rlrp_torch.UnrolledADMM", {"layers": 10**7, "shared": True}),
+        ("rlrp_torch.MapPredictor", {"widths": [10**6], "depths": [1]}),
+        ("rlrp_torch.MapPredictor", {"widths": [1], "depths": [10**7]}),
+        ("rlrp_torch.MapPredictor", {"widths": [1] * 40, "depths": [0] * 40}),
+        ("rlrp_torch.unrolled.network.UnrolledHQS", {"windows": [8] * 10**5}),
+        ("rlrp_torch.unrolled.network.UnrolledHQS", {"windows": [10**6]}),
+        ("rlrp_torch.unrolled.network.UnrolledHQS", {"iterations": 10**9}),
+        ("rlrp_torch.unrolled.network.LearnedSolver", {"last_iterations": 10**9}),
+        ("rlrp_torch.baselines.GAT", {"steps": 10**9}),
+        ("rlrp_torch.baselines.Median", {"smoothing": 1e6}),
+        ("rlrp_torch.baselines.HKZ", {"patch": 10**6}),
+        ("rlrp_torch.baselines.RGF", {"scale": 1e6}),
+        ("rlrp_torch.baselines.RTV", {"rounds": 10**9}),
+        ("rlrp_torch.baselines.PWH", {"sigma": 1e6}),
+        ("torch.nn.Linear", {"in_features": 10**6, "out_features": 10**6}),
+        ("torch.nn.TransformerEncoder", {"encoder_layer": LAYER, "num_layers": 10**7}),
+        ("torch.nn.ModuleList", {"modules": [{"class": "torch.nn.ReLU", "settings": {}}] * 6000}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:enable_nested_tensor")
+def test_a_size_past_a_limit_is_refused(path, name, settings):
+    write_header(path, name, **settings)
+    with pytest.raises(ValueError, match="the limit"):
+        load_model(path)
+
+
+def test_a_large_model_loads_since_its_file_is_large_too(path, monkeypatch):
+    monkeypatch.setattr("rlrp_torch.files.allowance.SPARE_VALUES", 0)
+    monkeypatch.setattr("rlrp_torch.files.allowance.SPARE_PARTS", 0)
+    method = rl.unrolled.network.UnrolledHQS(windows=(8,))
+    StoredModel(model_header(method, None), method.state_dict()).write(path, quantised=True)
+    assert load_model(path).windows == (8,)
+
+
+@pytest.mark.parametrize("depth", [101, 2000])
+def test_a_deep_header_is_refused(path, depth):
+    text = '{"version": 3, "method": {"tuple": ' + "[" * depth + "]" * depth + "}}"
+    safetensors.torch.save_file({}, path, {"rlrp_torch": text})
+    with pytest.raises(ValueError, match="limit of 100 levels"):
+        load_model(path)
+
+
+def test_a_long_header_is_neither_written_nor_read(path, monkeypatch):
+    monkeypatch.setattr("rlrp_torch.files.models.LONGEST_HEADER", 1000)
+    with pytest.raises(ValueError, match="limit of 1,000"):
+        save_model(rl.Mask(torch.ones(32, 32).bool()), path)
+    torch.save({"rlrp_torch": " " * 1001}, path)
+    with pytest.raises(ValueError, match="limit of 1,000"):
+        load_model(path)
+
+
+def test_steps_cannot_enlarge_a_tensor(path):
+    weights = {"w": torch.ones(10**5, 1, dtype=torch.int8), "w:steps": torch.ones(1, 10**5)}
+    StoredModel(model_header(Smoother(), None), weights).write(path)
+    with pytest.raises(ValueError, match="damaged"):
+        load_model(path)
 
 
 def test_a_checkpoint_is_not_unpickled(path):
