@@ -11,8 +11,8 @@ from experiments.gat_pairs import Pairs
 from rlrp_torch._support.versions import check_version
 from rlrp_torch.baselines.gat import GAT
 from rlrp_torch.baselines.joint_prior import JointPrior
+from rlrp_torch.files.configs import read_yaml
 from rlrp_torch.files.models import save_model
-from rlrp_torch.files.text import read_yaml
 
 CONFIG = Path(__file__).parent / "configs" / "gat.yaml"
 CONFIG_VERSION = 1

@@ -5,7 +5,7 @@ from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.versions import check_version
-from rlrp_torch.files.text import read_yaml, unquoted
+from rlrp_torch.files.configs import Keys, read_yaml, unquoted
 
 VERSION = 1
 _TEXT, _NUMBER, _FLAG = ((str,), "text"), ((int,), "a whole number"), ((bool,), "true or false")
@@ -23,7 +23,7 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
 
 
 def read_config(path: PathLike) -> dict[str, Any]:
-    content = read_yaml(path)
+    content = read_yaml(path, _is_text)
     if not isinstance(content, dict):
         raise ValueError(f"{path} must map keys such as methods and images to their values")
     check_version(path, content.get("version") or VERSION, VERSION)
@@ -38,3 +38,10 @@ def read_config(path: PathLike) -> dict[str, Any]:
         if value is not None and type(value) not in types:
             raise ValueError(f"{path}: {key} must be {wording}, not {value!r}")
     return {k: value for k, value in content.items() if k != "version" and value not in (None, "")}
+
+
+def _is_text(keys: Keys) -> bool:
+    """Names and paths are text, even if they look like numbers."""
+    if keys[:1] == ("methods",):
+        return not {"options", "search"} & set(keys)
+    return len(keys) == 1 and _KINDS.get(keys[0]) in (_TEXT, _NAMES, _ROWS)

@@ -20,8 +20,8 @@ from rlrp_torch.comparison.cases import printable
 from rlrp_torch.comparison.cells import INPUT, TRUTH
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.own_methods import OWN_METHODS
+from rlrp_torch.files.configs import unquoted
 from rlrp_torch.files.models import load_model
-from rlrp_torch.files.text import unquoted
 from rlrp_torch.unrolled.by_name import SHIPPED, load_method
 
 Options = dict[str, Any]

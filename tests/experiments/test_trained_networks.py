@@ -8,8 +8,8 @@ from examples import drawing_on_grass
 import rlrp_torch as rl
 from experiments import learned_maps, trained_networks
 from rlrp_torch.cli import main
+from rlrp_torch.files.configs import read_yaml
 from rlrp_torch.files.models import StoredModel
-from rlrp_torch.files.text import read_yaml
 from rlrp_torch.metrics import part_psnr
 from rlrp_torch.simulation.degradation import Degradation
 

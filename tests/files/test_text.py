@@ -1,34 +1,31 @@
 import pytest
 
-from rlrp_torch.files.text import read_text, read_yaml
+from rlrp_torch.files.text import read_text
+
+WESTERN = [
+    "1",
+    ".56",
+    "1 2\n",
+    "0,5;0,5\n",
+    "a: ä\n",
+    "# ½\n1 1\n",
+    "1\xa02\n",
+    "[São_Paulo, año]\n",
+]
+WESTERN += ["output: C:\\José\\Données\n", "# “5 µm” – 3°\n", "x: ÆØÅ æøå\n"]
+OTHER = ["−1\t2\n", "# σ = 1, −0.5\n1 2 1\n", "output: 結果\n", "output: данные\n"]
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
-def test_yaml_reads_as_people_save_it(tmp_path, encoding):
-    path = tmp_path / "config.yaml"
-    path.write_bytes("name: café\r\nrates: [1e-3, 2.5E4, 3, '1e-3']\r\n".encode(encoding))
-    assert read_yaml(path) == {"name": "café", "rates": [0.001, 25000.0, 3, "1e-3"]}
-    assert read_text(path).startswith("name: café\nrates")
+@pytest.mark.parametrize("encoding", [*UNICODE, "cp1252"])
+def test_short_files_read_as_they_were_typed(tmp_path, encoding):
+    path = tmp_path / "short.txt"
+    for text in WESTERN + OTHER * (encoding in UNICODE):
+        path.write_text(text, encoding, newline="\r\n")
+        assert read_text(path) == text
 
 
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        (b"a: 1\nb: caf\xe9\n", "line 2: not Unicode"),
-        (b"a: 1\nb: 2\na: 3\n", "line 3: .*'a' is given twice"),
-        (b"a: 1\n\tb: 2\n", "line 2: not valid YAML"),
-        (b"a: !!python/name:print\n", "line 1: not valid YAML"),
-    ],
-)
-def test_bad_yaml_names_the_line(tmp_path, content, cause):
-    path = tmp_path / "config.yaml"
-    path.write_bytes(content)
-    with pytest.raises(ValueError, match=cause):
-        read_yaml(path)
-
-
-def test_spaces_pasted_from_a_web_page_are_spaces_except_inside_a_name(tmp_path):
-    text = "data:\n~~size:~3~# note\n~~files:\n~ -~[a~b.png,~c.png]~\n".replace("~", "\xa0")
-    (tmp_path / "a.yaml").write_text(text, "utf-8")
-    expected = {"data": {"size": 3, "files": [["a\xa0b.png", "c.png"]]}}
-    assert read_yaml(tmp_path / "a.yaml") == expected
+def test_bytes_of_no_encoding_are_refused(tmp_path):
+    (tmp_path / "a.txt").write_bytes(b"\x81\x8d\xff")
+    with pytest.raises(ValueError, match=r"a\.txt is not text"):
+        read_text(tmp_path / "a.txt")

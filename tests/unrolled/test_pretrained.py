@@ -8,8 +8,8 @@ from PIL import Image, ImageDraw, ImageFont
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 import rlrp_torch as rl
+from rlrp_torch.files.configs import read_yaml
 from rlrp_torch.files.models import StoredModel
-from rlrp_torch.files.text import read_yaml
 from rlrp_torch.metrics import part_psnr
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.jpeg import through_jpeg
