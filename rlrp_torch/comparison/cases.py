@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike
+from rlrp_torch._support.checks import check_limit
+from rlrp_torch._support.limits import LARGEST_CROP, MOST_DRAWS
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.files.formats import split_variable
@@ -174,6 +176,8 @@ def _from_sources(
         elif source in SAMPLES:
             files.append(sample_path(str(source)))
         elif match := re.fullmatch(r"synthetic:(\d+)", str(source)):
+            check_limit("the number of synthetic scenes", int(match[1]), MOST_DRAWS)
+            check_limit("the size of synthetic scenes", size or SCENE_SIZE, LARGEST_CROP)
             for index in range(1, int(match[1]) + 1):
                 generator = torch.Generator().manual_seed(int(fingerprint(purpose, index)[:8], 16))
                 scene = synthetic_scene(size or SCENE_SIZE, generator=generator, textured=True)

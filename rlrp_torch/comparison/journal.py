@@ -75,4 +75,4 @@ class Journal:
         except sqlite3.OperationalError as error:
             raise OSError(f"{self.path}: {error}; finished cells are kept for a new run") from error
         except sqlite3.DatabaseError as error:
-            raise ValueError(f"{self.path}: {error}; delete it to start afresh") from error
+            raise ValueError(f"{self.path}: {error}; start afresh in another folder") from error

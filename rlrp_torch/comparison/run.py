@@ -13,6 +13,7 @@ from tqdm import tqdm
 from rlrp_torch._support.atomic import PathLike, locked
 from rlrp_torch._support.checks import check_count
 from rlrp_torch._support.devices import choose_device
+from rlrp_torch._support.limits import MOST_DRAWS
 from rlrp_torch.comparison.cases import (
     Case,
     Images,
@@ -75,7 +76,8 @@ def compare(
         degradations: One recipe such as "cauchy:0.05,keep=0.4", a list, or a mapping from names.
             A function (image, seed) -> (observed, operator) is a recipe too.
         output: A folder for the reports and the journal. A second run into it computes only what
-            is new or has changed.
+            is new or has changed. Reports that were edited, or that hold other results, move to
+            OUTPUT/earlier/.
         seeds: How many observations to draw of each image.
         size: Use only the central square of this side.
         grey: Read files as grey.
@@ -98,8 +100,8 @@ def compare(
     Example:
         >>> results = rl.compare(["median"], "camera", size=32, progress=False)
     """
-    check_count("seeds", seeds)
-    check_count("trials", trials)
+    check_count("seeds", seeds, most=MOST_DRAWS)
+    check_count("trials", trials, most=MOST_DRAWS)
     check_count("pictures", pictures, least=0)
     if size is not None:
         check_count("size", size)

@@ -61,7 +61,10 @@ def test_the_version_may_be_quoted():
         ("version: 2\nfuture: 1", "version 2"),
         ("degradations: [{nois: cauchy}]", "'nois'"),
         ("degradations: {noise: cauchy, scale: 0.1}", "in a list"),
-        ("methods: [7]", "7 is not a method"),
+        ("methods: [7]", "unknown method '7'"),
+        ("degradations: [student-t:0.1,keep=0.5]", "one item of the list or two"),
+        ("images: &a [*a]", "inside itself"),
+        ("seeds: 1000000000", "limit of 100,000"),
         ("- CLRP", "must map keys"),
     ],
 )
@@ -86,3 +89,23 @@ def test_empty_and_quoted_values_mean_what_they_seem_to(rlrp):
     )
     said = rlrp("compare c.yaml").out
     assert "| median " in said and "None" not in said and "32 × 32" in said
+
+
+def test_names_stay_as_typed():
+    Path("c.yaml").write_text(
+        "images: [2024, 007]\noutput: 2024-02-01\ncartoons: 1.10\ntune_on:\nseeds: 010\n"
+        "methods: {1.10: {method: 2023, options: {gain: 2}}}\ndegradations: {0.10: none}"
+    )
+    assert read_config("c.yaml") == {
+        "images": ["2024", "007"],
+        "output": "2024-02-01",
+        "cartoons": "1.10",
+        "seeds": 10,
+        "methods": {"1.10": {"method": "2023", "options": {"gain": 2}}},
+        "degradations": {"0.10": "none"},
+    }
+
+
+@pytest.mark.parametrize("flags", ["-i synthetic:1 --size 100000", "-i synthetic:1000000000"])
+def test_scenes_past_a_limit_are_refused(flags, rlrp):
+    assert "past the limit" in rlrp(f"compare -m median -o out {flags}", 1).err

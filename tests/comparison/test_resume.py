@@ -6,9 +6,11 @@ import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 import rlrp_torch as rl
@@ -152,6 +154,65 @@ def test_a_full_disk_loses_nothing_finished(room, culprit, tmp_path, capsys, mon
     assert before > 1
     assert before + after == len(models) * len(IMAGES) + being_written
     assert (out / "index.html").read_text("utf-8").rstrip().endswith("</html>")
+
+
+def test_a_later_run_loses_no_result_and_no_edit(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "score_plot", lambda results: Figure((1, 1)))  # They take seconds.
+    monkeypatch.setattr(report, "plate_figure", lambda *_: Figure((1, 1)))
+
+    def run(*names, pictures=1):
+        models = {name: Loud(name) for name in names}
+        rl.compare(models, {"a": IMAGES["a"]}, output=tmp_path, pictures=pictures)
+
+    def rows(folder):
+        return list(Results.load(tmp_path / folder / "results.json").closeness)[1:]
+
+    run("x")
+    run("x", "y")
+    assert not (tmp_path / "earlier").exists()
+    (tmp_path / "figures/mine.png").write_text("mine")
+    with pytest.warns(UserWarning, match="earlier.1"):
+        run("z", pictures=0)
+    assert rows(".") == ["z"] and rows("earlier/1") == ["x", "y"]
+    assert len(list(tmp_path.glob("earlier/1/figures/a_*"))) == 2
+    assert [path.name for path in tmp_path.glob("figures/*")] == ["mine.png"]
+
+    (tmp_path / "tables.tex").write_text("edited")
+    with pytest.warns(UserWarning, match="earlier.2"):
+        run("z")
+    assert (tmp_path / "earlier/2/tables.tex").read_text() == "edited"
+    assert "tabular" in (tmp_path / "tables.tex").read_text()
+
+
+HELPED = """
+import functools, torch, helpers
+GAIN = 1
+
+@functools.cache
+def shift():
+    return 2
+
+class Part:
+    def apply(self, x):
+        return x * 3 + shift()
+
+class Model(torch.nn.Module):
+    @torch.no_grad()
+    def forward(self, observed):
+        return [Part().apply(x) * GAIN + helpers.offset() for x in observed][0] * 4
+"""
+
+
+def test_a_fingerprint_follows_all_of_the_users_code_that_a_method_reaches(monkeypatch):
+    def of(old="", new=""):
+        for name, source in (("helpers", "def offset(): return 5"), ("mine", HELPED)):
+            monkeypatch.setitem(sys.modules, name, ModuleType(name))
+            exec(source.replace(old, new), vars(sys.modules[name]))
+        return sys.modules["mine"].Model()
+
+    models = [of(), of(), *(of(digit, "9") for digit in "12345")]
+    first, again, *changed = map(fingerprint, models)
+    assert first == again and first not in changed
 
 
 def test_someone_elses_files_are_not_replaced(tmp_path):
