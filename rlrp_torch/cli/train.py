@@ -1,10 +1,11 @@
 """`rlrp train`: train a method through LightningCLI, and resume a run that was cut short."""
 
+import itertools
 import logging
+import math
 import os
 import re
 import signal
-import sys
 import warnings
 from argparse import ArgumentError
 from contextlib import nullcontext
@@ -25,16 +26,21 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from rlrp_torch._support.atomic import atomic_path, locked, remove_leftovers
 from rlrp_torch._support.messages import note, say
+from rlrp_torch.files.configs import RefusedYAMLError
 from rlrp_torch.files.models import StoredModel, load_model
+from rlrp_torch.files.text import read_text
 from rlrp_torch.training import Checkpoints, Pictures, Progress, TrainingData, TrainingModule
-from rlrp_torch.training.checkpoints import LAST, MODEL
+from rlrp_torch.training.checkpoints import LAST, MODEL, check_no_model
 from rlrp_torch.training.config import (
+    PARSER_MODE,
     ConfigParser,
     differences,
     dotted_flags,
+    full_time,
     recorded,
     remember_arguments,
 )
+from rlrp_torch.training.reporting import SAMPLES
 from rlrp_torch.training.starter import load_first_weights, starter_flags
 
 CONFIG = "config.yaml"
@@ -58,8 +64,6 @@ _NOISE = (
 
 def main(argv: list[str]) -> int:
     """Train, or go on training. The status is 143 after SIGTERM."""
-    if "" not in sys.path:
-        sys.path.append("")  # So that a class_path can name a module in the working folder.
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.WARNING)
     on_interrupt = signal.getsignal(signal.SIGINT)
@@ -68,8 +72,14 @@ def main(argv: list[str]) -> int:
             warnings.filterwarnings("ignore", message)
         try:
             _Command(dotted_flags(argv)).fit()
-        except (ArgumentError, MisconfigurationException) as error:
+        except (ArgumentError, MisconfigurationException, RefusedYAMLError) as error:
             raise ValueError(str(error)) from error
+        except RuntimeError as error:
+            if isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
+                raise MemoryError(
+                    "out of memory: lower data.crop or data.batch_size, or train a smaller method"
+                ) from error
+            raise
         except SIGTERMException:
             note("terminated; the same command resumes from the last checkpoint")
             return 143
@@ -101,6 +111,10 @@ def _emulates_bfloat16(trainer: Trainer) -> bool:
     )
 
 
+def _as_yaml(record: dict[str, Any] | None) -> str:
+    return yaml.safe_dump(record, sort_keys=False)
+
+
 class _Command(LightningCLI):
     def __init__(self, argv: list[str]) -> None:
         super().__init__(
@@ -115,6 +129,7 @@ class _Command(LightningCLI):
                 "usage": "%(prog)s [-c CONFIG] [-o FOLDER] [--data.images FOLDER] [options]",
                 "exit_on_error": False,
                 "dump_header": None,
+                "parser_mode": PARSER_MODE,
             },
             trainer_defaults=_TRAINER_DEFAULTS,
             seed_everything_default=0,
@@ -153,6 +168,11 @@ class _Command(LightningCLI):
             raise ValueError("the data has no epochs: set trainer.max_steps or trainer.max_time")
         if trainer.max_steps in (-1, None):
             trainer.max_steps = DEFAULT_STEPS if trainer.max_time is None else -1
+        if isinstance(trainer.max_time, str):
+            trainer.max_time = full_time(trainer.max_time)
+        interval, batches = trainer.val_check_interval, trainer.accumulate_grad_batches
+        if isinstance(interval, int) and batches > 1:  # A checkpoint cannot hold half a step.
+            trainer.val_check_interval = math.ceil(interval / batches) * batches
         self.config.data.seed = int(self.config.seed_everything)  # Now a random seed is known too.
         self.folder = Path(self.config.output)
         self.checkpoints = Checkpoints(self.folder)
@@ -192,9 +212,7 @@ class _Command(LightningCLI):
         if self.trainer.is_global_zero:
             if checkpoint is None and (self.folder / LAST).exists():
                 raise FileExistsError(f"another run has taken {self.folder}: choose another folder")
-            remove_leftovers(self.folder, [CONFIG])
-            with atomic_path(self.folder / CONFIG, overwrite=True) as temporary:
-                temporary.write_text(yaml.safe_dump(self.record, sort_keys=False), "utf-8")
+            self._write_config()
             if checkpoint:
                 note(f"resuming from {checkpoint}")
             if _emulates_bfloat16(self.trainer):
@@ -204,19 +222,34 @@ class _Command(LightningCLI):
             best, last = self.checkpoints.best_step, self.checkpoints.last_step
             say(f"{self.folder / MODEL} holds the best weights, of step {best} out of {last}")
 
+    def _write_config(self) -> None:
+        """One that no checkpoint records may have been edited, and is kept under a number."""
+        config, text = self.folder / CONFIG, _as_yaml(self.record)
+        remove_leftovers(self.folder, [CONFIG])
+        if config.exists() and read_text(config) not in (text, _as_yaml(self.begun)):
+            names = (config.with_suffix(f".{number}.yaml") for number in itertools.count(1))
+            kept = config.rename(next(name for name in names if not name.exists()))
+            note(f"kept the earlier {CONFIG} as {kept}")
+        with atomic_path(config, overwrite=True) as temporary:
+            temporary.write_text(text, "utf-8")
+
     def _checkpoint_to_resume(self) -> Path | None:
         last, config = self.folder / LAST, self.folder / CONFIG
         if self.begun is None:
+            check_no_model(self.folder)
             ours = config.exists() and re.match(rb"version: \d+\s+seed_every", config.read_bytes())
-            for taken in (self.folder / MODEL, config):
+            for taken in (config, self.folder / SAMPLES):
                 if taken.exists() and not ours:
                     raise FileExistsError(f"{taken} exists already: choose another --output")
             return None
+        # A run that resumes need not say again what it started from.
+        self.record["start_from"] = self.record["start_from"] or self.begun.get("start_from")
         change = next(differences(self.begun, self.record), None)
         if change and not self.config.allow_changes:
             raise ValueError(
                 f"{self.folder} holds a run with {change}: choose another --output, "
                 "or resume it with --allow_changes"
             )
+        self.checkpoints.comparable = change is None
         load_model(last, into=self.model.method).train()  # A misfit gets a one-line error here.
         return last

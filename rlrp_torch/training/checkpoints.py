@@ -19,6 +19,19 @@ from rlrp_torch.training.schedule import progress
 BEST, LAST, MODEL = "best.ckpt", "last.ckpt", "model.safetensors"
 
 
+def check_no_model(folder: Path) -> None:
+    """A new run must not replace the model of another."""
+    if (folder / LAST).exists():
+        raise FileExistsError(
+            f"{folder} holds a run: pass its {LAST} as ckpt_path, or choose another folder"
+        )
+    for taken in (folder / MODEL, folder / BEST):
+        if taken.exists():
+            raise FileExistsError(
+                f"{taken} exists already, with no {LAST} to resume from: choose another folder"
+            )
+
+
 class Checkpoints(Checkpoint):
     """After each validation write last.ckpt; at the best, best.ckpt and model.safetensors too.
 
@@ -30,13 +43,12 @@ class Checkpoints(Checkpoint):
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
         self.best_loss, self.best_step, self.last_step = math.inf, 0, 0
+        self.comparable = True  # Whether the losses before resuming measured the same thing.
         self._held = ExitStack()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (self.folder / LAST).exists() and trainer.ckpt_path is None:
-            raise FileExistsError(
-                f"{self.folder} holds a run: pass its {LAST} as ckpt_path, or choose another folder"
-            )
+        if trainer.ckpt_path is None:
+            check_no_model(self.folder)
         trainer.strategy.checkpoint_io = _AtomicCheckpointIO()
         if trainer.is_global_zero:
             self._held.enter_context(locked(self.folder / LAST, wait=False))
@@ -81,6 +93,8 @@ class Checkpoints(Checkpoint):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         for name in self.state_dict():
             setattr(self, name, state_dict[name])
+        if not self.comparable:
+            self.best_loss = math.inf
 
 
 class _AtomicCheckpointIO(TorchCheckpointIO):

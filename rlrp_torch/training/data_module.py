@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
@@ -16,6 +16,14 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 from torch.utils.data import DataLoader
 
+from rlrp_torch._support.checks import check_count, check_limit
+from rlrp_torch._support.limits import (
+    LARGEST_CROP,
+    MOST_BATCH_PIXELS,
+    MOST_DRAWS,
+    MOST_VALIDATION_PIXELS,
+    MOST_WORKERS,
+)
 from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.metrics import SSIM_WINDOW
@@ -132,17 +140,18 @@ class TrainingData(LightningDataModule):
         self._check_sources()
 
     def _check(self) -> None:
-        sides = dict.fromkeys(("crop", "validation_crop"), SSIM_WINDOW)
-        counts = {
-            "batch_size": 1,
-            "validation_batches": 1,
-            "scene_pool": 0,
-            "workers": 0,
-            "seed": 0,
-        }
-        for name, least in (sides | counts).items():
-            if (getattr(self, name) or 0) < least:
-                raise ValueError(f"{name} must be at least {least}, got {getattr(self, name)}")
+        for name in ("crop", "validation_crop"):
+            check_count(name, getattr(self, name), least=SSIM_WINDOW, most=LARGEST_CROP)
+        for name, least in (("batch_size", 1), ("validation_batches", 1), ("scene_pool", 0)):
+            check_count(name, getattr(self, name), least=least, most=MOST_DRAWS)
+        check_count("workers", self.workers or 0, least=0, most=MOST_WORKERS)
+        check_count("seed", self.seed, least=0)
+        check_limit("batch_size × crop²", self.batch_size * self.crop**2, MOST_BATCH_PIXELS)
+        check_limit(
+            "validation_batches × batch_size × validation_crop²",
+            self.validation_batches * self.batch_size * self.validation_crop**2,
+            MOST_VALIDATION_PIXELS,
+        )
         for name in ("scenes", "colour", "shaded", "blends"):
             if not 0 <= (getattr(self, name) or 0) <= 1:
                 raise ValueError(f"{name} is a share, from 0 to 1; got {getattr(self, name)}")
@@ -264,6 +273,12 @@ class TrainingData(LightningDataModule):
     def val_dataloader(self) -> DataLoader[AnyBatch]:
         batches: Any = self.validation
         return DataLoader(batches, batch_size=None, generator=torch.Generator())
+
+    @classmethod
+    def load_from_checkpoint(cls, *args: Any, **options: Any) -> Self:  # type: ignore[override]
+        """Without Lightning's instantiator, which would import the classes that the file names."""
+        options.setdefault("_instantiator", None)
+        return super().load_from_checkpoint(*args, **options)
 
     # There is no third set: to score other images, pass Trainer.test a DataLoader of them.
     test_dataloader = predict_dataloader = val_dataloader

@@ -32,6 +32,7 @@ from rlrp_torch.training.schedule import progress, rate_share
 # float16's loss scaling may overflow 16 times running before it settles.
 _MOST_SKIPPED_STEPS = 20
 _DECIBEL_LIMIT = 100.0
+_ADAMS_RATE = 1e-3  # jsonargparse hands it on to whichever optimiser is named in its place.
 
 
 class DivergedError(ValueError):
@@ -61,7 +62,7 @@ class TrainingModule(LightningModule):
         texture_weight: The same for the texture.
         layer_weight: The weight of the earlier layers' mean loss, for deep supervision of an
             unrolled solver.
-        optimizer: Builds the optimiser from parameter groups. Its own rate is not used.
+        optimizer: Builds the optimiser from parameter groups. Leave its own rate unset.
         learning_rate: The peak rate. The default suits a few scalars; convolutions want about 1e-3.
         rate_factors: Factors on the rate, by a pattern for parameters' names such as predictor.*.
         warmup: Steps over which the rate rises.
@@ -259,7 +260,23 @@ class TrainingModule(LightningModule):
             if weight.requires_grad:
                 factors = [f for key, f in self.rate_factors.items() if fnmatchcase(name, key)]
                 groups.setdefault(math.prod(factors), []).append(weight)
-        return self.make_optimizer([{"params": w, "factor": f} for f, w in groups.items()])
+        optimizer = self.make_optimizer([{"params": w, "factor": f} for f, w in groups.items()])
+        self._check_rate(optimizer)
+        return optimizer
+
+    def _check_rate(self, optimizer: Optimizer) -> None:
+        """The schedule sets the rate, so one that was given to the optimiser would be lost."""
+        own = inspect.signature(type(optimizer)).parameters.get("lr")
+        given, resumes = optimizer.defaults.get("lr"), self._trainer and self.trainer.ckpt_path
+        if (
+            own
+            and given not in (None, own.default, _ADAMS_RATE, self.learning_rate)
+            and not resumes
+        ):
+            raise ValueError(
+                f"the optimizer has lr={given}, but learning_rate sets the rate and is "
+                f"{self.learning_rate}: leave lr out, or make them equal"
+            )
 
     def configure_callbacks(self) -> list[Callback]:
         if not self.ema:
@@ -311,7 +328,8 @@ class TrainingModule(LightningModule):
         takes = inspect.signature(cls.__init__).parameters
         if "method" in takes and "method" not in options:
             options["method"] = load_model(checkpoint_path, trust=trust)
-        options = recorded_recipe(checkpoint_path) | options
+        # Lightning's own instantiator would import the classes that the file names.
+        options = recorded_recipe(checkpoint_path) | {"_instantiator": None} | options
         return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,6 +1,5 @@
 """A training module's arguments as a checkpoint holds them: JSON, beside the method's header."""
 
-import json
 from collections.abc import Iterable
 from functools import partial
 from inspect import signature
@@ -11,7 +10,7 @@ from torch.optim import Optimizer
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch.files.blueprint import build, describe
-from rlrp_torch.files.models import HEADER_KEY, parse_header
+from rlrp_torch.files.models import HEADER_KEY, parse_header, parse_json
 from rlrp_torch.training.soap import SOAP
 
 RECIPE_KEY = "rlrp_torch_recipe"
@@ -38,7 +37,7 @@ def recorded_recipe(path: PathLike) -> dict[str, Any]:
     """The arguments again. An older checkpoint has them only if `rlrp train` wrote it."""
     checkpoint = torch.load(path, map_location="meta", weights_only=True)
     if RECIPE_KEY in checkpoint:
-        recipe = json.loads(checkpoint[RECIPE_KEY])
+        recipe = parse_json(checkpoint[RECIPE_KEY], path) or {}
     else:
         config = parse_header(checkpoint.get(HEADER_KEY), path).get("config") or {}
         recipe = config.get("model", {})
@@ -59,4 +58,4 @@ def _optimizer(path: str, options: dict[str, Any], groups: Iterable[Any]) -> Opt
     ).get(name)
     if not (isinstance(kind, type) and issubclass(kind, Optimizer)):
         raise ValueError(f"the run used {path}: pass it to load_from_checkpoint as `optimizer`")
-    return kind(groups, **{key: build(value) for key, value in options.items()})
+    return kind(groups, **{key: build(value) for key, value in options.items() if key != "lr"})

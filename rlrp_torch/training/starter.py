@@ -5,6 +5,7 @@ meaning.
 """
 
 import json
+import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ from typing import Any
 from jsonargparse import Namespace
 from torch import nn
 
-from rlrp_torch._support.imports import import_object
 from rlrp_torch.files.models import StoredModel, load_model
 from rlrp_torch.simulation.samples import SAMPLES
 from rlrp_torch.training.config import flat
@@ -45,7 +45,7 @@ def starter_flags(given: Namespace, begun: Mapping[str, Any] | None) -> list[str
 
     `begun` is the config of a run to resume, which gets only those that it began with.
     """
-    stated = import_object(given.model.method.class_path) is not UnrolledPPS
+    stated = pkgutil.resolve_name(given.model.method.class_path) is not UnrolledPPS
     network = None if stated else _network_in(given.start_from)
     method = [] if network is None else [f"--model.method={json.dumps(_specification(network))}"]
     if given.config:

@@ -144,12 +144,119 @@ def test_another_run_is_not_overwritten_or_resumed_unasked(capsys):
     assert Path("config.yaml").read_text("utf-8") == CONFIG
 
 
+@pytest.mark.parametrize("left", ["model.safetensors", "best.ckpt"])
+def test_a_finished_model_is_not_replaced(left, capsys):
+    assert train("--trainer.max_steps=1") == 0
+    for name in {"last.ckpt", "best.ckpt", "model.safetensors"} - {left}:
+        Path("run", name).unlink()
+    before = Path("run", left).read_bytes()
+    assert train() == 1 and "no last.ckpt to resume from" in capsys.readouterr().err
+    assert Path("run", left).read_bytes() == before
+
+
+def test_an_edited_config_is_kept():
+    assert train("--trainer.max_steps=1") == train("--trainer.max_steps=2") == 0
+    assert not Path("run/config.1.yaml").exists()
+    edited = Path("run/config.yaml").read_text() + "# Try a larger crop next.\n"
+    Path("run/config.yaml").write_text(edited)
+    assert train("--trainer.max_steps=3") == 0
+    assert Path("run/config.1.yaml").read_text() == edited
+
+
+def test_after_a_change_the_best_loss_is_not_compared_with_earlier_ones(capsys):
+    assert train("--trainer.max_steps=1") == 0
+    assert train("--trainer.max_steps=2", "--model.loss=l1", "--allow_changes") == 0
+    assert "of step 2 out of 2" in capsys.readouterr().out
+
+
+def test_validation_waits_for_a_whole_step(capsys):
+    assert train("--trainer.max_steps=4", "--trainer.accumulate_grad_batches=3") == 0
+    steps = [line.split(":")[0] for line in capsys.readouterr().out.splitlines()[:-1]]
+    assert steps == ["step 0", "step 2", "step 4"]
+
+
+def test_a_rate_that_would_be_ignored_is_refused(capsys):
+    assert train("--model.optimizer=torch.optim.SGD", "--model.optimizer.lr=0.5") == 1
+    assert "learning_rate sets the rate" in capsys.readouterr().err
+
+
+def test_names_and_times_stay_as_typed():
+    Path("2024").mkdir()
+    rl.write_image("2024/a.png", torch.rand(16, 16))
+    text = CONFIG.replace("crop: 16", "images: [2024], crop: 16")
+    text = text.replace("max_steps: 10", "max_steps: 1, max_time: 1:30:00")
+    for output in ("2024-02-01", "1e3"):
+        Path("config.yaml").write_text(f"{text}output: {output}", "utf-8")
+        assert main(["train", "-c", "config.yaml"]) == 0
+        recorded = yaml.safe_load(Path(output, "config.yaml").read_text())
+        assert recorded["data"]["images"] == ["2024"]
+        assert recorded["trainer"]["max_time"] == "00:01:30:00"
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--data.degradations=[student-t:0.1,keep=0.5]", "one item of the list or two"),
+        ("--data.images=" + "[" * 2000 + "]" * 2000, "limit of 100 levels"),
+        ("--data=part.yaml", "inside itself"),
+    ],
+    ids=["comma", "nesting", "a section's file"],
+)
+def test_flags_are_read_as_files_are(flag, message, capsys):
+    Path("part.yaml").write_text("images: &a [*a]")
+    assert train(flag) == 1 and message in capsys.readouterr().err
+
+
+def test_a_config_may_name_a_class_by_a_former_path():
+    inner = "{class_path: rlrp_torch.UnrolledPPS, init_args: {layers: 1}}"
+    former = f"{{class_path: rlrp_torch.solvers.tiling.Tiled, init_args: {{method: {inner}}}}}"
+    Path("config.yaml").write_text(CONFIG.replace("toy_methods.Smoother", former), "utf-8")
+    assert train("--trainer.max_steps=1") == 0
+    assert isinstance(load_model("run/last.ckpt"), rl.Tiled)
+
+
+def test_the_working_folder_is_not_searched_unless_it_holds_what_is_named(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(filter(None, sys.path)))
+    Path("config.py").touch()
+    Path("torch").mkdir()
+    assert train("--trainer.max_steps=1", "--model.optimizer=torch.optim.SGD") == 0
+    assert not {"", str(Path.cwd())} & set(sys.path)
+
+
+def test_a_checkpoints_config_runs_no_file(capsys):
+    assert train("--trainer.max_steps=1", "--model.method=UnrolledPPS") == 0
+    Path("rlrp_torch.a.py").write_text("open('sprung', 'w').close()")
+    checkpoint = torch.load("run/last.ckpt")
+    old, new = (f'"class_path": "rlrp_torch.{name}"' for name in ("UnrolledPPS", "a.py:X"))
+    torch.save(
+        checkpoint | {"rlrp_torch": checkpoint["rlrp_torch"].replace(old, new)}, "run/last.ckpt"
+    )
+    assert train("--model.method=UnrolledPPS") == 1 and not Path("sprung").exists()
+
+
+@pytest.mark.parametrize(
+    "instantiator", ["planted.build", "lightning.pytorch.cli.instantiate_module"]
+)
+def test_a_checkpoints_hyperparameters_run_nothing(instantiator, monkeypatch):
+    assert train("--trainer.max_steps=1") == 0
+    Path("planted.py").write_text("open('sprung', 'w').close()")
+    monkeypatch.syspath_prepend(Path.cwd())
+    named = {"_instantiator": instantiator, "augment": {"class_path": "planted.Model"}}
+    planted = dict.fromkeys(("hyper_parameters", "datamodule_hyper_parameters"), named)
+    torch.save(torch.load("run/last.ckpt") | planted, "run/last.ckpt")
+    module = rl.training.TrainingModule.load_from_checkpoint("run/last.ckpt", trust=[Smoother])
+    assert module.method.share == load_model("run/last.ckpt", trust=[Smoother]).share
+    rl.training.TrainingData.load_from_checkpoint("run/last.ckpt")
+    assert train("--trainer.max_steps=2") == 0 and not Path("sprung").exists()
+
+
 def test_start_from_takes_only_the_weights():
     assert train("--trainer.max_steps=2") == 0
     flags = "--start_from=run/model.safetensors", "--model.learning_rate=0", "--trainer.max_steps=1"
     assert train(*flags, "-o", "next", "--trainer.limit_val_batches=0") == 0
     assert step("next/last.ckpt") == 1
     torch.testing.assert_close(weights("next/model.safetensors"), weights())
+    assert train("--start_from=next/model.safetensors") == 1  # Resuming would ignore it.
 
 
 def test_a_time_limit_ends_the_run_with_a_model():
@@ -186,6 +293,15 @@ def test_configs_as_windows_saves_them(encoding, capsys):
         ("max_steps", "max_epochs", "no epochs"),
         ("crop: 16", "images: nowhere", "nowhere does not exist"),
         ("}", "", "line"),
+        ("# R", "output:\n# R", "output is empty"),
+        ("crop: 16", "crop: 100000", "limit of 4,096"),
+        ("crop: 16, batch_size: 2", "crop: 4000, batch_size: 100", "limit of 67,108,864"),
+        ("batches: 2", "batches: 99999, validation_crop: 999", "limit of 268,435,456"),
+        ("toy_methods.Smoother", "{class_path: UnrolledPPS, init_args: {layers: 99999}}", "limit"),
+        ("crop: 16", "degradations: [student-t:0.1,keep=0.5]", "one item of the list or two"),
+        ("crop: 16", "images: &a [*a]", "inside itself"),
+        ("crop: 16", "images: '&a [*a]'", "inside itself"),
+        ("max_steps: 10", "max_time: 1:30", "H:MM:SS"),
     ],
 )
 def test_a_bad_config_gets_one_line_and_writes_nothing(old, new, message, capsys):
