@@ -25,8 +25,8 @@ def atomic_path(final: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     The path has the same suffix, for writers that choose a format by it. Missing folders are made.
     """
     final = Path(final)
-    if not overwrite and os.path.lexists(final):
-        raise _exists(final)
+    if not overwrite:
+        _check_free(final)
     final.parent.mkdir(parents=True, exist_ok=True)
     suffix = final.suffix if len(os.fsencode(final.suffix)) <= _LONGEST_SUFFIX else ""
     temporary = final.with_name(f".{_short(final.name)}.{os.urandom(4).hex()}.partial{suffix}")
@@ -35,10 +35,9 @@ def atomic_path(final: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
             yield temporary
             with temporary.open("r+b") as file:
                 os.fsync(file.fileno())  # Some file systems report a full disk only now.
-            if overwrite:
-                temporary.replace(final)
-            else:
-                _move_unless_taken(temporary, final)
+            if not overwrite:
+                _check_free(final)
+            temporary.replace(final)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -103,14 +102,6 @@ def _short(name: str) -> str:
     return name if len(encoded) <= _LONGEST_NAME else hashlib.sha256(encoded).hexdigest()
 
 
-def _move_unless_taken(temporary: Path, final: Path) -> None:
-    try:
-        os.link(temporary, final)  # Unlike a rename, this fails if another writer came first.
-    except OSError:
-        if os.path.lexists(final):
-            raise _exists(final) from None
-        temporary.replace(final)  # FAT and some network drives have no hard links.
-
-
-def _exists(path: Path) -> FileExistsError:
-    return FileExistsError(f"{path} exists already; choose another name, or ask to overwrite it")
+def _check_free(path: Path) -> None:
+    if os.path.lexists(path):
+        raise FileExistsError(f"{path} exists already; choose another name, or ask to overwrite it")

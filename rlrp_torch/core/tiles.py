@@ -3,7 +3,6 @@
 import inspect
 import math
 from collections.abc import Callable
-from functools import partial
 from itertools import product
 from operator import itemgetter
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.tensors import has_values
-from rlrp_torch._support.threads import results_of
+from rlrp_torch._support.threads import in_threads
 from rlrp_torch.core.method import Method
 from rlrp_torch.core.noise_aware import NoiseAware
 from rlrp_torch.core.result import Decomposition, Weights
@@ -24,6 +23,7 @@ from rlrp_torch.operators.compose import is_built_in, stages_of
 
 SMALLEST_TILE = 32
 _OVERLAP = 64
+_Span = tuple[slice, Tensor]
 
 
 class Tiled(Method):
@@ -78,7 +78,8 @@ class Tiled(Method):
         cartoon, texture = torch.zeros_like(observed), torch.zeros_like(observed)
         iterations, converged, weights = [], [], []
 
-        def solve(rows: slice, columns: slice) -> Decomposition:
+        def solve(tile: tuple[_Span, _Span]) -> Decomposition:
+            (rows, _), (columns, _) = tile
             own = dict(options)
             if isinstance(noise, Noise):
                 own["noise"] = noise.reframed(itemgetter((..., rows, columns)))
@@ -86,8 +87,7 @@ class Tiled(Method):
             return parts
 
         tiles = list(product(down, across))
-        calls = (partial(solve, rows, columns) for (rows, _), (columns, _) in tiles)
-        solved = results_of(calls, side_by_side)
+        solved = map(solve, tiles) if side_by_side == 1 else in_threads(solve, tiles, side_by_side)
         for ((rows, row_share), (columns, column_share)), parts in zip(tiles, solved, strict=True):
             share = row_share[:, None] * column_share
             cartoon[..., rows, columns] += share * parts.cartoon
@@ -97,7 +97,7 @@ class Tiled(Method):
             if parts.weights is not None:
                 weights.append(parts.weights)
             if progress is not None:
-                progress(1 / (len(down) * len(across)))
+                progress(1 / len(tiles))
         return Decomposition.of(
             cartoon,
             texture,
@@ -172,7 +172,7 @@ class _Cutter:
         return tile, stages[0] if len(stages) == 1 else Compose(*stages)
 
 
-def _spans(length: int, size: int, overlap: int, like: Tensor) -> list[tuple[slice, Tensor]]:
+def _spans(length: int, size: int, overlap: int, like: Tensor) -> list[_Span]:
     """The tiles along one axis, each with its share of every pixel. The shares sum to one."""
     if length <= size:
         return [(slice(0, length), like.new_ones(length))]

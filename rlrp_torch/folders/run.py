@@ -4,11 +4,10 @@ import errno
 import sys
 import threading
 import warnings
-from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
-from itertools import groupby
+from collections import defaultdict
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from itertools import chain, groupby, islice, repeat, takewhile
 from pathlib import Path
 from typing import Literal
 
@@ -18,7 +17,7 @@ from tqdm import tqdm
 from rlrp_torch._support.atomic import leftovers, locked
 from rlrp_torch._support.messages import describe, note, note_failure
 from rlrp_torch._support.signatures import takes_fields_of
-from rlrp_torch._support.threads import worker_count, workers
+from rlrp_torch._support.threads import in_threads, worker_count
 from rlrp_torch.folders.jobs import Job, find_jobs
 from rlrp_torch.folders.masks import MaskFinder
 from rlrp_torch.folders.outcome import Outcome
@@ -31,6 +30,7 @@ from rlrp_torch.solvers import ConvergenceWarning
 
 Batch = list[tuple[Task, int]]  # Pages of one shape, each as its task and its index there.
 Form = tuple[torch.Size, int]  # What they share: the shape, and the number of planes in a mask.
+Results = list[tuple[Task, int, Solved | None]]  # None where the task has failed.
 
 _BATCHES_HELD = 8  # While they wait for more pages of their shape.
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} images [{elapsed}<{remaining}]"
@@ -103,44 +103,28 @@ class _Run:
         self.lock = threading.Lock()
 
     def work_through(self, jobs: list[Job]) -> list[Outcome]:
-        writing: Future[None] | None = None
-        # Leaving this block waits for the writer, so Ctrl-C loses nothing that was solved.
-        with ThreadPoolExecutor(3) as pool:
-            try:
-                pool.submit(self._keep_clock_running)
-                with closing(self._solve_all(self._batches(jobs), pool)) as solved:
-                    for complete in solved:
-                        if writing is not None:
-                            writing.result()
-                        writing = pool.submit(self._write, complete)
-                        del complete  # Their memory is free as soon as they are written.
-                if writing is not None:
-                    writing.result()
+        threading.Thread(target=self._keep_clock_running, daemon=True).start()
+        reading = in_threads(lambda batches: next(batches, []), repeat(self._batches(jobs)))
+        with closing(reading), closing(self._solve_all(takewhile(bool, reading))) as solved:
+            try:  # The writer always finishes, so Ctrl-C loses nothing that it was given.
+                list(in_threads(self._write, map(self._keep, solved)))
             finally:
                 self.stopped.set()
         return [self.outcomes[job] for job in jobs]
 
-    def _solve_all(
-        self, batches: Iterator[Batch], reader: ThreadPoolExecutor
-    ) -> Generator[list[Task], None, None]:
-        """The tasks that each batch completes. Small batches are solved side by side."""
+    def _solve_all(self, batches: Iterator[Batch]) -> Generator[Results, None, None]:
+        """Small batches are solved side by side, and any other has all threads to itself."""
         count = worker_count(self.solver.device)
-        started: deque[tuple[Batch, Future[list[Solved]]]] = deque()
-        with workers(count) as pool:
-            reading: Future[Batch] = reader.submit(next, batches, [])
-            while batch := reading.result():
-                reading = reader.submit(next, batches, [])
-                small = count > 1 and self.solver.is_small(batch[0][0].pages[batch[0][1]].pixels)
-                if small and (started or reading.result()):
-                    started.append((batch, pool.submit(self._split, batch, lambda share: None)))
-                    if len(started) > count:
-                        yield self._solve(*started.popleft())
-                    continue
-                while started:
-                    yield self._solve(*started.popleft())
-                yield self._solve(batch)
-            while started:
-                yield self._solve(*started.popleft())
+        for small, alike in groupby(batches, lambda batch: count > 1 and self._is_small(batch)):
+            first = list(islice(alike, 2 if small else 0))
+            if len(first) > 1:
+                yield from in_threads(self._solve, chain(first, alike), count)  # noqa: B031
+            else:
+                yield from map(self._solve, chain(first, alike))  # noqa: B031
+
+    def _is_small(self, batch: Batch) -> bool:
+        task, index = batch[0]
+        return self.solver.is_small(task.pages[index].pixels)
 
     def _keep_clock_running(self) -> None:
         while not self.stopped.wait(1):
@@ -171,18 +155,17 @@ class _Run:
 
     def _read(self, job: Job, recorded: dict[str, object]) -> tuple[Task | None, list[Form]]:
         """Every page is checked here, so that a bad one fails its file before any is solved."""
-        try:
+        with self._failing(job):
             task = prepare(job, self.settings, recorded, self.masks, self.solver.ranges)
             if task is not None:
                 pairs = zip(task.pages, task.masks, strict=True)
                 return task, [(p.pixels.shape, 0 if m is None else len(m)) for p, m in pairs]
             self._finish(job, "finished earlier")
-        except (ValueError, OSError, MemoryError) as error:
-            self._fail(job, error)
         return None, []
 
-    def _solve(self, batch: Batch, started: Future[list[Solved]] | None = None) -> list[Task]:
-        """Solve a batch, unless a worker has, and return the tasks that it completes."""
+    def _solve(self, batch: Batch) -> Results:
+        """When several files fail together, each is tried alone."""
+        tasks = list(dict.fromkeys(task for task, _ in batch))
         work, shown = sum(1 / len(task.pages) for task, _ in batch), 0.0
 
         def progress(share: float) -> None:
@@ -190,62 +173,57 @@ class _Run:
             shown += share
             self._advance(share * work)
 
-        wanted = [(task, index) for task, index in batch if not task.failed]
-        self._solve_or_split(wanted, progress, started if len(wanted) == len(batch) else None)
-        progress(1 - shown)
-        tasks = dict.fromkeys(task for task, _ in batch)
-        return [task for task in tasks if len(task.solved) == len(task.pages)]
-
-    def _split(self, batch: Batch, progress: Callable[[float], None]) -> list[Solved]:
-        images = [task.observed(index) for task, index in batch]
-        return self.solver.solve(images, [task.masks[index] for task, index in batch], progress)
-
-    def _solve_or_split(
-        self,
-        batch: Batch,
-        progress: Callable[[float], None],
-        started: Future[list[Solved]] | None = None,
-    ) -> None:
-        """When several files fail together, each is tried alone."""
-        tasks = list(dict.fromkeys(task for task, _ in batch))
-        if not tasks:
-            return
+        solved: Sequence[Solved | None] = [None] * len(batch)
         try:
-            solved = self._split(batch, progress) if started is None else started.result()
+            if not any(task.job in self.outcomes for task in tasks):
+                images = [task.observed(index) for task, index in batch]
+                solved = self.solver.solve(images, [task.masks[i] for task, i in batch], progress)
         except (ValueError, MemoryError, RuntimeError) as error:
             if len(tasks) == 1:
-                tasks[0].failed = True
-                tasks[0].parts.close()
                 self._fail(tasks[0].job, error)
-                return
-        else:
-            for (task, index), page in zip(batch, solved, strict=True):
-                task.keep(index, page)
-            return
-        for task in tasks:  # Not in the handler, whose traceback holds the batch's memory.
-            self._solve_or_split([page for page in batch if page[0] is task], progress)
+        if solved[0] is None and len(tasks) > 1:  # Not in the handler, which holds the memory.
+            alone = ([page for page in batch if page[0] is task] for task in tasks)
+            return list(chain.from_iterable(map(self._solve, alone)))
+        progress(1 - shown)
+        return [(*page, result) for page, result in zip(batch, solved, strict=True)]
+
+    def _keep(self, results: Results) -> list[Task]:
+        """The tasks that these results complete."""
+        complete = []
+        for task, index, solved in results:
+            with self._failing(task.job):
+                if solved is None or task.job in self.outcomes:
+                    task.parts.close()
+                elif task.keep(index, solved):
+                    complete.append(task)
+        return complete
 
     def _write(self, tasks: list[Task]) -> None:
         for task in tasks:
-            try:
+            with self._failing(task.job):
                 self._finish(task.job, "decomposed" if task.write() else "finished earlier")
-            except (ValueError, OSError) as error:
-                if isinstance(error, OSError) and error.errno in _NO_MORE_WRITES:
-                    raise
-                self._fail(task.job, error)
-                continue
-            converged = all(entry["converged"] for entry in task.solved.values())
-            if self.solver.has_tolerance and not converged:
-                note(f"warning: {task.job.source}: not converged; raise --max-iter")
+
+    @contextmanager
+    def _failing(self, job: Job) -> Iterator[None]:
+        """An error fails this file alone, unless no other could be written either."""
+        try:
+            yield
+        except (ValueError, OSError, MemoryError) as error:
+            if isinstance(error, OSError) and error.errno in _NO_MORE_WRITES:
+                raise
+            self._fail(job, error)
 
     def _fail(self, job: Job, error: Exception) -> None:
         note_failure(job.source, error)
         self.outcomes[job] = Outcome(job.source, "failed", error=describe(error))
 
     def _finish(self, job: Job, status: Literal["decomposed", "finished earlier"]) -> None:
-        report = job.path(self.settings.output, REPORT)
-        outputs = {part: report.with_name(n) for part, n in Report.read(report).outputs.items()}
-        self.outcomes[job] = Outcome(job.source, status, outputs | {"report": report})
+        path = job.path(self.settings.output, REPORT)
+        report = Report.read(path)
+        outputs = {part: path.with_name(name) for part, name in report.outputs.items()}
+        self.outcomes[job] = Outcome(job.source, status, outputs | {"report": path})
+        if self.solver.has_tolerance and not all(page["converged"] for page in report.pages):
+            note(f"warning: {job.source}: not converged; raise --max-iter, and pass --overwrite")
 
     def _advance(self, images: float) -> None:
         with self.lock:

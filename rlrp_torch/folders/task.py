@@ -38,7 +38,6 @@ class Task:
     missing: dict[str, Path]  # The outputs to write.
     plan: Callable[[], tuple[Report, dict[str, Path]]]  # Gives those two as the folder is now.
     solved: dict[int, dict[str, Any]] = field(default_factory=dict)  # Each page's report entry.
-    failed: bool = False
 
     def __post_init__(self) -> None:
         self.parts = Spool(next(iter(self.missing.values())), pages=len(self.pages))
@@ -48,10 +47,12 @@ class Task:
         known = page.known
         return page.pixels if known is None else page.pixels.where(known, 0)
 
-    def keep(self, index: int, solved: Solved) -> None:
+    def keep(self, index: int, solved: Solved) -> bool:
+        """Hold a page's results, and say whether they were the last."""
         for part, image in solved.images.items():
             self.parts[part, index] = image
         self.solved[index] = solved.entry
+        return len(self.solved) == len(self.pages)
 
     def write(self) -> bool:
         """Write what is missing still, for another run may have come first. False if nothing is."""

@@ -1,5 +1,4 @@
 import errno
-import os
 
 import pytest
 
@@ -17,13 +16,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, fault):
     assert getattr(raised.value, "filename", str(final)) == str(final)
 
 
-@pytest.mark.parametrize("hard_links", [True, False])
-def test_a_file_that_appears_meanwhile_is_not_overwritten(tmp_path, monkeypatch, hard_links):
-    def refuse(*_):
-        raise PermissionError
-
-    if not hard_links:
-        monkeypatch.setattr(os, "link", refuse)
+def test_a_file_that_appears_meanwhile_is_not_overwritten(tmp_path):
     final = tmp_path / "new" / "a.txt"
     with pytest.raises(FileExistsError), atomic_path(final) as slower:
         slower.write_text("slower")

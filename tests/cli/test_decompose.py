@@ -198,10 +198,12 @@ def test_a_bad_flag_is_one_line(rlrp, photos, flags, cause):
     assert not list(Path().glob("out/*"))
 
 
-def test_an_unconverged_file_gets_one_warning(rlrp, photos):
+def test_an_unconverged_file_gets_one_warning_in_every_run(rlrp, photos):
     photos("a.png")
-    (line,) = rlrp("decompose a.png -q -o out --max-iter 2").err.splitlines()
-    assert "a.png: not converged" in line
+    for status in ("decomposed", "finished earlier"):
+        printed = rlrp("decompose a.png -o out --max-iter 2")
+        (line,) = printed.err.splitlines()
+        assert "a.png: not converged" in line and status in printed.out
 
 
 def test_running_out_of_memory_suggests_tiles(rlrp, photos, monkeypatch):

@@ -120,9 +120,14 @@ def test_a_drive_without_locks_is_written_to(rlrp, photos, monkeypatch):
     def refuse(*_, **__):
         raise OSError(errno.ENOLCK, "No locks available")
 
+    acquire = atomic.FileLock.acquire
     monkeypatch.setattr(atomic.FileLock, "acquire", refuse)
     photos("a.png")
-    rlrp("decompose a.png -o out --max-iter 1")
+    assert rlrp("decompose a.png -o out --max-iter 1").out.startswith("1 decomposed;")
+    unlocked = contents()
+    monkeypatch.setattr(atomic.FileLock, "acquire", acquire)
+    rlrp("decompose a.png -o out --max-iter 1 --overwrite")
+    assert len(unlocked) == 4 and contents() == unlocked
 
 
 @pytest.mark.parametrize(
