@@ -49,14 +49,12 @@ def describe(error: BaseException) -> str:
     """The cause of an error in one line."""
     if isinstance(error, OSError) and error.strerror and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(line.strip() for line in str(error).splitlines()) or type(error).__name__
+    cause = " ".join(line.strip() for line in str(error).splitlines())
+    return cause or ("out of memory" if isinstance(error, MemoryError) else type(error).__name__)
 
 
 def note_failure(path: Path, error: BaseException) -> None:
     """Say why a file failed, naming it once."""
     cause = describe(error)
-    note(
-        f"error: {cause}"
-        if cause.startswith((f"{path}:", f"{path} "))
-        else f"error: {path}: {cause}"
-    )
+    named = cause.startswith((f"{path}:", f"{path} "))
+    note(f"error: {cause}" if named else f"error: {path}: {cause}")

@@ -9,7 +9,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
+from itertools import repeat
 from typing import TypeVar
 
 import torch
@@ -34,7 +35,7 @@ def in_threads(
     function = torch.set_grad_enabled(torch.is_grad_enabled())(function)  # Each thread has a mode.
     started: deque[Future[Result]] = deque()
     with _pool(count, torch.get_num_threads()) as pool:
-        for future in map(partial(pool.submit, function), items):
+        for future in map(pool.submit, repeat(function), items):
             started.append(future)
             if len(started) > count:
                 yield started.popleft().result()

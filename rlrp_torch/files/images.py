@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike, atomic_path
+from rlrp_torch._support.messages import describe
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.arrays import as_tensor
+from rlrp_torch.core.ranges import supposed_white
 from rlrp_torch.files.formats import (
     FORMATS,
     MAX_PIXELS,
@@ -27,7 +29,8 @@ from rlrp_torch.files.formats import (
 )
 from rlrp_torch.files.formats.unread import is_camera_raw, why_unread
 from rlrp_torch.files.pages import Pages, changed, on_demand
-from rlrp_torch.files.picture import FLOAT_BITS, Picture, upright
+from rlrp_torch.files.picture import FLOAT_BITS, Limits, Picture, float_type, upright
+from rlrp_torch.files.voids import with_nodata
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as Pillow and MATLAB use.
 
@@ -42,9 +45,10 @@ def read_image(
 ) -> Tensor:
     """Read a file as float32 (C, H, W): grey, RGB or its bands, upright and without its alpha.
 
-    Integers are scaled to [0, 1] by their real depth, and floats are kept as they are. The format
-    is told by the content. `grey` reduces colour to its luma. A file with several pages or frames
-    needs `page`, counted from 0. A file with more than `max_pixels` pixels is refused.
+    Integers are scaled to [0, 1] by their real depth, and floats are kept as they are: as float64,
+    if float32 would merge their levels. The format is told by the content. `grey` reduces colour
+    to its luma. A file with several pages or frames needs `page`, counted from 0. A file with more
+    than `max_pixels` pixels is refused.
 
     Pixels that are nodata or wholly transparent get the value `missing`. With NaN there,
     `Mask(image.isfinite())` hides them. Without it they stay as stored, with a warning.
@@ -74,7 +78,7 @@ def luma(pixels: Tensor, name: object) -> Tensor:
         raise ValueError(f"{name}: it has {len(pixels)} bands, where grey or RGB is needed")
     # Summed in float64 so that white stays exactly 1.
     weights = pixels.new_tensor(_LUMA, dtype=torch.float64)
-    return torch.tensordot(weights, pixels.double(), 1)[None].float()
+    return torch.tensordot(weights, pixels.double(), 1)[None].to(pixels.dtype)
 
 
 def write_image(
@@ -99,7 +103,7 @@ def write_image(
         >>> rl.write_image("deep.png", torch.rand(3, 16, 16), bits=16)
     """
     form = FORMATS[_writable_format(Path(path))]
-    picture = Picture(_planes(image, any_bands=form.pages), bits=form.bits[0])
+    picture = Picture(_planes(image, any_bands=form.pages).detach().cpu(), bits=form.bits[0])
     if like is not None:
         source = open_pages(like)[0]
         if source.pixels.shape != picture.pixels.shape:
@@ -109,6 +113,11 @@ def write_image(
         picture = at_depth(picture, min(source.bits, max(form.bits)))
     if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
         picture = picture.with_voids(_planes(np.ma.getmaskarray(image), any_bands=True) > 0)
+    if bits is None and not picture.is_held and supposed_white(picture.filled) > 1:
+        raise ValueError(
+            f"{path}: the image's values are far above 1, which is white; divide them by their "
+            "white level, write floats to a TIFF, or pass bits= to clip them"
+        )
     if fill:
         picture = replace(picture, voids=None)
     write_pages(path, [picture if bits is None else at_depth(picture, bits)], overwrite=overwrite)
@@ -137,10 +146,18 @@ def read_pages(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> list[Picture]
     return list(open_pages(path, max_pixels=max_pixels))
 
 
-def open_pages(path: PathLike, *, max_pixels: int = MAX_PIXELS, as_stored: bool = False) -> Pages:
+def open_pages(
+    path: PathLike,
+    *,
+    max_pixels: int = MAX_PIXELS,
+    copies: int = 1,
+    as_stored: bool = False,
+    nodata: float | None = None,
+) -> Pages:
     """Like `read_pages`, but each page becomes floats only while it is in use.
 
-    `as_stored` is for pages that go to a TIFF again: a lookup table is then carried, not applied.
+    There must be memory for so many `copies` of a page. `as_stored` is for pages that go to a TIFF
+    again: a lookup table is then carried, not applied. `nodata` marks further voids.
     """
     path = Path(path)
     name, file = format_by_content(path), split_variable(path)[0]
@@ -149,15 +166,16 @@ def open_pages(path: PathLike, *, max_pixels: int = MAX_PIXELS, as_stored: bool 
         raise ValueError(f"{path}: {cause if file.stat().st_size else 'the file is empty'}")
     reader, options = codec(name), {"as_stored": as_stored} if name == "TIFF" else {}
     try:
-        pages: Pages = reader.read(path, name, max_pixels, **options)
-    except MemoryError:
-        raise
+        pages: Pages = reader.read(path, name, Limits(max_pixels, copies), **options)
+    except MemoryError as error:
+        raise MemoryError(f"{path}: {describe(error)}") from error
     except Exception as error:  # Decoders meet damage with errors of every type.
         cause = str(error) or type(error).__name__
         if not isinstance(error, ValueError):
             cause = f"it is truncated or damaged ({cause})"
         cause = why_unread(file) or f"cannot read this {name} file: {cause}"
         raise ValueError(f"{path}: {cause}") from error
+    pages = changed(pages, lambda page: with_nodata(page, nodata))
     if (beside := mask_beside(path)) is None:
         return pages
     # Like the raster's own samples, its mask is in stored rows.
@@ -193,7 +211,7 @@ def _fitted(page: Picture, name: str, path: PathLike) -> Picture:
     if len(page.pixels) not in (1, 3) and not form.pages:
         raise ValueError(f"{path}: {name} cannot hold {len(page.pixels)} bands; use TIFF")
     if page.voids is not None and page.bits != FLOAT_BITS:
-        page = replace(page, pixels=page.pixels.cpu().masked_fill(page.voids, 0))
+        page = replace(page, pixels=page.pixels.masked_fill(page.voids, 0))
     if page.bits != FLOAT_BITS and page.pixels.max().isnan():
         raise ValueError(f"{path}: the image holds NaN, which only a float file can store")
     if name == "TIFF":
@@ -300,4 +318,6 @@ def _planes(image: Tensor | np.ndarray, *, any_bands: bool) -> Tensor:
         return planes.float() / torch.iinfo(planes.dtype).max
     if planes.dtype != torch.bool and not planes.is_floating_point():
         raise TypeError(f"the image must be float, uint8, uint16 or bool, not {planes.dtype}")
+    if planes.dtype == torch.float64 and float_type(planes.numpy(force=True).T) is np.float64:
+        return planes
     return planes.float()

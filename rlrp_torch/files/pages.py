@@ -11,7 +11,7 @@ Pages = Sequence[Picture]
 
 def on_demand(count: int, make: Callable[[int], Item]) -> Sequence[Item]:
     """A single item is made at once, which frees whatever `make` holds."""
-    return [make(0)] if count == 1 else _OnDemand(range(count), make)
+    return [make(0)] if count == 1 else _OnDemand(count, make)
 
 
 def changed(pages: Pages, change: Callable[[Picture], Item]) -> Sequence[Item]:
@@ -19,8 +19,8 @@ def changed(pages: Pages, change: Callable[[Picture], Item]) -> Sequence[Item]:
 
 
 class _OnDemand(Sequence[Item]):
-    def __init__(self, indices: range, make: Callable[[int], Item]) -> None:
-        self.indices, self.make = indices, make
+    def __init__(self, count: int, make: Callable[[int], Item]) -> None:
+        self.indices, self.make = range(count), make
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -29,5 +29,4 @@ class _OnDemand(Sequence[Item]):
         return map(self.make, self.indices)
 
     def __getitem__(self, index: Any) -> Any:
-        chosen = self.indices[index]
-        return _OnDemand(chosen, self.make) if isinstance(chosen, range) else self.make(chosen)
+        return self.make(self.indices[index])

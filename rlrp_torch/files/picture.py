@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -17,17 +17,18 @@ if TYPE_CHECKING:
 Samples = NDArray[Any]
 
 FLOAT_BITS = 32
-_TYPES = {8: np.uint8, 16: np.uint16, FLOAT_BITS: np.float32}
 _FLOAT = np.finfo(np.float32)
+# How far from zero values may lie, in multiples of their spread. Within the first, float32 leaves
+# thousands of levels. Beyond the second, the spread is mere rounding.
+_FAR_FROM_ZERO, _CONSTANT = 2**10, 2**44
 
 
 @dataclass(frozen=True)
 class Picture:
-    pixels: Tensor  # float32 (C, H, W), upright
-    alpha: Tensor | None = None  # float32 (1, H, W), not premultiplied
+    pixels: Tensor  # (C, H, W), upright; float32, or float64 as `float_type` says
+    alpha: Tensor | None = None  # (1, H, W), not premultiplied
     bits: int = 8  # 8, 16 or FLOAT_BITS: the least that holds the file's samples
     profile: bytes | None = None  # ICC
-    gamma: float | None = None  # PNG's gAMA chunk
     channels_first: bool = False  # the layout of a .npy file
     array_shape: tuple[int, ...] | None = None  # of the whole .npy file
     dpi: tuple[float, float] | None = None  # across and down
@@ -36,7 +37,7 @@ class Picture:
     voids: Tensor | None = None  # bool (1 or C, H, W), true where the file has no data
     nodata: float | None = None  # the sample that marks a void
     header: "Header | None" = None  # a TIFF's tags
-    colour_chunks: bytes = b""  # PNG's other chunks on the colour space, as they are stored
+    colour_chunks: tuple[tuple[bytes, bytes], ...] = ()  # PNG's, each as its type and its body
 
     @classmethod
     def from_samples(
@@ -59,7 +60,7 @@ class Picture:
         if white is None:
             white = np.iinfo(samples.dtype).max if integer else 1
         bits = min(8 * samples.itemsize if samples.dtype.kind in "bu" else FLOAT_BITS, FLOAT_BITS)
-        planes = _planes(samples, orientation, np.float32)
+        planes = _planes(samples, orientation, float_type(samples))
         planes /= float(white)
         alpha = None
         if len(planes) in (2, 4) if has_alpha is None else has_alpha:
@@ -105,11 +106,20 @@ class Picture:
             return float(np.float32(self.nodata)) if fits else np.nan
         return self.nodata if 0 <= self.nodata < 2**self.bits and self.nodata % 1 == 0 else None
 
+    @property
+    def is_held(self) -> bool:
+        """Whether this depth holds the known pixels, to within one of its levels."""
+        if self.bits == FLOAT_BITS or self.pixels.dtype == torch.float64:
+            return self.bits == FLOAT_BITS
+        known = self.known
+        low, high = (self.pixels if known is None else self.pixels.where(known, 0)).aminmax()
+        return bool(low * self.written_white >= -1 and high * self.written_white <= 2**self.bits)
+
     def holding(self, sample: float) -> Tensor:
         """Where a page that was just read has this stored value."""
         white = self.header.white if self.header else self.written_white
         if white != 1:
-            return self.pixels == torch.tensor(sample, dtype=torch.float32) / float(white)
+            return self.pixels == self.pixels.new_tensor(sample) / float(white)
         return torch.from_numpy(is_nodata(self.pixels.numpy(), sample))
 
     def with_nodata(self, nodata: float) -> Self:
@@ -124,9 +134,11 @@ class Picture:
     def samples(self) -> Samples:
         """The inverse of `from_samples`. Integers are clipped and rounded; floats are kept."""
         planes = [*self.pixels, *([] if self.alpha is None else self.alpha)]
-        samples = np.empty((*planes[0].shape, len(planes)), _TYPES[self.bits])
+        floats = torch.promote_types(self.pixels.dtype, torch.float32)
+        dtype = f"f{floats.itemsize}" if self.bits == FLOAT_BITS else f"u{self.bits // 8}"
+        samples = np.empty((*planes[0].shape, len(planes)), dtype)
         for index, plane in enumerate(planes):  # One plane's temporaries at a time.
-            plane = plane.detach().cpu().float() * float(self.written_white)
+            plane = plane.detach().cpu().to(floats) * float(self.written_white)
             if self.bits != FLOAT_BITS:
                 plane = plane.clamp_(0, 2**self.bits - 1).round_()
             samples[..., index] = plane.numpy()
@@ -144,16 +156,43 @@ class Picture:
             samples[self.voids.expand_as(self.pixels).permute(1, 2, 0).numpy()] = nodata
 
 
-def check_size(pixels: int, max_pixels: int, bands: int = 1) -> None:
+class Limits(NamedTuple):
+    max_pixels: int
+    copies: int = 1  # How many times the caller will hold a page as floats.
+
+
+def check_size(pixels: int, limits: Limits, bands: int = 1, pages: int = 1) -> None:
     """Refuse a file by its header, before it is decoded. Every four bands count as a page."""
-    pixels *= -(-bands // 4)
-    if pixels > max_pixels:
+    counted = pixels * pages * -(-bands // 4)
+    if counted > limits.max_pixels:
         raise ValueError(
-            f"{pixels:,} pixels are more than the limit of {max_pixels:,}; "
+            f"{counted:,} pixels are more than the limit of {limits.max_pixels:,}; "
             "raise it with --max-pixels (max_pixels= in Python)"
         )
-    if pixels == 0:
+    if counted == 0:
         raise ValueError("it holds no pixels")
+    needed = pixels * bands * (pages + 4 * limits.copies)
+    try:
+        np.empty(needed, np.uint8)  # Memory that is never touched costs no time.
+    except MemoryError:
+        raise MemoryError(
+            f"its {pixels * pages:,} pixels need at least {needed / 1e9:.1f} GB of memory, which "
+            "this process cannot get; allow it more, or cut the image into pieces"
+        ) from None
+
+
+def float_type(samples: Samples) -> type:
+    """float32, unless a band of these (H, W, C) samples has levels that only float64 separates."""
+    if np.can_cast(samples.dtype, np.float32):
+        return np.float32
+    step = math.isqrt(samples.size >> 16) + 1
+    for band in np.atleast_3d(samples)[::step, ::step].T:
+        levels = np.unique(band[np.isfinite(band)])
+        if len(levels) > 1:
+            low, middle, high = (float(levels[len(levels) * part // 4]) for part in (1, 2, 3))
+            if _FAR_FROM_ZERO * (high - low) < abs(middle) < _CONSTANT * (high - low):
+                return np.float64
+    return np.float32
 
 
 def is_nodata(samples: Samples, nodata: float) -> Samples:

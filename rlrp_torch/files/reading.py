@@ -11,7 +11,6 @@ from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_count, check_weight
-from rlrp_torch._support.messages import note
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.core.arrays import as_planes
 from rlrp_torch.core.inputs import as_float
@@ -22,7 +21,6 @@ from rlrp_torch.files.pages import Pages, changed
 from rlrp_torch.files.partners import MismatchError
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
 
-_USUAL_NODATA = (-999, -9999, -32767, -32768, -99999, -3.4e38)
 # The range is told from a sample: so many pages, and about so many pixels of each.
 _SAMPLED_PAGES, _SAMPLED_PIXELS = 16, 2**16
 
@@ -40,30 +38,22 @@ class Reading:
     nodata: float | None = None
     white: float | None = None
     max_pixels: int = MAX_PIXELS
-    _said: set[object] = field(default_factory=set, init=False, compare=False, repr=False)
+    _said: set[float] = field(default_factory=set, init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         check_count("max_pixels", self.max_pixels, least=0)
         if self.white is not None:
             check_weight("white", self.white)
 
-    def open(self, path: PathLike, *, as_stored: bool = True) -> Pages:
+    def open(self, path: PathLike, *, as_stored: bool = True, copies: int = 1) -> Pages:
         """A file's pages with their voids. Floats keep their values."""
-        pages = open_pages(path, max_pixels=self.max_pixels, as_stored=as_stored)
-        if (nodata := self.nodata) is not None:
-            return changed(pages, lambda page: page.with_nodata(nodata))
-        first = pages[0]
-        for value in _USUAL_NODATA if first.nodata is None and first.bits == FLOAT_BITS else ():
-            held = first.holding(value)
-            if held.any() and not (first.pixels[~held] <= first.pixels[held].max() / 2).any():
-                advice = f"if {value:g} marks voids, pass --nodata={value:g}"
-                if self._is_new(path):
-                    note(f"warning: {path}: {advice} (data.nodata in training)")
-        return pages
+        return open_pages(
+            path, max_pixels=self.max_pixels, copies=copies, as_stored=as_stored, nodata=self.nodata
+        )
 
-    def clean(self, *paths: PathLike, as_stored: bool = True) -> list[Pages]:
+    def clean(self, *paths: PathLike, **options: Any) -> list[Pages]:
         """Versions of one image, to degrade or to score by: white is 1, and NaN is a void."""
-        versions = [changed(self.open(path, as_stored=as_stored), _nan_as_void) for path in paths]
+        versions = [changed(self.open(path, **options), _nan_as_void) for path in paths]
         return self.in_range(paths, versions)
 
     def given(self, name: str, *images: Any) -> list[Pages]:
@@ -87,22 +77,27 @@ class Reading:
                     whites[index] = found = white_beside(samples[index], samples[lead], white)
                     self._note_range(name, found)
         return [
-            pages if pages[0].stated_white else changed(pages, partial(_with_white, white or 1))
+            pages if pages[0].stated_white else changed(pages, partial(with_white, white or 1))
             for pages, white in zip(versions, whites, strict=True)
         ]
 
     def _note_range(self, name: object, white: float) -> None:
-        if white != 1 and self._is_new(white):
+        if white != 1 and white not in self._said:  # A thousand files get one note.
+            self._said.add(white)
             warn_caller(
                 f"{name} does not state its range, so 0 to {white:.0f} is supposed for it and its "
                 "like; the option white sets another"
             )
 
-    def _is_new(self, topic: object) -> bool:
-        """True once for each topic, so that a thousand files get one note."""
-        new = topic not in self._said
-        self._said.add(topic)
-        return new
+
+def shown_white(pages: Pages) -> float:
+    """A white under which floats make a picture: the usual one, if it leaves anything to see."""
+    values = _sample(pages)
+    white, sizes = supposed_white(values), values[values.isfinite() & (values != 0)].abs()
+    bright = float(sizes.kthvalue(math.ceil(0.9 * len(sizes))).values) if len(sizes) else white
+    return (
+        white if white / 255 < bright < 1.5 * white else 2.0 ** math.ceil(math.log2(1.25 * bright))
+    )
 
 
 def _picture(name: str, image: Any) -> Picture:
@@ -127,7 +122,8 @@ def _nan_as_void(page: Picture) -> Picture:
 def _sample(pages: Pages) -> Tensor:
     """Some of the known values, in the file's own units."""
     values = []
-    for page in pages[:: math.ceil(len(pages) / _SAMPLED_PAGES)]:
+    for index in range(0, len(pages), math.ceil(len(pages) / _SAMPLED_PAGES)):
+        page = pages[index]
         step = math.ceil(math.sqrt(page.pixels[0].numel() / _SAMPLED_PIXELS))
         pixels, known = page.pixels[:, ::step, ::step], page.known
         pixels = pixels if known is None else pixels.masked_select(known[:, ::step, ::step])
@@ -135,7 +131,7 @@ def _sample(pages: Pages) -> Tensor:
     return torch.cat(values)
 
 
-def _with_white(white: float, page: Picture) -> Picture:
+def with_white(white: float, page: Picture) -> Picture:
     """A page whose stored value `white` is 1. It is still written in its own units."""
     divisor = white / page.written_white
     if divisor == 1 or page.stated_white:

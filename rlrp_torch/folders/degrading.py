@@ -1,6 +1,5 @@
 """Degrade many files, to make test inputs."""
 
-import os
 import re
 import shlex
 from contextlib import closing
@@ -13,7 +12,6 @@ from torch.nn import functional as F
 
 from rlrp_torch._support.atomic import locked
 from rlrp_torch._support.messages import describe, note_failure, say
-from rlrp_torch.files.formats import split_variable
 from rlrp_torch.files.images import write_image, write_pages
 from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.files.pages import Pages, on_demand
@@ -32,6 +30,7 @@ from rlrp_torch.simulation.degradation import RANDOM, Degradation
 from rlrp_torch.simulation.units import white_for
 
 _MASKS = "masks"
+_COPIES = 3  # Of a page: as it is, its noise, and their sum.
 _KEYS = ("noise", "shape", "keep", "mask", "blur", "boundary")
 
 
@@ -44,9 +43,9 @@ def degrade_files(settings: DegradeSettings) -> list[Outcome]:
     reading, outcomes, kinds = settings.reading(), [], set()
     for seed, job in enumerate(jobs, start=settings.seed):
         try:
-            (pages,) = reading.clean(job.source, as_stored=settings.as_stored)
+            (pages,) = reading.clean(job.source, as_stored=settings.as_stored, copies=_COPIES)
             outputs, operator = _degrade(job, pages, settings, recipe, as_generator(None, seed))
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, MemoryError) as error:
             note_failure(job.source, error)
             outcomes.append(Outcome(job.source, "failed", error=describe(error)))
         else:
@@ -97,6 +96,8 @@ def _degrade(
 ) -> tuple[dict[str, Path], Operator]:
     clip = pages[0].bits != FLOAT_BITS if settings.clip is None else settings.clip
     suffix, pages = output_form(job.source, pages, settings)
+    if suffix == "png" and not pages[0].is_held:
+        raise ValueError("PNG cannot hold its values; use --format tif, or a larger --white")
     # The pages of a file share one mask, which is drawn with the last.
     with_holes = replace(recipe, clip=clip)
     without_holes = replace(with_holes, keep=1.0, mask=None)
@@ -124,14 +125,11 @@ def _write(
     path = outputs["observed"]
     if mask is not None:
         outputs["mask"] = job.path(Path(settings.output, _MASKS), "png")
-    if path.exists() and path.samefile(split_variable(job.source)[0]):
-        raise FileExistsError("its output would replace it; choose another folder")
+        if job.name.parts[0] == _MASKS and job.name.parent.parts:
+            raise ValueError(f"its output would lie among the masks; rename the folder {_MASKS}")
     with locked(path):
         for target in outputs.values():
-            if os.path.lexists(target) and not settings.overwrite:
-                raise FileExistsError(
-                    f"{target} exists; pass --overwrite, or choose another folder"
-                )
+            job.check_replaceable(target, overwrite=settings.overwrite)
         if mask is not None:
             write_image(outputs["mask"], mask.known, overwrite=settings.overwrite)
         write_pages(path, made, overwrite=settings.overwrite)

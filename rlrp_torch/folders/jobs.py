@@ -4,8 +4,13 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import filterfalse
 from pathlib import Path
+
+import torch
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.messages import note
@@ -13,9 +18,10 @@ from rlrp_torch.files.formats import format_by_content, split_variable
 from rlrp_torch.files.images import as_paths, at_depth, find_images, without_sidecars
 from rlrp_torch.files.pages import Pages, changed
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
+from rlrp_torch.folders.report import REPORT, Report
 from rlrp_torch.folders.settings import PARTS, FileSettings
 
-_OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)\.(png|tiff?|npy)")
+_OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)(\.float)?\.(png|tiff?|npy)")
 _LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
 
 
@@ -23,6 +29,7 @@ _LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
 class Job:
     source: Path
     name: Path  # Below the output folder, and without a suffix.
+    spared: frozenset[tuple[int, int]] = field(default=frozenset(), compare=False)  # All inputs.
 
     @property
     def file_name(self) -> Path:
@@ -30,6 +37,14 @@ class Job:
 
     def path(self, folder: PathLike, ending: str) -> Path:
         return Path(folder, f"{self.name}.{ending}")
+
+    def check_replaceable(self, path: Path, *, overwrite: bool) -> None:
+        if path.exists() and _identity(path) in self.spared:
+            raise FileExistsError(
+                f"{path} is an input, and an output would replace it; choose another folder"
+            )
+        if os.path.lexists(path) and not overwrite:
+            raise FileExistsError(f"{path} exists; pass --overwrite, or choose another folder")
 
 
 def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()) -> list[Job]:
@@ -40,8 +55,9 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
     inputs, output = as_paths(settings.inputs), Path(settings.output).resolve()
     if output.exists() and not output.is_dir():
         raise NotADirectoryError(f"{settings.output} is a file; -o names a folder")
+    others = [split_variable(Path(path))[0] for path in besides if path]
     given = {path.resolve() for path in inputs}
-    unwanted = {output, *(split_variable(Path(p))[0].resolve() for p in besides if p)} - given
+    unwanted = {output, *(path.resolve() for path in others)} - given
     jobs: dict[Path, Job] = {}
     for root in without_sidecars(inputs):
         for source in find_images(root, recursive=settings.recursive):
@@ -50,11 +66,25 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
             if not any(step.resolve() in unwanted for step in steps):
                 jobs.setdefault(_absolute(source), Job(source, _name(below)))
     taken = {name for job in jobs.values() for name in (job.source.name, job.source.stem)}
-    kept = [job for job in jobs.values() if not _is_output(job.source, output, taken)]
+    inside = (file for folder in filter(os.path.isdir, others) for file in folder.rglob("*"))
+    kept, spared = [], [*inputs, *others, *filterfalse(_is_reported, inside)]
+    for job in jobs.values():
+        like_output = _is_output(job.source, output, taken)
+        if like_output and _is_reported(job.source):
+            continue
+        spared.append(job.source)
+        if like_output and job.source.resolve() not in given:
+            note(
+                f"warning: skipped {job.source}, which has an output's name; name it to include it"
+            )
+        else:
+            kept.append(job)
     if not kept:
         hint = "" if settings.recursive else "; --recursive goes into subfolders"
         raise ValueError(f"found no images in {', '.join(map(str, inputs))}{hint}")
-    return _told_apart(kept)
+    files = (split_variable(path)[0] for path in spared)
+    identities = frozenset(map(_identity, filter(os.path.isfile, files)))
+    return [replace(job, spared=identities) for job in _told_apart(kept)]
 
 
 def output_form(source: Path, pages: Pages, settings: FileSettings) -> tuple[str, Pages]:
@@ -68,21 +98,21 @@ def output_form(source: Path, pages: Pages, settings: FileSettings) -> tuple[str
         content = f"{len(first.pixels)} bands" if bands else f"{len(pages)} pages"
         raise ValueError(f"{source}: PNG cannot hold its {content}; use --format tif")
     _warn_of_losses(source, first, suffix)
-    if suffix == "png" and floats:
-        reach = "[0, 1]" if first.white is None else f"[0, {first.white}] and stretched"
-        note(f"warning: {source}: its floats are written as 16 bits, clipped to {reach}")
-        pages = changed(pages, lambda page: at_depth(page, 16))
-    elif settings.float or settings.format == "npy":
+    if suffix == "png":
+        return suffix, changed(pages, lambda page: at_depth(page, min(page.bits, 16)))
+    if settings.float or settings.format == "npy":
         pages = changed(pages, lambda page: at_depth(page, FLOAT_BITS))
-    elif floats:  # Integer pages among floats keep their units.
-        pages = changed(pages, _as_floats_in_own_units)
+    if floats:
+        double = any(page.pixels.dtype == torch.float64 for page in pages)
+        pages = changed(pages, partial(_as_floats_in_own_units, double=double))
     return suffix, pages
 
 
-def _as_floats_in_own_units(page: Picture) -> Picture:
-    if page.bits == FLOAT_BITS:
-        return page
-    return replace(page, bits=FLOAT_BITS, white=page.written_white)
+def _as_floats_in_own_units(page: Picture, *, double: bool) -> Picture:
+    """All pages of a file are written in one type."""
+    white = page.white if page.bits == FLOAT_BITS else page.written_white
+    pixels = page.pixels.double() if double else page.pixels
+    return replace(page, pixels=pixels, bits=FLOAT_BITS, white=white)
 
 
 def _warn_of_losses(source: Path, page: Picture, suffix: str) -> None:
@@ -97,10 +127,10 @@ def _warn_of_losses(source: Path, page: Picture, suffix: str) -> None:
     if not (page.header and page.header.georeference):
         for path in filter(os.path.isfile, beside):
             warn(f"what {path.name} records, such as a georeference, is not carried")
-    if page.alpha is not None and page.alpha.min() < page.alpha.max():
+    if page.header and page.alpha is not None and page.alpha.min() < page.alpha.max():
         ends = (page.alpha == 0) | (page.alpha >= 1)
         if ends.count_nonzero() < _LEAST_OPAQUE_OR_CLEAR * ends.numel():
-            warn("one band counts as alpha, and is copied unchanged, but it looks like data")
+            warn("the file marks one band as alpha, so it is copied unchanged")
 
 
 def _name(path: Path) -> Path:
@@ -112,6 +142,20 @@ def _name(path: Path) -> Path:
 def _is_output(path: Path, output: Path, names: set[str]) -> bool:
     match = _OUTPUT.fullmatch(path.name)
     return bool(match and match[1] in names and path.resolve().is_relative_to(output))
+
+
+def _is_reported(path: Path) -> bool:
+    """Whether a report beside the file lists it as an output."""
+    if match := _OUTPUT.fullmatch(path.name):
+        with suppress(OSError, ValueError):
+            return path.name in Report.read(path.with_name(f"{match[1]}.{REPORT}")).outputs.values()
+    return False
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """The same for every link to a file, and every spelling of its name."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def _told_apart(jobs: list[Job]) -> list[Job]:

@@ -11,6 +11,7 @@ from rlrp_torch._support.atomic import atomic_path
 from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.formats import mask_beside, split_variable
 
+REPORT = "report.json"
 FORMAT = "rlrp-report"
 VERSION = 1
 _LATER_KEYS = ("white",)  # The first release wrote its reports without them.

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import chain, groupby, islice, repeat, takewhile
 from pathlib import Path
 from typing import Literal
@@ -22,14 +22,14 @@ from rlrp_torch.folders.jobs import Job, find_jobs
 from rlrp_torch.folders.masks import MaskFinder
 from rlrp_torch.folders.outcome import Outcome
 from rlrp_torch.folders.ranks import rank_and_count
-from rlrp_torch.folders.report import Report
+from rlrp_torch.folders.report import REPORT, Report
 from rlrp_torch.folders.settings import PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import FolderSolver, Solved
-from rlrp_torch.folders.task import REPORT, Task, prepare
+from rlrp_torch.folders.task import FLOAT, Task, prepare
 from rlrp_torch.solvers import ConvergenceWarning
 
 Batch = list[tuple[Task, int]]  # Pages of one shape, each as its task and its index there.
-Form = tuple[torch.Size, int]  # What they share: the shape, and the number of planes in a mask.
+Form = tuple[torch.Size, torch.dtype, int]  # What they share. The last counts a mask's planes.
 Results = list[tuple[Task, int, Solved | None]]  # None where the task has failed.
 
 _BATCHES_HELD = 8  # While they wait for more pages of their shape.
@@ -48,7 +48,8 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
     Args:
         inputs: Image files, or folders of them.
         output: The folder for NAME.cartoon.EXT, NAME.texture.EXT, NAME.restored.EXT and
-            NAME.report.json. With `prior="stripes"` there is also NAME.destriped.EXT.
+            NAME.report.json. With `prior="stripes"` there is also NAME.destriped.EXT. A part
+            that an integer file cannot hold is also written as NAME.PART.float.tif.
         recursive: Go into subfolders, and mirror them.
         format, float: "png", "tif" or "npy"; and whether to write 32-bit floats.
         overwrite: Do every input again, and replace its outputs.
@@ -82,7 +83,7 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
     """
     rank, ranks = rank_and_count()
     solver, output = FolderSolver(settings), Path(settings.output)
-    jobs = find_jobs(settings, besides=[settings.mask, settings.blur])
+    jobs = find_jobs(settings, besides=[settings.mask, settings.blur, settings.model])
     masks, jobs = MaskFinder(settings, jobs), jobs[rank::ranks]
     output.mkdir(parents=True, exist_ok=True)
     _remove_leftovers(jobs, output)
@@ -110,6 +111,10 @@ class _Run:
                 list(in_threads(self._write, map(self._keep, solved)))
             finally:
                 self.stopped.set()
+        # A file that found no memory while others held some is tried again by itself.
+        for job in [job for job in jobs if job not in self.outcomes]:
+            alone = _Run(self.settings, self.solver, self.masks, self.bar)
+            (self.outcomes[job],) = alone.work_through([job])
         return [self.outcomes[job] for job in jobs]
 
     def _solve_all(self, batches: Iterator[Batch]) -> Generator[Results, None, None]:
@@ -136,9 +141,9 @@ class _Run:
         for job in jobs:
             if self.stopped.is_set():
                 return
-            task, forms = self._read(job, recorded)
+            task, forms = self._read(job, recorded, alone=len(jobs) == 1)
             if task is None:
-                self._advance(1)
+                self._advance(job in self.outcomes)
                 continue
             if self.settings.joins_pages:
                 for shape, alike in groupby(enumerate(forms), lambda page: page[1][0]):
@@ -153,13 +158,18 @@ class _Run:
                 yield waiting.pop(next(iter(waiting)))
         yield from waiting.values()
 
-    def _read(self, job: Job, recorded: dict[str, object]) -> tuple[Task | None, list[Form]]:
+    def _read(
+        self, job: Job, recorded: dict[str, object], *, alone: bool
+    ) -> tuple[Task | None, list[Form]]:
         """Every page is checked here, so that a bad one fails its file before any is solved."""
-        with self._failing(job):
+        with self._failing(job), suppress(*() if alone else [MemoryError]):
             task = prepare(job, self.settings, recorded, self.masks, self.solver.ranges)
             if task is not None:
                 pairs = zip(task.pages, task.masks, strict=True)
-                return task, [(p.pixels.shape, 0 if m is None else len(m)) for p, m in pairs]
+                forms = (
+                    (p.pixels.shape, p.pixels.dtype, 0 if m is None else len(m)) for p, m in pairs
+                )
+                return task, list(forms)
             self._finish(job, "finished earlier")
         return None, []
 
@@ -246,7 +256,8 @@ def _progress_bar(total: int, *, quiet: bool, rank: int) -> tqdm:
 
 
 def _remove_leftovers(jobs: list[Job], output: Path) -> None:
-    endings = [REPORT, "figure.png", *(f"{p}.{s}" for p in PARTS for s in ("png", "tif", "npy"))]
+    suffixes = (".png", ".tif", ".npy", f"{FLOAT}.tif", f"{FLOAT}.npy")
+    endings = [REPORT, "figure.png", *(part + suffix for part in PARTS for suffix in suffixes)]
     owners: dict[Path, dict[str, Job]] = defaultdict(dict)
     for job in jobs:
         owners[job.name.parent] |= {f"{job.name.name}.{ending}": job for ending in endings}

@@ -53,6 +53,13 @@ class Solved:
     images: dict[str, Tensor]
     entry: dict[str, Any]
 
+    def over(self, unit: float) -> "Solved":
+        """The same in multiples of `unit`."""
+        noise, weights = self.entry["noise"], self.entry["weights"]
+        weights = weights and {name: value and value / unit for name, value in weights.items()}
+        entry = self.entry | {"noise": noise and noise / unit, "weights": weights}
+        return Solved({name: image / unit for name, image in self.images.items()}, entry)
+
 
 @contextmanager
 def _memory_errors() -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,19 +13,20 @@ from torch import Tensor
 
 from rlrp_torch._support.atomic import locked
 from rlrp_torch._support.messages import note
-from rlrp_torch.files.images import write_pages
+from rlrp_torch.files.images import at_depth, write_pages
 from rlrp_torch.files.pages import Pages, changed, on_demand
 from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.files.reading import Reading
+from rlrp_torch.files.reading import Reading, shown_white, with_white
 from rlrp_torch.folders.jobs import Job, output_form
 from rlrp_torch.folders.masks import MaskFinder, blank_bands
-from rlrp_torch.folders.report import Report, file_digest
+from rlrp_torch.folders.report import REPORT, Report, file_digest
 from rlrp_torch.folders.settings import SIGNED_PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import Solved
 from rlrp_torch.folders.spool import Spool
 
-REPORT = "report.json"
+FLOAT = ".float"  # After a part's name, for the file that holds what an integer file cannot.
 _FIGURE_PAGES = 4
+_COPIES = 6  # Of a page, that even a solve in tiles holds at once.
 
 
 @dataclass(eq=False)
@@ -35,22 +36,25 @@ class Task:
     masks: Sequence[Tensor | None]
     report: Report
     report_path: Path
-    missing: dict[str, Path]  # The outputs to write.
-    plan: Callable[[], tuple[Report, dict[str, Path]]]  # Gives those two as the folder is now.
+    parts: Spool
+    plan: Callable[[Collection[str]], tuple[Report, dict[str, Path]]]  # `_plan`, as things are now.
+    unit: float = 1  # What the pages' 1 is to the solver, which works in the units of the flags.
     solved: dict[int, dict[str, Any]] = field(default_factory=dict)  # Each page's report entry.
-
-    def __post_init__(self) -> None:
-        self.parts = Spool(next(iter(self.missing.values())), pages=len(self.pages))
+    unheld: set[str] = field(default_factory=set)  # The parts that an integer file cannot hold.
 
     def observed(self, index: int) -> Tensor:
         page = self.pages[index]
         known = page.known
-        return page.pixels if known is None else page.pixels.where(known, 0)
+        pixels = page.pixels if known is None else page.pixels.where(known, 0)
+        return pixels if self.unit == 1 else pixels * self.unit
 
     def keep(self, index: int, solved: Solved) -> bool:
         """Hold a page's results, and say whether they were the last."""
+        page, solved = self.pages[index], solved if self.unit == 1 else solved.over(self.unit)
         for part, image in solved.images.items():
             self.parts[part, index] = image
+            if not self._as_written(page, part, image).is_held:
+                self.unheld.add(part)
         self.solved[index] = solved.entry
         return len(self.solved) == len(self.pages)
 
@@ -58,7 +62,7 @@ class Task:
         """Write what is missing still, for another run may have come first. False if nothing is."""
         count = len(self.pages)
         with closing(self.parts), locked(self.report_path):
-            report, missing = self.plan()
+            report, missing = self.plan(self.unheld)
             if not missing:
                 return False
             report = replace(report, pages=[self.solved[index] for index in range(count)])
@@ -71,18 +75,24 @@ class Task:
             replace(report, finished=True).write(self.report_path)
         return True
 
-    def _page(self, part: str, index: int) -> Picture:
-        page, pixels = self.pages[index], self.parts[part, index]
+    def _page(self, output: str, index: int) -> Picture:
+        part, page = output.removesuffix(FLOAT), self.pages[index]
+        page = page if part == output else at_depth(page, FLOAT_BITS)
+        return self._as_written(page, part, self.parts[part, index])
+
+    def _as_written(self, page: Picture, part: str, pixels: Tensor) -> Picture:
         page = replace(page, voids=self._voids_left(page))
         if part not in SIGNED_PARTS:
             return replace(page, pixels=pixels)
-        zero = self.report.texture_offset * (2**page.bits - 1) / page.written_white
+        zero = _mid_grey(page.bits) * (2**page.bits - 1) / page.written_white
         return replace(page, pixels=pixels + zero if zero else pixels, zero=zero)
 
     def _voids_left(self, page: Picture) -> Tensor | None:
         """Voids are filled only if that was asked for, and if their band has data to do it with."""
         settings = self.report.settings
-        asked = settings.get("fill") or (settings.get("mask") == "nan" and _is_nan(page.nodata))
+        asked = settings.get("fill") or (
+            settings.get("mask") == "nan" and math.isnan(page.nodata or 0)
+        )
         if page.voids is None or not asked:
             return page.voids
         blank = blank_bands(~page.voids)
@@ -118,21 +128,27 @@ def prepare(
     report = Report(str(job.source), file_digest(job.source), recorded)
     if not _wanted(job, settings, report)[1]:
         return None
-    pages = settings.reading().open(job.source, as_stored=settings.as_stored)
+    pages = settings.reading().open(job.source, as_stored=settings.as_stored, copies=_COPIES)
     if ranges is not None:
         (pages,) = ranges.in_range([job.source], [pages])
+    _check_doubts(job.source, pages[0], settings.noise)
+    white, unit = pages[0].white, 1.0
+    if settings.format == "png" and ranges is None and not pages[0].stated_white:
+        white = shown_white(pages)
+        unit, pages = white / pages[0].written_white, changed(pages, partial(with_white, white))
     suffix, pages = output_form(job.source, pages, settings)
     first = pages[0]
-    report = replace(report, texture_offset=_mid_grey(first.bits), white=first.white)
+    white = white if suffix == "png" else first.white
+    report = replace(report, texture_offset=_mid_grey(first.bits), white=white)
     plan = partial(_plan, job, settings, report, suffix)
     report_path = job.path(settings.output, REPORT)
     with locked(report_path):  # A folder that takes no files shows here, before the solve.
-        report, missing = plan()
+        report, missing = plan(())
     if not missing:
         return None
-    _warn_of_doubts(job.source, first, settings.noise)
     known_by_page = changed(pages, lambda page: masks.for_page(page.pixels, known, page.known))
-    return Task(job, pages, known_by_page, report, report_path, missing, plan)
+    parts = Spool(next(iter(missing.values())), pages=len(pages))
+    return Task(job, pages, known_by_page, report, report_path, parts, plan, unit)
 
 
 def _wanted(
@@ -141,7 +157,7 @@ def _wanted(
     """The earlier report, the parts to write, and the outputs that stay. Refuses another run's."""
     path = job.path(settings.output, REPORT)
     earlier = None if settings.overwrite or not os.path.lexists(path) else Report.read(path)
-    kept = {}
+    kept, parts = {}, [*settings.parts, "figure"] if settings.figure else settings.parts
     if earlier and earlier.finished:
         kept = {p: name for p, name in earlier.outputs.items() if path.with_name(name).exists()}
         if kept and (differences := earlier.differences(report)):
@@ -149,12 +165,12 @@ def _wanted(
                 f"its outputs in {path.parent} were made with another "
                 f"{', '.join(differences)}; pass --overwrite, or choose another folder"
             )
-    parts = [*settings.parts, "figure"] if settings.figure else settings.parts
+        parts += [part + FLOAT for part in parts if kept and part + FLOAT in earlier.outputs]
     return earlier, [part for part in parts if part not in kept], kept
 
 
 def _plan(
-    job: Job, settings: DecomposeSettings, report: Report, suffix: str
+    job: Job, settings: DecomposeSettings, report: Report, suffix: str, unheld: Collection[str]
 ) -> tuple[Report, dict[str, Path]]:
     """The report and the files to write. Refuses to replace what is not ours."""
     earlier, wanted, kept = _wanted(job, settings, report)
@@ -162,25 +178,31 @@ def _plan(
         folder = job.path(settings.output, REPORT).parent
         raise FileExistsError(f"its outputs in {folder} are not in its own units; pass --overwrite")
     endings = {part: f"{part}.{'png' if part == 'figure' else suffix}" for part in wanted}
+    for part in settings.parts:
+        ending = f"{part}{FLOAT}.{'npy' if suffix == 'npy' else 'tif'}"
+        # One that is there already must not outlast the parts that it was made with.
+        due = part in unheld or os.path.lexists(job.path(settings.output, ending))
+        if part + FLOAT in wanted or (due and part + FLOAT not in kept):
+            endings[part + FLOAT] = ending
     missing = {part: job.path(settings.output, ending) for part, ending in endings.items()}
     ours = earlier.outputs.values() if earlier else ()
     for path in missing.values():
-        if os.path.lexists(path) and not settings.overwrite and path.name not in ours:
-            raise FileExistsError(f"{path} exists; pass --overwrite, or choose another folder")
+        if path.name not in ours:
+            job.check_replaceable(path, overwrite=settings.overwrite)
     outputs = kept | {part: path.name for part, path in missing.items()}
     # Filling in what is missing must not put the rest at risk if this run dies too.
     return replace(report, finished=bool(kept), outputs=outputs), missing
 
 
-def _warn_of_doubts(source: Path, page: Picture, noise: float | None) -> None:
+def _check_doubts(source: Path, page: Picture, noise: float | None) -> None:
     if page.alpha is not None and not page.alpha.any():
         note(f"warning: {source}: it is wholly transparent, so there is nothing to decompose")
-    if noise is not None and noise >= 1 and page.white is not None:
-        note(f"warning: {source}: --noise is a share of {page.white}, so {noise:g} is far too much")
-
-
-def _is_nan(value: float | None) -> bool:
-    return value is not None and math.isnan(value)
+    if noise is not None and noise >= 1 and (page.white or page.bits != FLOAT_BITS):
+        white = page.written_white
+        raise ValueError(
+            f"--noise is a share of white, which is {white:.0f} in this file; "
+            f"for {noise:g} of its levels, pass --noise {noise / white:.3g}"
+        )
 
 
 def _mid_grey(bits: int) -> float:

@@ -3,6 +3,7 @@
 import struct
 import zlib
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -128,6 +129,28 @@ def test_colour_spaces_become_rgb(path, name, mode, options):
     samples = np.tile(ramp, (16, 1, 1))
     Image.fromarray(samples).convert(mode).save(path, name, **options)
     assert_shows(read_image(path), samples / 255, tolerance=0.04)
+
+
+def test_planes_of_ycbcr_that_are_compressed_apart_become_rgb(path):
+    samples = np.tile(np.linspace([30, 200, 90], [220, 120, 60], 64).astype(np.uint8), (16, 1, 1))
+    planes = np.asarray(Image.fromarray(samples).convert("YCbCr")).transpose(2, 0, 1)
+    layout = {"photometric": "ycbcr", "planarconfig": "separate", "subsampling": (1, 1)}
+    strips = (imagecodecs.jpeg_encode(np.ascontiguousarray(plane), 95) for plane in planes)
+    tifffile.imwrite(path, strips, shape=planes.shape, dtype="u1", compression="jpeg", **layout)
+    assert_shows(read_image(path), samples / 255, tolerance=0.04)
+
+
+@pytest.mark.parametrize("levels", [[102], [102, 204]])
+def test_the_stand_in_of_an_animation_is_no_frame(path, levels):
+    stand_in, *frames = (Image.new("L", (6, 5), level) for level in (7, *levels))
+    stand_in.save(path, "PNG", save_all=True, append_images=frames, default_image=True)
+    assert [round(255 * float(page.pixels.mean())) for page in read_pages(path)] == levels
+
+
+def test_a_deep_jpeg_is_refused_for_what_it_is(path):
+    path.write_bytes(imagecodecs.jpeg8_encode(random_samples(12, 1)[..., 0], bitspersample=12))
+    with pytest.raises(ValueError, match="JPEG file: it has 12 bits, not 8; make a TIFF"):
+        read_image(path)
 
 
 def test_black_ink_darkens(path):

@@ -38,7 +38,7 @@ def test_pages_survive_a_round_trip(tmp_path_factory, form, shape, has_alpha, co
             return 1e3 * torch.randn(size, generator=generator)
         return torch.randint(2**bits, size, generator=generator) / (2**bits - 1)
 
-    profile = None if suffix == "npy" else PROFILE
+    profile, has_alpha = (None, False) if suffix == "npy" else (PROFILE, has_alpha)
     pages = [
         Picture(draw(*shape), draw(1, *shape[1:]) % 1 if has_alpha else None, bits, profile)
         for _ in range(1 if suffix == "png" else count)
@@ -77,6 +77,7 @@ def test_an_output_can_keep_the_depth_alpha_and_profile_of_its_source(tmp_path):
         ("a.png", torch.zeros(8, 9, 3), {}, "permute"),
         ("a.png", torch.full((8, 9), torch.nan), {}, "NaN"),
         ("a.png", torch.zeros(8, 9), {"bits": 32}, "8 or 16 bits"),
+        ("a.png", torch.linspace(0, 255, 72).view(8, 9), {}, "divide them by their white"),
         ("a.gif", torch.zeros(8, 9), {}, "cannot write"),
         ("taken.png", torch.zeros(8, 9), {}, "exists already"),
     ],

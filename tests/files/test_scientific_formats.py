@@ -132,6 +132,8 @@ def test_a_satellite_tile_becomes_a_geotiff_of_the_same_counts():
     [
         ((20, 24, 5), 1, (5, 20, 24)),
         ((5, 20, 24), 1, (5, 20, 24)),
+        ((20, 20, 31), 1, (31, 20, 20)),
+        ((100, 20, 24), 100, (1, 20, 24)),
         ((30, 20, 20), 30, (1, 20, 20)),
         ((2, 5, 20, 24), 10, (1, 20, 24)),
         ((2, 2, 3, 20, 24), 4, (3, 20, 24)),
@@ -143,10 +145,48 @@ def test_the_sides_of_an_array_are_told_from_its_shape(shape, pages, page):
     assert [each.pixels.shape for each in read_pages("a.npy")] == pages * [page]
 
 
-def test_a_shape_that_leaves_a_doubt_gets_a_warning():
-    np.save("a.npy", np.zeros((20, 20, 31)))
-    with pytest.warns(UserWarning, match="read as 31 bands of 20 × 20"):
-        assert rl.read_image("a.npy").shape == (31, 20, 20)
+def test_a_shape_with_two_readings_is_refused_with_both():
+    np.save("a.npy", np.zeros((51, 22, 20)))
+    with pytest.raises(ValueError, match=r"51 pages of 20 × 22 pixels, or 20 bands of 22 × 51"):
+        read_pages("a.npy")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "uint8"])
+@pytest.mark.parametrize("channels", [2, 4])
+def test_every_channel_of_an_array_is_data(dtype, channels):
+    white = 255 if dtype == "uint8" else 1
+    array = (white * GENERATOR.random((16, 16, channels))).astype(dtype)
+    array[:8, :, -1] = 0
+    np.save("a.npy", array)
+    assert_reads("a.npy", array / white)
+    options = {"tol": 0, "max_iter": 3}
+    (made,) = rl.decompose_files("a.npy", "out", float=True, **options)
+    expected = rl.decompose(np.float32(array / white), channel_axis=-1, **options)
+    np.testing.assert_allclose(np.load(made.outputs["cartoon"]), expected.cartoon, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.tif", "a.ome.tif", "a.mat"])
+def test_levels_far_from_zero_are_all_kept(name):
+    shades = GENERATOR.integers(214, size=(16, 20)) / 100
+    saves = {"npy": np.save, "tif": tifffile.imwrite}
+    saves.get(name[-3:], lambda name, x: scipy.io.savemat(name, {"x": x}))(name, 1e7 + shades)
+    image = rl.read_image(name)
+    assert np.array_equal(image[0], 1e7 + shades)
+    rl.write_image("copy.tif", image)
+    assert np.array_equal(tifffile.imread("copy.tif"), 1e7 + shades)
+    options = {"tol": 0, "max_iter": 5}
+    (made,) = rl.decompose_files(name, "out", **options)
+    load = np.load if name == "a.npy" else tifffile.imread
+    expected = rl.decompose(shades, **options)
+    np.testing.assert_allclose(load(made.outputs["restored"]) - 1e7, expected.restored, atol=1e-5)
+
+
+def test_a_stack_with_one_page_far_from_zero_is_written_in_one_type():
+    np.save("a.npy", np.stack([IMAGE, 1e7 + IMAGE]))
+    options = {"noise": 0.01, "tol": 0, "max_iter": 5}
+    (made,) = rl.decompose_files("a.npy", "out", **options)
+    near, far = np.load(made.outputs["restored"])
+    assert near.std() > 0.1 and abs(far - 1e7 - near).max() < 1e-3
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.npy"])

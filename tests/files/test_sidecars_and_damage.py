@@ -56,12 +56,20 @@ def test_a_changed_mask_beside_a_file_is_another_input_and_a_misfit_is_named():
 
 
 @pytest.mark.parametrize("big", [False, True])
-def test_a_description_that_is_cut_off_is_missed(big):
+def test_a_file_whose_description_is_cut_off_is_refused(big):
     stack = np.broadcast_to(SAMPLES, (3, 2, 32, 40))
     tifffile.imwrite("a.ome.tif", stack, bigtiff=big, metadata={"axes": "ZCYX"})
     Path("a.ome.tif").write_bytes(Path("a.ome.tif").read_bytes()[:-100])
-    with pytest.warns(UserWarning, match=r"a\.ome\.tif: the file is truncated.*ImageDescription"):
-        assert len(read_pages("a.ome.tif")) == 6
+    with pytest.raises(ValueError, match=r"a\.ome\.tif: .*truncated.*ImageDescription"):
+        read_pages("a.ome.tif")
+
+
+def test_a_file_that_lacks_only_a_remark_is_read():
+    tifffile.imwrite("a.tif", SAMPLES, software="short")
+    with tifffile.TiffFile("a.tif", mode="r+") as tiff:
+        tiff.pages[0].tags["Software"].overwrite(200 * "long")
+    Path("a.tif").write_bytes(Path("a.tif").read_bytes()[:-100])
+    assert np.array_equal(read_pages("a.tif")[0].samples(), SAMPLES)
 
 
 @pytest.mark.parametrize("kept", [9, 50, 500])
@@ -84,6 +92,7 @@ def test_a_png_with_a_large_profile_and_long_texts_is_read(dtype):
 
 def test_a_pngs_colour_space_is_carried():
     chunks = {b"cICP": bytes([9, 16, 0, 1]), b"cHRM": struct.pack(">8I", *range(1, 9))}
+    chunks[b"gAMA"] = (45455).to_bytes(4)
     stored = [len(b).to_bytes(4) + k + b + zlib.crc32(k + b).to_bytes(4) for k, b in chunks.items()]
     Image.fromarray(SAMPLES).save("a.png")
     content = Path("a.png").read_bytes()

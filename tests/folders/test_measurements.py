@@ -105,14 +105,32 @@ def test_voids_are_filled_on_request(nodata, flag):
     assert not restored.mask.any() and abs(restored - HEIGHTS)[VOID].mean() < 10
 
 
-@pytest.mark.parametrize(("dtype", "nodata"), [("int16", -9999), ("float32", -3.4e38)])
-def test_a_missing_nodata_tag_is_suspected_and_can_be_made_up_for(capsys, dtype, nodata):
-    write_raster("a.tif", np.where(VOID, nodata, HEIGHTS).astype(dtype))
-    rl.decompose_files("a.tif", "out", max_iter=1)
-    (flag,) = (word for word in capsys.readouterr().err.split() if word.startswith("--nodata"))
-    run(f"a.tif {flag}")
+@pytest.mark.parametrize(
+    ("dtype", "nodata", "level"),
+    [("int16", -9999, 0), ("float32", -9999, -8000), ("float32", -3.4e38, 0), ("float64", 1e20, 0)],
+)
+def test_voids_of_a_usual_value_stay_voids_without_a_tag(capsys, dtype, nodata, level):
+    write_raster("a.tif", np.where(VOID, nodata, HEIGHTS + level).astype(dtype))
+    run("a.tif")
+    assert f"{nodata:g} is taken to mark voids" in capsys.readouterr().err
     restored = physical("out/a.restored.tif")[0]
-    assert np.array_equal(restored.mask, VOID) and abs(restored - HEIGHTS).max() < 5
+    assert np.array_equal(restored.mask, VOID) and abs(restored - HEIGHTS - level).max() < 5
+
+
+@pytest.mark.filterwarnings("ignore:-9999 is taken to mark voids")
+def test_untagged_voids_are_found_on_any_page():
+    np.save("a.npy", np.stack([HEIGHTS, np.where(VOID, -9999, HEIGHTS)])[:, None])
+    assert np.array_equal(rl.read_image("a.npy", page=1, missing=0)[0] == 0, VOID)
+
+
+def test_a_usual_nodata_value_is_a_measurement_among_its_like_or_on_request(unchanged):
+    write_raster("a.tif", depths := np.int16(-980 - ROWS))
+    write_raster("b.tif", pit := np.int16(np.where(VOID, -999, HEIGHTS)))
+    run("a.tif")
+    run("b.tif --nodata=nan")
+    for name, expected in (("a", depths), ("b", pit)):
+        restored = physical(f"out/{name}.restored.tif")[0]
+        assert not restored.mask.any() and abs(restored - expected).max() < 0.01
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -214,7 +232,7 @@ def test_what_lies_under_alpha_0_has_no_effect(flags):
 def test_only_the_bad_file_of_a_batch_fails(capsys):
     for name in "abc":
         np.save(f"{name}.npy", np.where(VOID & (name == "b"), -3.4e38, HEIGHTS).astype("float32"))
-    run("a.npy b.npy c.npy --tau 1 --mu 10 --c inf", status=1)
+    run("a.npy b.npy c.npy --tau 1 --mu 10 --c inf --nodata=nan", status=1)
     assert sorted(path.name[0] for path in Path("out").glob("*.cartoon.npy")) == ["a", "c"]
     assert "b.npy" in (error := capsys.readouterr().err) and "-3.4e+38" in error
 
@@ -279,10 +297,19 @@ def test_many_bands_make_the_tiles_smaller(unchanged, monkeypatch):
     assert [report["pages"][0]["tile"] for report in reports] == [None, 512]
 
 
-def test_a_band_that_is_marked_as_alpha_is_pointed_out(unchanged, capsys):
-    write_raster("a.tif", np.stack([HEIGHTS - 1150] * 4).astype("uint8"))
+def test_a_fourth_band_that_gdal_marked_as_alpha_is_data_unless_it_is_mostly_opaque():
+    bands = np.stack([np.where(VOID, 0, HEIGHTS - 1150)] * 4).astype("uint8")
+    write_raster("a.tif", bands)
+    assert np.array_equal(rl.read_image("a.tif", missing=1).mul(255).round(), bands)
+    bands[3] = np.where(ROWS < 28, 255, bands[3])
+    write_raster("a.tif", bands)
+    assert len(rl.read_image("a.tif")) == 3
+
+
+def test_another_tiffs_alpha_that_looks_like_data_is_pointed_out(unchanged, capsys):
+    tifffile.imwrite("a.tif", np.dstack([HEIGHTS - 1150] * 4).astype("uint8"))
     run("a.tif")
-    assert "counts as alpha" in capsys.readouterr().err
+    assert "marks one band as alpha" in capsys.readouterr().err
 
 
 def test_a_world_file_is_pointed_out(unchanged, capsys):
@@ -514,7 +541,9 @@ def test_random_rasters_come_back_as_gdal_read_them(unchanged, data, count, alph
         "photometric": "rgb" if count >= 3 and data.draw(st.booleans()) else "minisblack",
         "alpha": "yes" if alpha else "unspecified",
     }
-    bands = bands.clip(1) if alpha else bands
+    if alpha:  # Mostly opaque, as true alpha is.
+        bands = bands.clip(1)
+        bands[:, 6:] = np.iinfo(bands.dtype).max
     write_raster("a.tif", bands, nodata=nodata, **options)
     run("a.tif")
     with rasterio.open("a.tif") as given, rasterio.open("out/a.cartoon.tif") as made:

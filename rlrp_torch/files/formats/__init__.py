@@ -1,4 +1,4 @@
-"""File formats. Each module has `read(path, format, max_pixels)` and `write(file, format, pages)`.
+"""File formats. Each module has `read(path, format, limits)` and `write(file, format, pages)`.
 
 A module is imported when a file needs it, which keeps the start of a command short.
 """

@@ -6,14 +6,14 @@ import imagecodecs
 
 from rlrp_torch.files.formats import pillow
 from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import Picture
+from rlrp_torch.files.picture import Limits, Picture
 
 # In the third byte of the codec's configuration.
 _HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
 
 
-def read(path: Path, name: str, max_pixels: int) -> Pages:
-    with pillow.open_header(path, name, max_pixels) as image:
+def read(path: Path, name: str, limits: Limits) -> Pages:
+    with pillow.open_header(path, name, limits) as image:
         content = path.read_bytes()
         flags = content[content.index(b"av1C") + 6]
         details = pillow.carried(image)

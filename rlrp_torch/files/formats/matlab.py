@@ -11,18 +11,19 @@ import scipy.sparse
 
 from rlrp_torch.files.formats import split_variable
 from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import Picture, check_size
+from rlrp_torch.files.picture import Limits, Picture, check_size
 
 _NO_ARRAYS = ("char", "cell", "struct", "object", "function", "opaque")
 _NAMES_LISTED = 8
 
 
-def read(path: Path, name: str, max_pixels: int) -> Pages:
+def read(path: Path, name: str, limits: Limits) -> Pages:
     """The variable that `path` names, or else the file's only matrix."""
     file, wanted = split_variable(path)
     shapes = {top: shape for top, shape, _ in scipy.io.whosmat(file) if _leads_to(top, wanted)}
     for shape in shapes.values():
-        check_size(max(math.prod(shape[:2] + shape[3:]), 1), max_pixels, math.prod(shape[2:3]) or 1)
+        pixels, bands, pages = (math.prod(axes) or 1 for axes in (shape[:2], shape[2:3], shape[3:]))
+        check_size(pixels, limits, bands, pages)
     # Only `mat_dtype` tells doubles from the small integers that MATLAB packs them in, but it
     # would drop an imaginary part.
     arrays = dict(_arrays(scipy.io.loadmat(file, variable_names=list(shapes) or None)))

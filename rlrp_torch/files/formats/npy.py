@@ -2,20 +2,19 @@
 
 import math
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy_format
 
-from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import Picture, Samples, check_size
+from rlrp_torch.files.picture import Limits, Picture, check_size
 
 # An axis no longer than this, beside two far longer ones, is hardly a side of the image.
 FEW_BANDS = 16
 
 
-def read(path: Path, name: str, max_pixels: int) -> Pages:
+def read(path: Path, name: str, limits: Limits) -> Pages:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except ValueError as error:
@@ -26,19 +25,19 @@ def read(path: Path, name: str, max_pixels: int) -> Pages:
         raise ValueError(f"it holds {array.dtype} values, not real numbers")
     if array.ndim < 2:
         raise ValueError(f"its shape {array.shape} has no rows and columns")
-    axis = _band_axis(array.shape, path)
+    axis = _band_axis(array.shape)
     stack = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
-    check_size(stack[..., :1].size, max_pixels, stack.shape[-1])
+    *outer, height, width, bands = stack.shape
+    check_size(height * width, limits, bands, math.prod(outer))
     # NumPy's default integers say nothing about the range of the values.
     white = 1 if array.itemsize > 2 else None
-    has_alpha = axis == -1 and stack.shape[-1] in (2, 4) and _can_be_alpha(stack[..., -1], white)
+    details: dict[str, Any] = {"channels_first": axis == -3, "array_shape": array.shape}
 
     def page(index: int) -> Picture:
-        samples = stack[np.unravel_index(index, stack.shape[:-3])]
-        layout = {"channels_first": axis == -3, "array_shape": array.shape}
-        return Picture.from_samples(samples, white=white, has_alpha=has_alpha, **layout)
+        samples = stack[np.unravel_index(index, outer)]
+        return Picture.from_samples(samples, white=white, has_alpha=False, **details)
 
-    return on_demand(math.prod(stack.shape[:-3]), page)
+    return on_demand(math.prod(outer), page)
 
 
 def write(file: BinaryIO, name: str, pages: Pages) -> None:
@@ -46,7 +45,7 @@ def write(file: BinaryIO, name: str, pages: Pages) -> None:
     shapes: set[object] = set()
     for page in pages:
         samples = np.atleast_3d(page.samples())
-        # As the last axis, these bands would be read back as ending in alpha.
+        # Other programs would take the last of these bands for alpha, if they came last.
         if page.channels_first or (len(page.pixels) in (2, 4) and page.array_shape is None):
             samples = np.moveaxis(samples, 2, 0)
         if not shapes:
@@ -59,8 +58,8 @@ def write(file: BinaryIO, name: str, pages: Pages) -> None:
         file.write(np.ascontiguousarray(samples).data)
 
 
-def _band_axis(shape: tuple[int, ...], path: Path) -> int | None:
-    """-1 or -3, or None where the pages are grey. Warns if the shape leaves a doubt."""
+def _band_axis(shape: tuple[int, ...]) -> int | None:
+    """-1 or -3, or None where the pages are grey."""
     if len(shape) == 2:
         return None
     first, middle, last = shape[-3:]
@@ -68,25 +67,14 @@ def _band_axis(shape: tuple[int, ...], path: Path) -> int | None:
         return -1
     if first in (1, 3):
         return -3
-    bands_last = middle != last and (first == middle or 2 * last <= min(first, middle))
-    clear = last <= FEW_BANDS if bands_last else middle == last or first < min(middle, last)
-    if not clear:
-        reading = f"{last} bands" if bands_last else "grey pages"
-        size = f"{middle} × {first}" if bands_last else f"{last} × {middle}"
-        warn_caller(
-            f"{path}: its shape {shape} is read as {reading} of {size} pixels; "
-            "(N, 1, H, W) leaves no doubt"
-        )
-    if bands_last:
+    if middle != last and (first == middle or 2 * last <= min(first, middle)):
         return -1
+    if middle != last and min(middle, last) <= first < 4 * max(middle, last):
+        raise ValueError(
+            f"its shape {shape} may be {first} pages of {last} × {middle} pixels, or {last} bands "
+            f"of {middle} × {first}; save the pages or bands as (N, 1, H, W)"
+        )
     return -3 if len(shape) == 3 and first <= FEW_BANDS else None
-
-
-def _can_be_alpha(band: Samples, white: int | None) -> bool:
-    """Integers of 32 or 64 bits may also hold 8-bit alpha."""
-    if band.dtype.kind in "bu" and white is None:
-        return True
-    return bool(band.min() >= 0 and band.max() <= (1 if band.dtype.kind == "f" else 255))
 
 
 def _whole_shape(shape: tuple[int, ...], count: int, page: Picture) -> tuple[int, ...]:

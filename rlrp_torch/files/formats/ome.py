@@ -10,7 +10,7 @@ import numpy as np
 Plane = dict[str, int]  # Its place along Z, C and T.
 
 
-def rewritten(xml: bytes, ifds: list[int], name: str, *, floats: bool, rescaled: bool) -> bytes:
+def rewritten(xml: bytes, ifds: list[int], name: str, dtype: np.dtype, *, rescaled: bool) -> bytes:
     """Describe a file that holds the pages `ifds` of the file `name`, or b"" if that fails.
 
     Planes in other files are left out: a reader would fetch them, and mix inputs with results.
@@ -26,7 +26,7 @@ def rewritten(xml: bytes, ifds: list[int], name: str, *, floats: bool, rescaled:
             planes = {positions[ifd]: plane for ifd, plane in held if ifd in positions}
             if planes:
                 _keep_only(pixels, planes)
-                _set_type(pixels, floats=floats, rescaled=rescaled)
+                _set_type(pixels, dtype, rescaled=rescaled)
             else:
                 root.removeChild(image)
     except (ExpatError, ValueError, IndexError):
@@ -86,12 +86,13 @@ def _keep_only(pixels: Element, planes: dict[int, Plane]) -> None:
         pixels.removeChild(data)
 
 
-def _set_type(pixels: Element, *, floats: bool, rescaled: bool) -> None:
-    if floats or pixels.getAttribute("Type") == "bit":
-        pixels.setAttribute("Type", "float" if floats else "uint8")
+def _set_type(pixels: Element, dtype: np.dtype, *, rescaled: bool) -> None:
+    pixels.setAttribute(
+        "Type", {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name)
+    )
     if pixels.hasAttribute("BigEndian"):
         pixels.setAttribute("BigEndian", "false")
-    if (floats or rescaled) and pixels.hasAttribute("SignificantBits"):
+    if (dtype.kind == "f" or rescaled) and pixels.hasAttribute("SignificantBits"):
         pixels.removeAttribute("SignificantBits")
 
 

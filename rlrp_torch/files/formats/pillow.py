@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -9,7 +10,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageSequence
 
 from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import Picture, Samples, check_size
+from rlrp_torch.files.picture import Limits, Picture, Samples, check_size
 
 _PLUGINS = {"WEBP": "WebP"}
 _WRITE_OPTIONS: dict[str, dict[str, Any]] = {
@@ -19,8 +20,8 @@ _WRITE_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def read(path: Path, name: str, max_pixels: int) -> Pages:
-    with open_header(path, name, max_pixels) as image:
+def read(path: Path, name: str, limits: Limits) -> Pages:
+    with open_header(path, name, limits) as image:
         if name == "PPM" and _netpbm_white(image) > 255:
             return [_deep_netpbm(path, image)]
         return frames(image)
@@ -38,13 +39,19 @@ def write(file: BinaryIO, name: str, pages: Pages) -> None:
     file.write(content.getbuffer())
 
 
-def open_header(path: Path | BinaryIO, name: str, max_pixels: int) -> ImageFile.ImageFile:
+def open_header(path: Path | BinaryIO, name: str, limits: Limits) -> ImageFile.ImageFile:
     """Like `Image.open`, with our pixel limit: Pillow's is global, and below what cameras make."""
     importlib.import_module(f"PIL.{_PLUGINS.get(name, name.title())}ImagePlugin")
     factory: Any = Image.OPEN[name][0]
-    image: ImageFile.ImageFile = factory(str(path) if isinstance(path, Path) else path)
     try:
-        check_size(image.width * image.height * frame_count(image), max_pixels)
+        image: ImageFile.ImageFile = factory(str(path) if isinstance(path, Path) else path)
+    except SyntaxError as error:
+        if depth := re.search(r"cannot handle (\d+)-bit", str(error)):
+            raise ValueError(f"it has {depth[1]} bits, not 8; make a TIFF with GDAL") from error
+        raise
+    try:
+        colours = 3 if len(image.getbands()) > 2 else 1
+        check_size(image.width * image.height, limits, colours, frame_count(image))
     except BaseException:
         image.close()
         raise
@@ -60,8 +67,10 @@ def frames(image: Image.Image, **more: Any) -> Pages:
     """`more` is what to carry besides that which Pillow has read."""
     palette = image.mode in ("P", "PA")
     details = carried(image) | more
+    # An animated PNG may begin with a stand-in for viewers that play no animations.
+    first = int(bool(image.info.get("default_image")))
     sequence = ImageSequence.Iterator(image)
-    stack = [_samples(sequence[index]) for index in range(frame_count(image))]
+    stack = [_samples(sequence[index]) for index in range(first, frame_count(image))]
     if image.mode == "CMYK":
         stack = [cmyk_to_rgb(inks, 255, details["profile"]) for inks in stack]
         details["profile"] = None
@@ -79,7 +88,6 @@ def carried(image: Image.Image) -> dict[str, Any]:
     return {
         "orientation": orientation,
         "profile": image.info.get("icc_profile") or None,
-        "gamma": None if "srgb" in image.info else image.info.get("gamma"),
         "dpi": valid_dpi(*image.info.get("dpi", (0, 0))),
     }
 
@@ -96,7 +104,7 @@ def collapse_grey(stack: list[Samples]) -> list[Samples]:
     return stack
 
 
-def cmyk_to_rgb(inks: Samples, white: int, profile: bytes | None) -> Samples:
+def cmyk_to_rgb(inks: Samples, white: float, profile: bytes | None) -> Samples:
     """Convert to sRGB through the profile, which Pillow does in 8 bits, or else by subtraction."""
     if not profile:
         paper = white - inks.astype(np.float32)

@@ -3,30 +3,43 @@
 import io
 import struct
 import zlib
+from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import imagecodecs
-from PIL import PngImagePlugin
+from PIL.PngImagePlugin import PngStream, putchunk
 
 from rlrp_torch.files.formats import pillow
 from rlrp_torch.files.pages import Pages
-from rlrp_torch.files.picture import Picture
+from rlrp_torch.files.picture import Limits, Picture, check_size
 
-_SIGNATURE_END = 8
-_DEPTH_AT = 24
-_HEADER_END = 33
+_SIGNATURE_END, _DEPTH_AT, _HEADER_END = 8, 24, 33
 _INCH = 0.0254  # metres
 _COMPRESSION = 3  # Of 9. Higher levels take several times longer for a few per cent.
-_COLOUR_CHUNKS = (b"cHRM", b"cICP", b"sRGB", b"mDCV", b"cLLI")
+_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"cICP", b"sRGB", b"mDCV", b"cLLI")
 _LARGEST_PROFILE = 2**26  # bytes
 
 
-def read(path: Path, name: str, max_pixels: int) -> Pages:
-    content, details = _set_aside(path.read_bytes())
-    with pillow.open_header(io.BytesIO(content), name, max_pixels) as image:
-        image.verify()  # Decoding alone does not check the pixels' checksums.
-    with pillow.open_header(io.BytesIO(content), name, max_pixels) as image:
+def read(path: Path, name: str, limits: Limits) -> Pages:
+    """Pillow refuses a file with a large profile or a long text, so it gets a copy without them."""
+    copy, details = io.BytesIO(), dict[str, Any](colour_chunks=())
+    with path.open("rb") as file:
+        copy.write(file.read(_SIGNATURE_END))
+        for kind, body in _chunks(file):
+            if kind == b"IHDR":  # The rest of a large file takes seconds to check.
+                width, height, colour_type = struct.unpack_from(">IIxB", body)
+                check_size(width * height, limits, 3 if colour_type in (2, 6) else 1)
+            if kind in _COLOUR_CHUNKS:
+                details["colour_chunks"] += ((kind, body),)
+            if kind == b"iCCP":
+                details["profile"] = _profile(body)
+            elif kind not in (b"zTXt", b"iTXt") or _is_short(kind, body):
+                putchunk(copy, kind, body)
+    putchunk(copy, b"IEND")
+    content = copy.getvalue()
+    with pillow.open_header(io.BytesIO(content), name, limits) as image:
         deep = content[_DEPTH_AT] == 16
         if pillow.frame_count(image) > 1:
             if deep:
@@ -38,37 +51,30 @@ def read(path: Path, name: str, max_pixels: int) -> Pages:
         return pillow.frames(image, **details)
 
 
-def _set_aside(content: bytes) -> tuple[bytes, dict[str, Any]]:
-    """The file without the profile and the long texts that Pillow refuses, and its colour space."""
-    view, start = memoryview(content), _SIGNATURE_END
-    kept, details = [view[:start]], dict[str, Any](colour_chunks=b"")
-    while start < len(content):
-        end = start + 12 + int.from_bytes(view[start : start + 4])
-        chunk, kind, start = view[start:end], content[start + 4 : start + 8], end
-        if kind in _COLOUR_CHUNKS:
-            details["colour_chunks"] += chunk
-        if kind == b"iCCP":
-            details["profile"] = _inflated(kind, chunk, _LARGEST_PROFILE) or None
-            if len(details["profile"] or b"") == _LARGEST_PROFILE:
-                raise ValueError(f"its colour profile is above {_LARGEST_PROFILE >> 20} MB")
-        elif kind not in (b"zTXt", b"iTXt") or _is_short(kind, chunk):
-            kept.append(chunk)
-    return b"".join(kept), details
+def _chunks(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
+    """Decoding alone does not check the pixels' checksums."""
+    stream = PngStream(file)
+    for kind, _, length in takewhile(lambda chunk: chunk[0] != b"IEND", iter(stream.read, None)):
+        stream.crc(kind, body := file.read(length))
+        yield kind, body
 
 
-def _is_short(kind: bytes, text: memoryview) -> bool:
-    limit = PngImagePlugin.MAX_TEXT_CHUNK
-    return max(len(text), len(_inflated(kind, text, limit))) < limit
-
-
-def _inflated(kind: bytes, chunk: memoryview, limit: int) -> bytes:
-    """At most `limit` bytes of what follows a chunk's keyword, or none if it is not deflated."""
-    body = bytes(chunk[8:-4]).partition(b"\0")[2]
-    body = body[2:].split(b"\0", 2)[-1] if kind == b"iTXt" else body[1:]
+def _is_short(kind: bytes, text: bytes) -> bool:
     try:
-        return zlib.decompressobj().decompress(body, limit)
-    except zlib.error:
-        return b""
+        PngStream(io.BytesIO(text)).call(kind, 0, len(text))
+    except ValueError:
+        return False
+    return True
+
+
+def _profile(body: bytes) -> bytes | None:
+    try:
+        profile = zlib.decompressobj().decompress(body.partition(b"\0")[2][1:], _LARGEST_PROFILE)
+    except zlib.error:  # Viewers show the picture without it.
+        return None
+    if len(profile) == _LARGEST_PROFILE:
+        raise ValueError(f"its colour profile is above {_LARGEST_PROFILE >> 20} MB")
+    return profile or None
 
 
 def write(file: BinaryIO, name: str, pages: Pages) -> None:
@@ -78,16 +84,10 @@ def write(file: BinaryIO, name: str, pages: Pages) -> None:
     room = samples.nbytes + samples.nbytes // 4 + 2 * len(samples) + 1024
     content = memoryview(imagecodecs.png_encode(samples, level=_COMPRESSION, out=room))
     file.write(content[:_HEADER_END])
-    file.write(page.colour_chunks)
+    for kind, body in page.colour_chunks:
+        putchunk(file, kind, body)
     if page.profile:
-        file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(page.profile)))
-    if page.gamma:
-        file.write(_chunk(b"gAMA", struct.pack(">I", round(page.gamma * 100_000))))
+        putchunk(file, b"iCCP", b"ICC profile\0\0" + zlib.compress(page.profile))
     if page.dpi:
-        across, down = (round(dots / _INCH) for dots in page.dpi)
-        file.write(_chunk(b"pHYs", struct.pack(">IIB", across, down, 1)))
+        putchunk(file, b"pHYs", struct.pack(">IIB", *(round(d / _INCH) for d in page.dpi), 1))
     file.write(content[_HEADER_END:])
-
-
-def _chunk(kind: bytes, body: bytes) -> bytes:
-    return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,34 +17,24 @@ from rlrp_torch.files.formats.tiff_stack import TiffStack, across_pages
 from rlrp_torch.files.formats.tiff_writing import write as write
 from rlrp_torch.files.formats.unread import CAMERA_RAW
 from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import (
-    Picture,
-    Samples,
-    check_size,
-    is_nodata,
-)
+from rlrp_torch.files.picture import Limits, Picture, Samples, check_size, is_nodata
 
-_COLOURS: dict[int, int] = {
-    PHOTOMETRIC.MINISWHITE: 1,
-    PHOTOMETRIC.MINISBLACK: 1,
-    PHOTOMETRIC.PALETTE: 1,
-    PHOTOMETRIC.RGB: 3,
-    PHOTOMETRIC.YCBCR: 3,
-    PHOTOMETRIC.SEPARATED: 4,
-}
+_SHOWN = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED)
+_COLOURED = (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.CIELAB)
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _RAW_TAGS = (50706, 50752)  # DNG's version, and CR2's slices.
 _LOOKUP_STEP = 16 * 257  # The mean step between a lookup table's colours is far less.
 
 
-def read(path: Path, name: str, max_pixels: int, *, as_stored: bool = False) -> Pages:
+def read(path: Path, name: str, limits: Limits, *, as_stored: bool = False) -> Pages:
     """With `as_stored`, measurements keep their values whatever colours they are shown in."""
     with tifffile.TiffFile(path) as tiff:
         if _is_camera_raw(tiff):
             raise ValueError(CAMERA_RAW)
         stack = TiffStack(tiff)
-        sizes = (p.imagewidth * p.imagelength * stack.depth(p) for p in stack.pages)
-        check_size(sum(sizes), max_pixels, max((p.samplesperpixel for p in stack.pages), default=1))
+        size = sum(p.imagewidth * p.imagelength * stack.depth(p) for p in stack.pages)
+        bands = max((page.samplesperpixel for page in stack.pages), default=1)
+        check_size(-(-size // max(stack.source.pages, 1)), limits, bands, stack.source.pages)
         if stack.source.crosswise:
             return _read_crosswise(stack, tiff.series[0])
         makers = [make for p in stack.pages for make in _read(path, p, stack, as_stored)]
@@ -62,32 +52,42 @@ def _is_camera_raw(tiff: tifffile.TiffFile) -> bool:
     )
 
 
-@dataclass(frozen=True)
 class _Meaning:
     """How the samples of a page become a picture. It outlives the open file."""
 
-    header: Header
-    white: int
-    orientation: int
-    dpi: tuple[float, float] | None
-    profile: bytes | None
-    nodata: float | None
-    premultiplied: bool = False
-    shown_by: PHOTOMETRIC | None = None  # If the samples are not yet grey or RGB.
-    palette: Samples | None = None
+    def __init__(self, page: TiffPage, stack: TiffStack, as_stored: bool) -> None:
+        kind, ramp = page.photometric, _is_ramp(page)
+        description = stack.descriptions.get(page.index, b"")
+        header = tiff_header.header_of(page, stack.source, description, _white(page))
+        lookup = kind == PHOTOMETRIC.MINISWHITE or (kind == PHOTOMETRIC.PALETTE and ramp)
+        kept = kind not in _SHOWN or (as_stored and header.is_measured and lookup)
+        self.shown_by = None if kept else kind  # If the samples are not yet grey or RGB.
+        if kept:
+            photometric = kind if kind in _SHOWN else PHOTOMETRIC.MINISBLACK
+            if kind in _COLOURED and page.samplesperpixel >= 3:
+                photometric = PHOTOMETRIC.RGB
+            header = replace(
+                header, photometric=photometric, colormap=page.colormap if ramp else None
+            )
+        elif kind != PHOTOMETRIC.MINISWHITE and stack.source.kind in ("ome", "shaped"):
+            header = replace(header, description=b"")  # It counts the channels as they were.
+        extras, self.premultiplied = page.extrasamples if stack.has_alpha else (), False
+        if alphas := [index for index, extra in enumerate(extras) if extra in _ALPHAS]:
+            at = page.samplesperpixel - len(extras) + alphas[0]
+            if 0 < at < page.samplesperpixel:
+                header = replace(header, alpha_at=at)
+                self.premultiplied = extras[alphas[0]] == EXTRASAMPLE.ASSOCALPHA
+        self.nodata, self.profile, self.dpi = _nodata(page), page.iccprofile, header.dpi
+        self.palette = _palette(page) if self.shown_by == PHOTOMETRIC.PALETTE else None
+        self.orientation = 1 if stack.source.crosswise else int(page.tags.valueof("Orientation", 1))
+        self.header = header.turned(self.orientation)
 
-    def picture(self, samples: Samples, voids: Samples | None = None) -> Picture:
-        white, profile, nodata, alpha_at = (
-            self.white,
-            self.profile,
-            self.nodata,
-            self.header.alpha_at,
-        )
+    def picture(self, samples: Samples, voids: Samples | None, header: Header) -> Picture:
+        white, profile, nodata, alpha_at = header.white, self.profile, self.nodata, header.alpha_at
         colour = samples if alpha_at is None else np.delete(samples, alpha_at, axis=2)
         alpha = samples[..., :0] if alpha_at is None else samples[..., alpha_at, None]
         if nodata is not None:
             voids = is_nodata(colour, nodata) | (False if voids is None else voids)
-        header = self.header
         if self.shown_by is not None:
             nodata, voids = None, voids if voids is None else np.atleast_3d(voids.all(2))
             header = replace(header, alpha_at=None, gdal_metadata=b"")
@@ -99,11 +99,11 @@ class _Meaning:
             colour = self.palette[colour[..., 0]]
             colour = colour if profile else pillow.collapse_grey([colour])[0]
             shades = int(np.iinfo(colour.dtype).max)
-            alpha, white = np.rint(alpha * (shades / white)).astype(colour.dtype), shades
-            header = replace(header, white=white)
+            alpha = np.rint(alpha * (shades / white)).astype(colour.dtype)
+            header = replace(header, white=shades)
         picture = Picture.from_samples(
             colour if alpha_at is None else np.concatenate([colour, alpha], axis=2),
-            white=white,
+            white=header.white,
             orientation=self.orientation,
             has_alpha=alpha_at is not None,
             own_units=header.is_measured,
@@ -123,82 +123,47 @@ def _read(
     path: Path, page: TiffPage, stack: TiffStack, as_stored: bool
 ) -> Iterator[Callable[[], Picture]]:
     """Decode the planes of one IFD, and give for each what makes its picture."""
-    meaning = _meaning(page, stack, as_stored)
-    # The JPEG codec itself turns YCbCr into RGB.
-    kind, jpeg = page.photometric, page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-    if kind == PHOTOMETRIC.CIELAB or (kind == PHOTOMETRIC.YCBCR and not jpeg):
+    meaning, kind = _Meaning(page, stack, as_stored), page.photometric
+    header = meaning.header
+    if kind not in (PHOTOMETRIC.MINISBLACK, *_SHOWN, *_COLOURED):
+        raise ValueError(f"its colour space, {PHOTOMETRIC(kind).name}, is not supported; use RGB")
+    # The JPEG codec itself turns YCbCr into RGB, if it gets the three together.
+    turned = page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG) and not header.planar
+    if kind == PHOTOMETRIC.CIELAB or (kind == PHOTOMETRIC.YCBCR and not turned):
         if page.bitspersample != 8:
             space = f"{page.bitspersample}-bit {'Lab' if kind == PHOTOMETRIC.CIELAB else 'YCbCr'}"
             raise ValueError(f"its colour space, {space}, is not supported; use RGB")
-        with pillow.open_header(path, "TIFF", 2**63) as image:
+        with pillow.open_header(path, "TIFF", Limits(2**63, 0)) as image:
             image.seek(page.index)
             upright = np.asarray(image.convert("RGB"))
-        header = replace(meaning.header, alpha_at=None)
-        yield partial(_Meaning(header, 255, 1, header.dpi, None, None).picture, upright)
+        header = replace(header, alpha_at=None)
+        yield partial(Picture.from_samples, upright, dpi=header.dpi, header=header)
         return
-    if kind not in _COLOURS:
-        raise ValueError(f"its colour space, {PHOTOMETRIC(kind).name}, is not supported; use RGB")
-    planes = stack.planes(page)
-    planes = planes.astype(np.uint8) if planes.dtype.kind == "b" else planes
-    padded = kind == PHOTOMETRIC.RGB and planes.shape[3] == 4 and meaning.header.alpha_at is None
-    if padded and meaning.header.is_plain and np.ptp(planes[..., 3]) == 0:
+    planes = stack.planes(page, meaning.nodata)
+    padded = kind == PHOTOMETRIC.RGB and planes.shape[3] == 4 and header.alpha_at is None
+    if padded and header.is_plain and np.ptp(planes[..., 3]) == 0:
         planes = planes[..., :3]
+    # Unless it is told otherwise, GDAL marks the last of four 8-bit bands as alpha.
+    if header.georeference and (header.alpha_at, header.white) == (3, 255):
+        band = planes[..., 3]
+        if len(np.unique(band)) > 2 and 2 * (band == 255).sum() < np.count_nonzero(band):
+            header = replace(header, alpha_at=None)
     mask = stack.masks.get(page.index)
     voids = None if mask is None else mask.asarray()[..., None] == 0
-    for index, plane in enumerate(planes):
-        if index == 1:
-            meaning = replace(meaning, header=replace(meaning.header, description=b""))
-        yield partial(meaning.picture, plane, voids)
-
-
-def _meaning(page: TiffPage, stack: TiffStack, as_stored: bool) -> _Meaning:
-    white, kind = _white(page), page.photometric
-    description = stack.descriptions.get(page.index, b"")
-    header = tiff_header.header_of(page, stack.source, description, white)
-    shown_by = None
-    if kind in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED):
-        lookup = kind == PHOTOMETRIC.MINISWHITE or (kind == PHOTOMETRIC.PALETTE and _is_ramp(page))
-        shown_by = None if as_stored and header.is_measured and lookup else PHOTOMETRIC(kind)
-    if shown_by is None:
-        rgb = _COLOURS.get(kind, 3) == 3 and page.samplesperpixel >= 3
-        grey = PHOTOMETRIC.MINISBLACK if _COLOURS.get(kind) == 3 else kind
-        colormap = page.colormap if _is_ramp(page) else None
-        header = replace(header, photometric=PHOTOMETRIC.RGB if rgb else grey, colormap=colormap)
-    elif shown_by != PHOTOMETRIC.MINISWHITE and stack.source.kind in ("ome", "shaped"):
-        header = replace(header, description=b"")  # It counts the channels as they were.
-
-    extras, premultiplied = page.extrasamples if stack.has_alpha else (), False
-    if alphas := [index for index, extra in enumerate(extras) if extra in _ALPHAS]:
-        at = page.samplesperpixel - len(extras) + alphas[0]
-        if 0 < at < page.samplesperpixel:
-            header = replace(header, alpha_at=at)
-            premultiplied = extras[alphas[0]] == EXTRASAMPLE.ASSOCALPHA
-    nodata = _nodata(page)
-    if nodata is not None and page.dtype is not None and page.dtype.kind == "f":
-        with np.errstate(over="ignore"):  # For missing tiles; tifffile drops the least float.
-            page.nodata = page.dtype.type(nodata)
-    orientation = int(page.tags.valueof("Orientation", 1))
-    return _Meaning(
-        header.turned(orientation),
-        white,
-        orientation,
-        header.dpi,
-        page.iccprofile,
-        nodata,
-        premultiplied,
-        shown_by,
-        _palette(page) if shown_by == PHOTOMETRIC.PALETTE else None,
-    )
+    for plane in planes:
+        yield partial(meaning.picture, plane, voids, header)
+        header = replace(header, description=b"")
 
 
 def _read_crosswise(stack: TiffStack, series: tifffile.TiffPageSeries) -> Pages:
     assert stack.source.crosswise is not None
     planes = across_pages(series.asarray(), stack.source.crosswise[1])
-    stack.source = replace(stack.source, pages=math.prod(planes.shape[:-3]))
-    meaning = _meaning(stack.pages[0], stack, as_stored=True)
-    meaning = replace(meaning, orientation=1, header=replace(meaning.header, orientation=1))
     places = list(np.ndindex(planes.shape[:-3]))
-    return on_demand(len(places), lambda index: meaning.picture(planes[places[index]]))
+    stack.source = replace(stack.source, pages=len(places))
+    meaning = _Meaning(stack.pages[0], stack, as_stored=True)
+    return on_demand(
+        len(places), lambda i: meaning.picture(planes[places[i]], None, meaning.header)
+    )
 
 
 def _white(page: TiffPage) -> int:

@@ -9,7 +9,7 @@ import tifffile
 from tifffile import DATATYPE, RESUNIT, TiffPage
 
 from rlrp_torch.files.formats import calibration, ome, pillow
-from rlrp_torch.files.picture import FLOAT_BITS, Picture, is_transposed
+from rlrp_torch.files.picture import Picture, is_transposed
 
 Tag = tuple[int, int, int, Any, bool]  # As tifffile takes it: code, type, count, value, once.
 
@@ -19,6 +19,9 @@ _GEOREFERENCE = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 # Document, make, model, page name and number, date, artist, copyright, and the settings of
 # Zeiss's and FEI's electron microscopes, which have the pixel size.
 _NOTES = (269, 271, 272, 285, 297, 306, 315, 33432, 34118, 34680, 34682)
+# Without these the samples would mean something else. The others are the resolution, the palette,
+# the colour profile and ImageJ's lookup tables.
+ESSENTIAL = (DESCRIPTION, GDAL_METADATA, GDAL_NODATA, *_GEOREFERENCE, 282, 283, 320, 34675, 50839)
 _RAW_TYPES = (DATATYPE.BYTE, DATATYPE.ASCII, DATATYPE.UNDEFINED)
 _IMAGEJ_EXTRAS = ("Info", "Labels", "Ranges", "LUTs", "ROI", "Overlays", "Properties")
 _UNITS_AN_INCH: dict[int, float] = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54}
@@ -113,17 +116,14 @@ def text_of(page: TiffPage, code: int, index: int = 0) -> bytes:
     return b"" if tag is None else _stored(tag).rstrip(b"\0")
 
 
-def tags_for(page: Picture, header: Header, ifds: list[int]) -> dict[str, Any]:
+def tags_for(page: Picture, header: Header, ifds: list[int], dtype: np.dtype) -> dict[str, Any]:
     """tifffile's arguments for the tags of a page. `ifds` are the origins of all written."""
     zero = None if page.zero is None else page.zero * page.written_white
     change = calibration.Change(header.white / page.written_white, zero)
     description, source = header.description, header.source
     whole, tags = len(ifds) == source.pages, [*header.georeference, *header.notes]
     if description and source.kind == "ome":
-        floats = page.bits == FLOAT_BITS
-        description = ome.rewritten(
-            description, ifds, source.name, floats=floats, rescaled=bool(change)
-        )
+        description = ome.rewritten(description, ifds, source.name, dtype, rescaled=bool(change))
     elif description and source.kind == "imagej":
         description = calibration.imagej_description(description, change, whole=whole)
         extras = {k: v for k, v in source.imagej_extras.items() if k != "Ranges" or not change}

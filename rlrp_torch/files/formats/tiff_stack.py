@@ -11,7 +11,6 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, TiffPage, TiffPageSeries
 
-from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.files.formats import tiff_header
 from rlrp_torch.files.formats.npy import FEW_BANDS
 from rlrp_torch.files.formats.tiff_header import DESCRIPTION, TiffSource
@@ -33,7 +32,7 @@ class TiffStack:
         self.masks = dict(_masks(listed))
         self.descriptions: dict[int, bytes] = {}
         self.source = TiffSource(tiff.filename)
-        self.has_alpha = True
+        self.has_alpha, self._bytes = True, tiff.filehandle.size
         self._behind: dict[int, TiffPageSeries] = {}  # Stacks of which only one page has an IFD.
         self._check_complete(tiff, listed)
         if self.pages:
@@ -43,9 +42,13 @@ class TiffStack:
         series = self._behind.get(page.index)
         return page.imagedepth * (1 if series is None else series.size // page.size)
 
-    def planes(self, page: TiffPage) -> Samples:
+    def planes(self, page: TiffPage, nodata: float | None) -> Samples:
         """The stored samples as (depth, H, W, C)."""
+        if nodata is not None and page.dtype is not None and page.dtype.kind == "f":
+            with np.errstate(over="ignore"):  # For missing tiles; tifffile drops the least float.
+                page.nodata = page.dtype.type(nodata)
         stored = self._behind.get(page.index, page).asarray().reshape(-1, *page.shaped)
+        stored = stored.astype(np.uint8) if stored.dtype.kind == "b" else stored
         if page.compression == COMPRESSION.LERC and stored.dtype.kind == "f":
             _restore_nan(page, stored[0])
         shape = (-1, page.imagelength, page.imagewidth, page.shaped[0] * page.shaped[4])
@@ -59,11 +62,9 @@ class TiffStack:
         ends = (sum(s) for p in pages for s in zip(p.dataoffsets, p.databytecounts, strict=True))
         if pages and (following or max(ends) > file.size):
             raise ValueError("the file is truncated")
-        if lost := dict.fromkeys(name for page in pages for name in _tags_beyond_end(page)):
-            warn_caller(
-                f"{tiff.filehandle.path}: the file is truncated; its pixels are whole, but not its "
-                f"{', '.join(lost)}, so axes, calibration or voids may be lost"
-            )
+        for code in (code for page in pages for code in _tags_beyond_end(page)):
+            if code in tiff_header.ESSENTIAL:
+                raise ValueError(f"the file is truncated, and lacks its {tifffile.TIFF.TAGS[code]}")
 
     def _read_axes(self, tiff: tifffile.TiffFile) -> None:
         first, flags, kind = self.pages[0], tiff.flags, "plain"
@@ -101,9 +102,8 @@ class TiffStack:
                     return
             described[page.index] = entries
         self._note_hidden_pages(found)
-        if sum(s.size for s in found) != sum(
-            p.size // p.imagedepth * self.depth(p) for p in self.pages
-        ):
+        held = sum(page.size // page.imagedepth * self.depth(page) for page in self.pages)
+        if sum(series.size for series in found) != held:
             return
         if len(found) == 1:
             self.source = replace(self.source, crosswise=_crosswise(found[0]))
@@ -116,9 +116,7 @@ class TiffStack:
     def _note_hidden_pages(self, found: list[TiffPageSeries]) -> None:
         for series in found:
             if series.is_truncated:
-                if (
-                    series.dataoffset or 0
-                ) + series.nbytes > series.keyframe.parent.filehandle.size:
+                if (series.dataoffset or 0) + series.nbytes > self._bytes:
                     raise ValueError("the file is truncated")
                 self._behind[series.keyframe.index] = series
 
@@ -136,8 +134,8 @@ def _masks(listed: list[TiffPage]) -> Iterator[tuple[int, TiffPage]]:
             yield owner.index, page
 
 
-def _tags_beyond_end(page: TiffPage) -> Iterator[str]:
-    """The names of the tags whose values are cut off, which tifffile leaves out."""
+def _tags_beyond_end(page: TiffPage) -> Iterator[int]:
+    """The tags whose values are cut off, which tifffile leaves out."""
     layout, file = page.parent.tiff, page.parent.filehandle
     file.seek(page.offset)
     (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
@@ -147,7 +145,7 @@ def _tags_beyond_end(page: TiffPage) -> Iterator[str]:
     for code, kind, length, offset in struct.iter_unpack(f"{layout.byteorder}2H2{field}", entries):
         size = length * struct.calcsize(tifffile.TIFF.DATA_FORMATS.get(kind, ""))
         if size > struct.calcsize(field) and offset + size > file.size:
-            yield tifffile.TIFF.TAGS.get(code, f"tag {code}")
+            yield code
 
 
 def _restore_nan(page: TiffPage, stored: Samples) -> None:

@@ -22,12 +22,13 @@ _DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 
 def write(file: BinaryIO, name: str, pages: Pages) -> None:
     size, ifds = 0, []
     for page in pages:
-        size += page.pixels[0].numel() * (len(page.pixels) + 1) * page.bits // 8
+        width = page.pixels.itemsize if page.bits == FLOAT_BITS else page.bits // 8
+        size += page.pixels[0].numel() * (len(page.pixels) + 1) * width
         ifds.append(page.header.ifd if page.header else 0)
     big = size > _CLASSIC_TIFF_BYTES
     with tifffile.TiffWriter(file, bigtiff=big, byteorder="<", ome=False) as tiff:
         for page, header, samples in _stored_pages(pages):
-            options = tiff_header.tags_for(page, header, ifds)
+            options = tiff_header.tags_for(page, header, ifds, samples.dtype)
             _write_page(tiff, page, header, samples, options)
             if page.voids is not None and page.written_nodata is None:
                 _write_mask(tiff, as_oriented(~page.voids.any(0).numpy(), header.orientation))
