@@ -74,9 +74,7 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
             continue
         spared.append(job.source)
         if like_output and job.source.resolve() not in given:
-            note(
-                f"warning: skipped {job.source}, which has an output's name; name it to include it"
-            )
+            note(f"warning: skipped {job.source}, which is named like an output; list it by name")
         else:
             kept.append(job)
     if not kept:

@@ -166,10 +166,8 @@ class _Run:
             task = prepare(job, self.settings, recorded, self.masks, self.solver.ranges)
             if task is not None:
                 pairs = zip(task.pages, task.masks, strict=True)
-                forms = (
-                    (p.pixels.shape, p.pixels.dtype, 0 if m is None else len(m)) for p, m in pairs
-                )
-                return task, list(forms)
+                planes = ((page.pixels, 0 if mask is None else len(mask)) for page, mask in pairs)
+                return task, [(pixels.shape, pixels.dtype, count) for pixels, count in planes]
             self._finish(job, "finished earlier")
         return None, []
 
@@ -202,10 +200,10 @@ class _Run:
         complete = []
         for task, index, solved in results:
             with self._failing(task.job):
-                if solved is None or task.job in self.outcomes:
-                    task.parts.close()
-                elif task.keep(index, solved):
+                if solved and task.job not in self.outcomes and task.keep(index, solved):
                     complete.append(task)
+            if task.job in self.outcomes:
+                task.parts.close()
         return complete
 
     def _write(self, tasks: list[Task]) -> None:

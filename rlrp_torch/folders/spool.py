@@ -2,9 +2,10 @@
 
 import tempfile
 from collections.abc import Hashable
-from contextlib import ExitStack
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,35 +22,24 @@ class Spool:
 
     def __init__(self, output: Path, *, pages: int) -> None:
         self.output, self.single = output, pages == 1
-        self._held: dict[Hashable, Tensor] = {}
-        self._places: dict[Hashable, tuple[int, torch.Size, torch.dtype]] = {}
-        self._file: tempfile.SpooledTemporaryFile[bytes] | None = None
+        self._held: dict[Hashable, Tensor | int] = {}  # Each image, or its place in the file.
+        output.parent.mkdir(parents=True, exist_ok=True)
+        self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(output.parent))  # noqa: SIM115
 
     def __setitem__(self, key: Hashable, image: Tensor) -> None:
-        if self.single:
-            self._held[key] = image
-            return
-        if self._file is None:
-            folder = self.output.parent
-            folder.mkdir(parents=True, exist_ok=True)
-            self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(folder))  # noqa: SIM115
-        with errors_name(self.output), ExitStack() as on_failure:
-            on_failure.callback(self.close)
-            self._places[key] = self._file.seek(0, 2), image.shape, image.dtype
-            self._file.write(image.contiguous().numpy().data)
-            self._file.flush()
-            on_failure.pop_all()
+        self._held[key] = image if self.single else self._file.seek(0, 2)
+        if not self.single:
+            with errors_name(self.output):
+                np.save(self._file, image.contiguous().numpy())
+                self._file.flush()
 
     def __getitem__(self, key: Hashable) -> Tensor:
-        if self._file is None:
-            return self._held[key]
-        offset, shape, dtype = self._places[key]
-        image = torch.empty(shape, dtype=dtype)
-        self._file.seek(offset)
-        self._file.readinto(image.numpy().data)
-        return image
+        if isinstance(held := self._held[key], Tensor):
+            return held
+        self._file.seek(held)
+        return torch.from_numpy(np.load(self._file))
 
     def close(self) -> None:
         self._held.clear()
-        if self._file is not None:
+        with suppress(OSError):  # A write that failed would fail again.
             self._file.close()

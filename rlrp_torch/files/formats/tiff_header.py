@@ -1,6 +1,5 @@
 """The tags of a TIFF page that are carried to a file made from it."""
 
-import json
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,7 +22,6 @@ _NOTES = (269, 271, 272, 285, 297, 306, 315, 33432, 34118, 34680, 34682)
 # the colour profile and ImageJ's lookup tables.
 ESSENTIAL = (DESCRIPTION, GDAL_METADATA, GDAL_NODATA, *_GEOREFERENCE, 282, 283, 320, 34675, 50839)
 _RAW_TYPES = (DATATYPE.BYTE, DATATYPE.ASCII, DATATYPE.UNDEFINED)
-_IMAGEJ_EXTRAS = ("Info", "Labels", "Ranges", "LUTs", "ROI", "Overlays", "Properties")
 _UNITS_AN_INCH: dict[int, float] = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54}
 
 
@@ -99,15 +97,6 @@ def header_of(page: TiffPage, source: TiffSource, description: bytes, white: flo
 
 def georeference_of(page: TiffPage, white: float) -> Header:
     return Header(white=white, georeference=_copied(page, _GEOREFERENCE))
-
-
-def imagej_extras(tiff: tifffile.TiffFile) -> dict[str, Any]:
-    metadata = tiff.imagej_metadata or {}
-    return {key: metadata[key] for key in _IMAGEJ_EXTRAS if key in metadata}
-
-
-def shaped_description(entries: dict[str, Any]) -> bytes:
-    return json.dumps({key: entries[key] for key in entries if key != "truncated"}).encode()
 
 
 def text_of(page: TiffPage, code: int, index: int = 0) -> bytes:

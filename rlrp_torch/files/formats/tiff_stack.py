@@ -20,6 +20,7 @@ from rlrp_torch.files.picture import Samples
 _MICROSCOPES = {"lsm", "stk", "fluoview", "sis", "scanimage"}
 # Their descriptions would make readers look for tags and pyramids that an output lacks.
 _VENDORS = {*_MICROSCOPES, "svs", "scn", "qpi", "bif", "ndpi", "philips", "avs", "indica"}
+_IMAGEJ_EXTRAS = ("Info", "Labels", "Ranges", "LUTs", "ROI", "Overlays", "Properties")
 
 
 class TiffStack:
@@ -73,11 +74,12 @@ class TiffStack:
             kind, self.descriptions = "ome", {first.index: texts[0]}
         elif "imagej" in flags:
             self._note_hidden_pages(tiff.series)
-            if (tiff.imagej_metadata or {}).get("images", 1) > self._count() * first.shaped[0]:
+            listed = tiff.imagej_metadata or {}
+            if listed.get("images", 1) > self._count() * first.shaped[0]:
                 raise ValueError("the file is truncated, or lacks pages that ImageJ lists")
             text = next((text for text in texts if text.startswith(b"ImageJ=")), b"")
             kind, self.descriptions = "imagej", {first.index: text}
-            self.source = replace(self.source, imagej_extras=tiff_header.imagej_extras(tiff))
+            self.source.imagej_extras.update({k: listed[k] for k in _IMAGEJ_EXTRAS if k in listed})
         elif flags & {"shaped", *_MICROSCOPES}:
             self._describe(tiff)
             kind = "shaped" if self.descriptions else kind
@@ -97,7 +99,7 @@ class TiffStack:
             if (page.shaped_description or "").startswith("{"):
                 entries = json.loads(page.shaped_description or "")
                 # Programs that crop or split a file copy its description as it was.
-                hidden = series.is_truncated and not entries.get("truncated")
+                hidden = not entries.pop("truncated", False) and series.is_truncated
                 if hidden or tuple(entries["shape"]) != series.shape:
                     return
             described[page.index] = entries
@@ -111,7 +113,7 @@ class TiffStack:
             self.has_alpha = "S" in found[0].axes
         first = self.pages[0]
         if first.imagedepth > 1 or list(described.values()) != [{"shape": list(first.shape)}]:
-            self.descriptions = {i: tiff_header.shaped_description(e) for i, e in described.items()}
+            self.descriptions = {i: json.dumps(each).encode() for i, each in described.items()}
 
     def _note_hidden_pages(self, found: list[TiffPageSeries]) -> None:
         for series in found:
