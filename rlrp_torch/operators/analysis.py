@@ -158,6 +158,10 @@ def _fill_holes(values: Tensor, known: Tensor) -> Tensor:
     if max(values.shape[-2:]) == 1:
         return values
     window = [min(side, 2) for side in values.shape[-2:]]
-    total, share = (avg_pool2d(x, window, ceil_mode=True) for x in (values * known, known))
+    # ONNX would otherwise count the part of a window that overhangs an odd side.
+    total, share = (
+        avg_pool2d(x, window, ceil_mode=True, count_include_pad=False)
+        for x in (values * known, known)
+    )
     coarse = _fill_holes(total / share.clamp_min(0.25), (share > 0).to(known.dtype))
     return torch.lerp(interpolate(coarse, values.shape[-2:], mode="bilinear"), values, known)

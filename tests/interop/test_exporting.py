@@ -7,6 +7,7 @@ from examples import noisy, operator_of, scene
 
 import rlrp_torch as rl
 from rlrp_torch._support.tensors import has_values
+from rlrp_torch.operators import first_guess
 
 WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
 
@@ -52,6 +53,20 @@ def test_an_unrolled_solver_runs_in_onnxruntime():
     assert parts.texture.abs().max() > 0.01
     for ours, theirs in zip(found, (parts.cartoon, parts.texture), strict=True):
         torch.testing.assert_close(torch.from_numpy(ours), theirs, atol=1e-4, rtol=0)
+
+
+class FirstGuess(rl.Method):
+    def split(self, observed, operator):
+        return rl.Decomposition.of(first_guess(operator, observed), 0 * observed)
+
+
+def test_holes_are_filled_alike_in_onnxruntime_where_a_side_halves_to_an_odd_one():
+    runtime = pytest.importorskip("onnxruntime")
+    image, mask = torch.rand(1, 1, 16, 18), rl.Mask(torch.rand(16, 18) < 0.4)
+    model = torch.onnx.export(rl.export(FirstGuess(), image, mask), verbose=False).model_proto
+    session = runtime.InferenceSession(model.SerializeToString())
+    filled, _ = session.run(None, {"observed": image.numpy()})
+    torch.testing.assert_close(torch.from_numpy(filled), FirstGuess()(image, mask).cartoon)
 
 
 class Routed(rl.Method):
