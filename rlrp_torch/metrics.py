@@ -1,7 +1,7 @@
 """Quality measures. Each takes two images or batches, and returns one value an image, shape (N,).
 
 An image is a file, or whatever `decompose` takes. The pages of a file are a batch. Pixels that are
-missing from either image, do not count, and nor do those where `known`, (H, W) or with its
+missing from either image do not count, and nor do those where `known`, (H, W) or with its
 channels first, is false.
 """
 
@@ -14,16 +14,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rlrp_torch._support.tensors import has_values, widest_float
-from rlrp_torch._support.warning import warn_caller
+from rlrp_torch._support.checks import check_weight
+from rlrp_torch._support.tensors import may_look, widest_float
 from rlrp_torch.core.arrays import as_planes
 from rlrp_torch.core.inputs import as_float
-from rlrp_torch.core.ranges import supposed_white, type_white, white_beside
+from rlrp_torch.core.ranges import type_white, white_beside
 from rlrp_torch.files.reading import Reading
 
 SSIM_WINDOW = 11
 _SSIM_SIGMA, _K1, _K2 = 1.5, 0.01, 0.03  # As Wang, Bovik, Sheikh and Simoncelli chose them.
-_SAMPLED_SIDE = 64
+# Noise and ringing overshoot a white of 1, and a small share of outliers may lie anywhere.
+_OVERSHOOT, _OUTLIERS = 8, 0.01
 
 
 class _Pair(NamedTuple):
@@ -43,15 +44,23 @@ class _Pair(NamedTuple):
     def power(self, values: Tensor) -> Tensor:
         return self.mean(values.square()).flatten()
 
-    def peak(self, given: float | None) -> float:
+    def peak(self, given: float | None) -> float | Tensor:
         """The range of the images as they are held here."""
         if given is not None:
+            check_weight("peak", given)
             return given / self.white if self.white and given > 1 else given
-        if self.white is None and self.clean.is_cpu and has_values(self.clean):
-            step = max(min(self.clean.shape[-2:]) // _SAMPLED_SIDE, 1)
-            if (white := supposed_white(self.clean[..., ::step, ::step])) != 1:
-                warn_caller(f"the score takes 1 as white; if that is {white:.0f}, pass it as peak")
-        return 1.0
+        if self.white is not None:
+            return 1.0
+        bright = self.clean.abs() > _OVERSHOOT
+        unknown = bright.sum() > _OUTLIERS * (self.clean != 0).sum()
+        unknown = unknown | (bright & (self.estimate.abs() > _OVERSHOOT)).any()
+        if may_look(unknown) and unknown:
+            raise ValueError(
+                f"the image holds floats above {_OVERSHOOT}, so its white is hardly 1; "
+                "pass its range as peak, such as peak=255"
+            )
+        # To raise an error on another device, each call would have to wait for it.
+        return torch.where(unknown, torch.nan, 1).to(self.clean.dtype)
 
 
 def snr(
@@ -80,6 +89,7 @@ def psnr(
 
     `peak` is by default the white of an integer type or of a file, and 1 for an array of floats.
     For those that have a white, a peak above 1 is a stored value, and any other a share of white.
+    Floats far above 1 need a `peak`: without it they are an error on the CPU, and elsewhere NaN.
 
     Example:
         >>> round(rl.psnr(torch.ones(16, 16), torch.full((16, 16), 0.9)).item())

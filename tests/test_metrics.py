@@ -80,9 +80,33 @@ def test_scores_take_what_decompose_takes():
         assert [score(*pair, **options).item() for score in (psnr, ssim)] == expected
 
 
-def test_floats_that_seem_to_reach_255_keep_a_peak_of_1_with_a_warning():
-    with pytest.warns(UserWarning, match="if that is 255, pass it as peak"):
-        assert psnr(torch.full((4, 4), 200.0), torch.full((4, 4), 190.0)) == -20
+@pytest.mark.parametrize("score", [psnr, ssim, part_psnr])
+def test_floats_that_reach_255_need_a_peak(score):
+    clean, estimate = torch.rand(2, 16, 16)
+    stars = torch.where(torch.arange(256).view(16, 16) == 7, 255, 3 * clean)
+    for pair in [(255 * clean, 255 * estimate), (255 * clean, estimate), (stars, stars + estimate)]:
+        with pytest.raises(ValueError, match="peak=255"):
+            score(*pair)
+    scaled = score(255 * clean, 255 * estimate, peak=255)
+    torch.testing.assert_close(scaled, score(clean, estimate), atol=1e-4, rtol=0)
+    with pytest.raises(ValueError, match="peak must be positive"):
+        score(clean, estimate, peak=0)
+
+
+def test_where_an_error_would_need_a_wait_they_score_nan(monkeypatch):
+    clean, estimate = torch.rand(2, 3, 1, 16, 16)
+    expected = psnr(clean, estimate)
+    torch.testing.assert_close(torch.vmap(psnr)(clean, estimate)[:, 0], expected)
+    monkeypatch.setattr("rlrp_torch._support.tensors._CPU_ROUTE", ())
+    assert torch.equal(psnr(clean, estimate), expected)
+    assert psnr(255 * clean, 255 * estimate).isnan().all()
+
+
+def test_unclipped_outliers_need_no_peak():
+    clean = torch.rand(64, 64)
+    noisy = clean + torch.empty(64, 64).cauchy_(sigma=0.05)
+    assert noisy.max() > 8
+    assert psnr(clean, noisy) == psnr(noisy, clean) == psnr(clean, noisy, peak=1)
 
 
 def test_missing_pixels_do_not_count():

@@ -16,6 +16,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
+from rlrp_torch.core.ranges import supposed_white
 from rlrp_torch.core.result import Decomposition, as_result
 from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.models import HEADER_KEY, load_model, model_header, parse_header
@@ -204,10 +205,11 @@ class TrainingModule(LightningModule):
         }
         # A black crop or a noiseless input has an infinite SNR.
         scores = {k: v.clamp(-_DECIBEL_LIMIT, _DECIBEL_LIMIT) for k, v in decibels.items()}
+        white = supposed_white(batch.clean)
         if min(batch.clean.shape[-2:]) >= SSIM_WINDOW:
-            scores["ssim"] = ssim(batch.clean, parts.restored)
+            scores["ssim"] = ssim(batch.clean, parts.restored, peak=white)
         if self._logs_cartoon and batch.has_parts.any():
-            score = part_psnr(batch.cartoon, parts.cartoon)[batch.has_parts]
+            score = part_psnr(batch.cartoon, parts.cartoon, peak=white)[batch.has_parts]
             scores["cartoon_psnr"] = score.clamp(max=_DECIBEL_LIMIT)
         for name, score in scores.items():
             log(f"{stage}/{name}", score.mean(), batch_size=len(score))
