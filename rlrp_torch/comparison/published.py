@@ -33,8 +33,8 @@ def _forms(stem: Path, part: str) -> Iterator[Path]:
 class PublishedPictures:
     """The pictures that a folder has for one degradation.
 
-    They lie in a subfolder of its name. The folder itself answers for the `only` degradation of a
-    comparison, or else for clean images.
+    They lie in a subfolder of its name. The folder itself answers for clean images, and for the
+    `only` degradation of a comparison if its pictures are said to be restorations.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class PublishedPictures:
     ) -> None:
         self.part, self.reading = published.part, reading
         own = [each for each in published.folder.iterdir() if each.name == degradation]
-        self.answers_any = bool(own) or only
+        self.answers_any, self.is_stated = bool(own) or only, bool(own or published.part)
         names = dict.fromkeys(subject.source.name for subject in subjects)
         self.stems = {name.with_suffix("") for name in names}
         aliases = [form for stem in self.stems for part in _WORDS for form in _forms(stem, part)]
@@ -66,13 +66,19 @@ class PublishedPictures:
             raise UnsupportedOperatorError(f"{self.files.source} has no subfolder for it")
         name = case.subject.source.name
         files = {part: file for part in _WORDS if (file := self._named(name, part))}
+        if not (case.is_clean or self.is_stated or "restored" in files):
+            raise ValueError(
+                f"{self.files.source} may hold the parts of clean images or restorations; for "
+                "parts, compare with the degradation none, and put restorations in a subfolder "
+                "called restored"
+            )
         if not files.keys() & {"cartoon", "restored"}:
             files[self.part or ("cartoon" if case.is_clean else "restored")] = self.files.of(name)
         if not case.is_clean and not self._warned:
             self._warned = True
             warn_caller(
-                f"the pictures in {self.files.source} were not made from this run's observations; "
-                "if they are the parts of clean images, compare with the degradation none"
+                f"the pictures in {self.files.source} were not made from this run's observations, "
+                "so their noise was another draw"
             )
         parts, white = {}, None
         # A texture is too faint to show its range, so it comes last and takes that of the others.

@@ -116,6 +116,16 @@ def test_a_folder_is_cropped_alike_and_answers_only_for_what_it_has():
     assert mild.snr > 100 and mild.correlation is None and heavy.status == "unsupported"
 
 
+def test_parts_of_clean_images_are_not_scored_as_restorations():
+    rl.write_image("theirs/wall.png", CARTOON)
+    (cell,) = rl.compare("theirs", IMAGES, pictures=0).select(method="theirs")
+    assert cell.snr is None and "the degradation none" in cell.error
+    rl.write_image("stated/restored/wall.png", IMAGES["wall"][0])
+    with pytest.warns(UserWarning, match="another draw"):
+        (cell,) = rl.compare("stated", IMAGES, pictures=0).select(method="stated")
+    assert cell.snr > 100
+
+
 def test_an_image_that_is_named_like_a_part_is_not_taken_for_one():
     images = dict.fromkeys(("wall", "wall_texture"), IMAGES["wall"])
     for name in images:
