@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         "--boundary",
         choices=["reflect", "periodic", "free"],
         help="what lies beyond the edges, for the blur and the solver; free for a real blur, "
-        "which drew light from outside the frame (default: reflect)",
+        "which drew light from outside the frame (default: reflect, or free for a dark border)",
     )
     add("--noise", type=float, metavar="LEVEL", help="where white is 1 (default: estimated)")
     add(

@@ -1,27 +1,39 @@
-"""A warning for an image that was blurred with zeros beyond its frame, as by MATLAB's conv2.
+"""The boundary of a blur that states none.
 
-Its border is dark. A method that mirrors or wraps the image takes that for an edge to sharpen.
+An image that was blurred with zeros beyond its frame, as by MATLAB's conv2, has a dark border.
+A method that mirrors the image would take that for an edge to sharpen.
 """
+
+import copy
 
 import torch
 from torch import Tensor
 
 from rlrp_torch._support.tensors import has_values
-from rlrp_torch._support.warning import warn_caller
-from rlrp_torch.operators import Blur, Mask, Operator, known_pixels
+from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator, known_pixels
 from rlrp_torch.operators.compose import stages_of
 
 _LEAST_LOSS = 0.05  # A side from which the blur takes a smaller share of the light tells nothing.
-_AGREEING = 0.8  # The share of the expected loss on sides that show it. A black side has none.
+_AGREEING = 0.6  # The share of the expected loss on sides that show it. A black side has none.
 
 
-def warn_of_dark_border(observed: Tensor, operator: Operator) -> None:
-    """Warn if most images of a batch fade towards their sides as much as zeros would make them."""
-    blurs = [stage for stage in stages_of(operator) if not isinstance(stage, Mask)]
-    blur = blurs[0] if len(blurs) == 1 else None
-    if not isinstance(blur, Blur) or blur.boundary == "free" or not has_values(observed):
-        return
-    images, kernel = observed.detach(), blur.kernel_for(observed).detach()
+def with_boundary(operator: Operator, observed: Tensor) -> Operator:
+    """The operator with its blur's "auto" settled, so that no tile or inner solve asks again.
+
+    A free boundary suits every image, so one dark border decides for its batch.
+    """
+    stages = stages_of(operator)
+    blur, *others = [stage for stage in stages if not isinstance(stage, Mask | Identity)] or [None]
+    if others or not isinstance(blur, Blur) or blur.boundary != "auto" or not has_values(observed):
+        return operator
+    dark = _darkens(observed.detach(), blur.kernel_for(observed).detach(), operator).any()
+    settled = copy.copy(blur)
+    settled.boundary = "free" if dark else "reflect"
+    return settled if operator is blur else Compose(*(settled if s is blur else s for s in stages))
+
+
+def _darkens(images: Tensor, kernel: Tensor, operator: Operator) -> Tensor:
+    """Whether each image fades towards its sides as much as zeros beyond them would make it."""
     known = known_pixels(operator, images)
     known = torch.ones_like(images[:1, :1], dtype=torch.bool) if known is None else known
     sides = []
@@ -34,11 +46,7 @@ def warn_of_dark_border(observed: Tensor, operator: Operator) -> None:
         sides.append(_fading(*lines, -1, -1 - centre, taps[..., :centre].sum(-1)))
     expected, found = (torch.stack(each) for each in zip(*sides, strict=True))
     shown = expected.abs() * ((found - expected).abs() < expected.abs() / 2)
-    if (shown.sum(0) > _AGREEING * expected.abs().sum(0)).float().mean() > 0.5:
-        warn_caller(
-            "the image darkens towards its frame, as if it had been blurred with zeros beyond it; "
-            'pass boundary="free" to the blur, or --boundary free, or its border will be spoilt'
-        )
+    return shown.sum(0) > _AGREEING * expected.abs().sum(0)
 
 
 def _fading(

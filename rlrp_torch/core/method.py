@@ -10,17 +10,22 @@ from torch import Tensor
 
 from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.devices import beside
-from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import keep_freed_memory
-from rlrp_torch.core.borders import warn_of_dark_border
+from rlrp_torch.core.borders import with_boundary
 from rlrp_torch.core.inputs import as_batch, as_operator, measured, unbatched
 from rlrp_torch.core.overflow import checked_result, refuse_extreme_values
 from rlrp_torch.core.residual import pending_residual
 from rlrp_torch.core.result import Decomposition, as_result
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.operators import Identity, Operator
+from rlrp_torch.operators import Identity, Mask, Operator, is_built_in
 from rlrp_torch.operators.canvas import Canvas
+from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.prepared import on_device_of
+
+_MADE_FREE = (
+    "The image darkens towards its frame, so it is solved with a free boundary, on a larger "
+    'canvas. To solve the frame alone, give the blur boundary="reflect".'
+)
 
 
 class Method(Configured):
@@ -46,15 +51,18 @@ class Method(Configured):
     ) -> Decomposition:
         """Decompose (H, W), (C, H, W) or (N, C, H, W) images that were seen through `operator`."""
         if operator is None:
-            _warn_of_dropped_operator(options.get("warm_start"))
+            _refuse_dropped_operator(options.get("warm_start"))
         operator = as_operator(operator)
         batch, method = as_batch(observed), self
         if not torch.compiler.is_compiling():
             keep_freed_memory()
             operator = on_device_of(operator, batch)
             method = beside(self, batch) if self.follows_image else self
+        for stage in stages_of(operator):
+            if isinstance(stage, Mask) and is_built_in(operator):
+                stage.refuse_if_inverted(batch)
         batch = measured(batch, operator)
-        warn_of_dark_border(batch, operator)
+        given, operator = operator, with_boundary(operator, batch)
         if "warm_start" in options:
             options["warm_start"] = as_result(options["warm_start"])
         canvas = None if self.delegates_boundary else Canvas.needed_by(operator)
@@ -64,8 +72,10 @@ class Method(Configured):
             else:
                 parts = method.split(*canvas.problem(batch, operator), **_on(canvas, options))
                 parts = as_result(parts).map(canvas.crop)
-        except (ValueError, torch.linalg.LinAlgError):
+        except (ValueError, torch.linalg.LinAlgError) as error:
             refuse_extreme_values(batch, self)
+            if canvas is not None and operator is not given:
+                error.add_note(_MADE_FREE)
             raise
         dtype = observed.dtype if observed.is_floating_point() else torch.float32
         as_given = partial(unbatched, dim=observed.dim(), dtype=dtype)
@@ -77,9 +87,9 @@ class Method(Configured):
         raise NotImplementedError(f"{type(self).__name__} must define split(observed, operator)")
 
 
-def _warn_of_dropped_operator(warm_start: Any) -> None:
+def _refuse_dropped_operator(warm_start: Any) -> None:
     if not isinstance(earlier := getattr(warm_start, "operator", None), Identity | None):
-        warn_caller(
+        raise ValueError(
             f"the warm start was made with a {type(earlier).__name__}, but this call has no "
             "operator: pass state.operator after the image, or rl.operators.Identity() for none"
         )

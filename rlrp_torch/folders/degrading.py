@@ -25,7 +25,7 @@ from rlrp_torch.noise.kinds import as_generator
 from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel
-from rlrp_torch.operators.mistakes import warn_of_kernel
+from rlrp_torch.operators.mistakes import check_kernel
 from rlrp_torch.simulation.degradation import RANDOM, Degradation
 from rlrp_torch.simulation.units import white_for
 
@@ -75,7 +75,7 @@ def _recipe(settings: DegradeSettings) -> tuple[Degradation, bool | None]:
             clip = recipe.clip
     if recipe.blur is not None and not _is_drawn(recipe.blur):
         # A bad kernel is then one message, not one for each file.
-        warn_of_kernel(blur_kernel(recipe.blur), f"the kernel {recipe.blur}")
+        check_kernel(blur_kernel(recipe.blur), f"the kernel {recipe.blur}")
     return recipe, clip
 
 

@@ -10,7 +10,7 @@ from rlrp_torch.files.partners import Partners
 from rlrp_torch.folders.jobs import Job
 from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import tensor_digest
-from rlrp_torch.operators.mistakes import warn_of_mask
+from rlrp_torch.operators.mistakes import check_mask
 
 
 class MaskFinder:
@@ -51,6 +51,8 @@ class MaskFinder:
         elif known is not None and known.shape[1:] != pixels.shape[1:]:
             sizes = (f"{each.shape[2]} × {each.shape[1]}" for each in (pixels, known))
             raise ValueError(" pixels, but its mask has ".join(sizes))
+        elif known is not None:
+            check_mask(known, pixels, f"{'omit' if self.invert else 'pass'} --invert-mask")
         if own is not None:
             known = own if known is None else known & own
         if not pixels.sum().isfinite():
@@ -65,8 +67,6 @@ class MaskFinder:
             raise ValueError(
                 f"the mask {path} hides every pixel; white is known, or with --invert-mask black"
             )
-        remedy = f"{'omit' if self.invert else 'pass'} --invert-mask"
-        warn_of_mask(known, f"the mask {path}", remedy)
         return known, tensor_digest(known)
 
 

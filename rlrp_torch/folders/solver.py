@@ -26,7 +26,7 @@ from rlrp_torch.files.reading import Reading
 from rlrp_torch.folders.report import file_digest
 from rlrp_torch.folders.settings import CallOptions, DecomposeSettings, SolverOptions
 from rlrp_torch.operators import Blur
-from rlrp_torch.operators.mistakes import warn_of_kernel
+from rlrp_torch.operators.mistakes import check_kernel
 from rlrp_torch.solvers.automatic import Automatic
 from rlrp_torch.unrolled.by_name import SHIPPED, load_method
 
@@ -82,8 +82,8 @@ class FolderSolver:
         self.blur = None
         if asked.blur is not None:
             kernel = blur_kernel(asked.blur).to(self.device)
-            warn_of_kernel(kernel, f"the kernel {asked.blur}")
-            self.blur = Blur(kernel, boundary=asked.boundary or "reflect")
+            check_kernel(kernel, f"the kernel {asked.blur}")
+            self.blur = Blur(kernel, boundary=asked.boundary or "auto")
         for name in asked.given(CallOptions):
             if not can_be_told(self.method, name):
                 raise ValueError(f"--model {asked.model} cannot be told the {name}; omit --{name}")

@@ -17,7 +17,7 @@ from rlrp_torch._support.tensors import (
 )
 from rlrp_torch._support.warning import called_by_user
 from rlrp_torch.operators.base import BuiltIn, fit_planes
-from rlrp_torch.operators.mistakes import warn_of_kernel
+from rlrp_torch.operators.mistakes import check_kernel
 
 BLUR_BOUNDARIES = ("reflect", "periodic", "free")
 
@@ -32,6 +32,8 @@ class Blur(BuiltIn):
     an `nn.Parameter` to learn it. "reflect" mirrors the image about its outer edge (b a | a b),
     and "periodic" wraps it. "free" tells a method that the light from beyond the frame is unknown,
     as it is in a photograph; `A`, which is given no more than the frame, then mirrors.
+    "auto" is "reflect", but becomes "free" for an image that was blurred with zeros around it.
+    A kernel in FFT layout, or on a constant background, is refused.
 
     Example:
         >>> rl.Blur(torch.tensor([[0.25, 0.5, 0.25]])).A(torch.tensor([[0.0, 4, 0, 0]]))
@@ -40,9 +42,9 @@ class Blur(BuiltIn):
 
     kernel: Tensor
 
-    def __init__(self, kernel: Any, *, boundary: str = "reflect") -> None:
+    def __init__(self, kernel: Any, *, boundary: str = "auto") -> None:
         super().__init__()
-        check_choice("boundary", boundary, BLUR_BOUNDARIES)
+        check_choice("boundary", boundary, ("auto", *BLUR_BOUNDARIES))
         self.boundary = boundary
         if isinstance(kernel, str):
             raise TypeError(f"kernel must hold numbers: pass rl.blur_kernel({kernel!r})")
@@ -55,8 +57,9 @@ class Blur(BuiltIn):
             raise ValueError("kernel has entries that are NaN or infinite")
         if has_values(kernel) and not kernel.flatten(-2).any(-1).all():
             raise ValueError("kernel is all zeros, so nothing of the image is observed")
-        if has_values(kernel) and called_by_user():
-            warn_of_kernel(kernel)
+        # A kernel that is being learned may pass through any shape.
+        if has_values(kernel) and called_by_user() and not kernel.requires_grad:
+            check_kernel(kernel)
         if isinstance(kernel, nn.Parameter):
             self.kernel = kernel
         else:

@@ -62,7 +62,8 @@ class Canvas:
         if isinstance(stage, Mask):
             return Mask(self.pad(stage.known, value=1))
         if isinstance(stage, Blur) and stage.boundary != "periodic":
-            return Blur(stage.kernel)  # What it mirrors at the canvas's edge misses the frame.
+            # What it mirrors at the canvas's edge misses the frame.
+            return Blur(stage.kernel, boundary="reflect")
         raise UnsupportedOperatorError(
             "only masks and blurs that are not periodic can act before a blur with a free boundary"
         )

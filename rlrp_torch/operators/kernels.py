@@ -9,7 +9,7 @@ from torch import Tensor
 from rlrp_torch._support.amounts import Amount, bounds, draw, parse_amount
 
 KERNEL_FORMS = "mean:SIZE, gaussian:SIGMA, disk:RADIUS, motion:LENGTH:DEGREES or shake:SIZE:SEED"
-_LARGEST = 500
+MAX_NAMED_SIZE = 500
 _SHAKE_SEEDS = (0.0, 1e7)
 
 
@@ -36,6 +36,20 @@ def named_kernel(text: str, *, generator: torch.Generator | None = None) -> Tens
     return kernel / kernel.sum()
 
 
+def normalised(weights: Tensor, source: str) -> Tensor:
+    """(h, w) or (C, h, w) weights as float32 kernels that sum to one; as one if all are alike."""
+    planes = weights.double().reshape(-1, *weights.shape[-2:])
+    # A grey kernel may be saved in any tint, such as pure green.
+    lit = planes[planes.flatten(1).any(1)]
+    shapes = lit / lit.sum((1, 2), keepdim=True)
+    if not len(lit) or (shapes - shapes.mean(0)).abs().max() <= 0.01 * shapes.max():
+        planes = planes.sum(0, keepdim=True)
+    for plane in planes:
+        if not 1e-6 * plane.abs().sum() < (total := float(plane.sum())) < math.inf:
+            raise ValueError(f"{source}: a blur must have a positive, finite sum, not {total:g}")
+    return (planes / planes.sum((1, 2), keepdim=True)).float().squeeze(0)
+
+
 def parse_kernel_name(text: str) -> tuple[Callable[..., Tensor], list[Amount]]:
     """Check a kernel's name, and return its maker and the maker's arguments."""
     name, *numbers = text.strip().lower().split(":")
@@ -45,8 +59,10 @@ def parse_kernel_name(text: str) -> tuple[Callable[..., Tensor], list[Amount]]:
     amounts = [parse_amount(number, f"each number in the blur {text!r}") for number in numbers]
     amounts += defaults[len(amounts) :]
     low, high = bounds(amounts[0])
-    if not 0 < low <= high <= _LARGEST:
-        raise ValueError(f"the size of the blur {text!r} must be above 0 and at most {_LARGEST}")
+    if not 0 < low <= high <= MAX_NAMED_SIZE:
+        raise ValueError(
+            f"the size of the blur {text!r} must be above 0 and at most {MAX_NAMED_SIZE}"
+        )
     return make, amounts
 
 
@@ -79,7 +95,7 @@ def _motion(length: float, degrees: float) -> Tensor:
 
 def _shake(size: float, seed: float) -> Tensor:
     """The path of a trembling hand, which bends and lingers, with its mean at the centre."""
-    generator = torch.Generator().manual_seed(int(seed))
+    generator = torch.Generator().manual_seed(int(seed) % 2**64)
     reach = max(size - 1, 0) / 2
     time = torch.linspace(0, 1, 64 + 16 * math.ceil(size), dtype=torch.float32)
     harmonics = torch.arange(9, dtype=torch.float32)[:, None]

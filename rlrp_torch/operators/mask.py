@@ -9,7 +9,7 @@ from torch import Tensor
 from rlrp_torch._support.tensors import has_values, select_images
 from rlrp_torch._support.warning import called_by_user
 from rlrp_torch.operators.base import BuiltIn, fit_planes
-from rlrp_torch.operators.mistakes import warn_of_mask
+from rlrp_torch.operators.mistakes import check_mask, keeps_few
 
 
 class Mask(BuiltIn):
@@ -23,6 +23,7 @@ class Mask(BuiltIn):
     """
 
     known: Tensor
+    doubtful = False  # Found once, so that a call with any other mask need not wait for a GPU.
 
     def __init__(self, known: Any) -> None:
         super().__init__()
@@ -35,7 +36,7 @@ class Mask(BuiltIn):
                 raise ValueError("known must be boolean or two-valued (0/1); try known > 0.5")
             known = levels != 0
         if has_values(known) and called_by_user():
-            warn_of_mask(known, "the mask", "invert it (--invert-mask): true means observed")
+            self.doubtful = keeps_few(known)
         self.register_buffer("known", known)
 
     @classmethod
@@ -56,6 +57,10 @@ class Mask(BuiltIn):
                 f"but the image is {tuple(images.shape[-2:])}"
             )
         return fit_planes(self.known, images, "the mask (known)").to(images.device)
+
+    def refuse_if_inverted(self, observed: Tensor) -> None:
+        if self.doubtful and has_values(observed):
+            check_mask(self.known_for(observed), observed, "invert it, as true means observed")
 
     def A(self, x: Tensor) -> Tensor:
         return torch.where(self.known_for(x), x, 0)

@@ -14,12 +14,13 @@ from torch.nn import functional as F
 from rlrp_torch._support.amounts import Amount, amount_text, bounds, draw, parse_amount
 from rlrp_torch._support.checks import check_choice
 from rlrp_torch.files.images import read_mask
-from rlrp_torch.files.kernels import is_typed_kernel, parse_kernel, read_kernel
+from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.noise.kinds import add_noise, as_generator, check_noise, noise_kind
 from rlrp_torch.noise.shaping import level_map, resized_noise, shared_noise
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel, parse_kernel_name
+from rlrp_torch.operators.mistakes import check_kernel
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.jpeg import through_jpeg
 from rlrp_torch.simulation.random_noise import LEVELS, random_noise
@@ -323,7 +324,7 @@ def _kernels(blur: str, count: int, generator: torch.Generator) -> Tensor:
     if blur == RANDOM:
         kernels = [random_kernel(Dice(generator)) for _ in range(count)]
     elif not is_kernel_name(blur):
-        return parse_kernel(blur, source="the blur") if is_typed_kernel(blur) else read_kernel(blur)
+        return check_kernel(blur_kernel(blur), f"the kernel {blur}")
     elif any(isinstance(amount, tuple) for amount in parse_kernel_name(blur)[1]):
         kernels = [named_kernel(blur, generator=generator) for _ in range(count)]
     else:

@@ -235,20 +235,17 @@ def test_a_free_boundary_reaches_the_blur(rlrp, photos):
     [
         ("--blur corners.npy", "corners.npy has its weight in the corners"),
         ("--blur raised.npy", "raised.npy stands on a pedestal"),
-        (
-            "--mask holes.npy",
-            "holes.npy hides 96.9% of the image; if it marks the holes, pass --inv",
-        ),
+        ("--mask holes.npy", "96.9% of the picture, and seems to mark its holes; pass --invert"),
     ],
 )
-def test_kernels_and_masks_that_people_get_wrong_are_named_once(rlrp, photos, flags, cause):
-    photos("in/a.png", "in/b.png")
+def test_kernels_and_masks_that_people_get_wrong_are_refused(rlrp, photos, flags, cause):
+    photos("in/a.png")
     spot = np.pad(rl.blur_kernel("gaussian:1"), 4)
     np.save("corners.npy", np.fft.ifftshift(spot))
     np.save("raised.npy", spot + 0.01)
     np.save("holes.npy", np.eye(24, 32))
-    (line,) = rlrp(f"decompose in -q -o out --tol 0 --max-iter 1 {flags}").err.splitlines()
-    assert cause in line
+    (line,) = rlrp(f"decompose in -q -o out --tol 0 --max-iter 1 {flags}", 1).err.splitlines()
+    assert cause in line and not Path("out/a.cartoon.png").exists()
 
 
 def test_the_figure_of_counts_on_a_large_offset_is_stretched(rlrp):

@@ -94,7 +94,7 @@ def test_parts_stay_bounded_however_a_weight_changes_between_layers(kind, name):
 def test_a_warm_start_does_not_lose_its_operator_in_silence():
     layer, solver = rl.PDHGLayer(), rl.ADMM(**WEIGHTS, tol=0, max_iter=1)
     state = layer(layer.start(noisy(), operator_of("mask", (16, 16))))
-    with pytest.warns(UserWarning, match="made with a Mask"):
+    with pytest.raises(ValueError, match="made with a Mask"):
         solver(state.observed, warm_start=state)
     for operator in (state.operator, rl.operators.Identity()):
         solver(state.observed, operator, warm_start=state)
