@@ -135,11 +135,11 @@ def ssim(
     height, width = pair.clean.shape[-2:]
     if min(height, width) < SSIM_WINDOW:
         raise ValueError(f"SSIM needs at least {SSIM_WINDOW} pixels a side, got {height} × {width}")
-    peak = pair.peak(peak)
+    unit = pair.peak(peak)
     # A variance is a small difference of large squares, so the offset goes first.
     x, y = (images.to(widest_float(images)) for images in pair[:2])
     offset = pair.mean(x, (2, 3)).nan_to_num()
-    x, y = (x - offset) / peak, (y - offset) / peak
+    x, y = (x - offset) / unit, (y - offset) / unit
     inside = None if pair.known is None else pair.known.to(x.dtype)
     weight = 1 if inside is None else _windowed(inside).clamp_min(1e-12)
 
@@ -149,7 +149,7 @@ def ssim(
     mean_x, mean_y = local(x), local(y)
     variances = local(x.square() + y.square()) - mean_x.square() - mean_y.square()
     structure = (2 * (local(x * y) - mean_x * mean_y) + _K2**2) / (variances + _K2**2)
-    mean_x, mean_y = mean_x + offset / peak, mean_y + offset / peak
+    mean_x, mean_y = mean_x + offset / unit, mean_y + offset / unit
     luminance = (2 * mean_x * mean_y + _K1**2) / (mean_x.square() + mean_y.square() + _K1**2)
     if pair.known is not None:
         pair = pair._replace(known=F.pad(pair.known, 4 * [-(SSIM_WINDOW // 2)]))

@@ -15,6 +15,7 @@ from rlrp_torch.training.config import differences
 
 LINES = [line.split() for line in (FOLDER / "names.txt").read_text().splitlines()]
 LINES = [line for line in LINES if line[0] != "rlrp_torch.data.text"]  # read_yaml has moved.
+LINES = [line for line in LINES if line[0] != "rlrp_torch.data.kernel_files"]
 FILE_FLAGS = {"recursive": False, "format": None, "float": False, "overwrite": False}
 FILE_FLAGS |= {"max_pixels": 10**6, "mask": None, "blur": None, "boundary": None}
 

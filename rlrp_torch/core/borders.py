@@ -23,8 +23,9 @@ def with_boundary(operator: Operator, observed: Tensor) -> Operator:
     A free boundary suits every image, so one dark border decides for its batch.
     """
     stages = stages_of(operator)
-    blur, *others = [stage for stage in stages if not isinstance(stage, Mask | Identity)] or [None]
-    if others or not isinstance(blur, Blur) or blur.boundary != "auto" or not has_values(observed):
+    others = [stage for stage in stages if not isinstance(stage, Mask | Identity)]
+    blur = others[0] if len(others) == 1 else None
+    if not isinstance(blur, Blur) or blur.boundary != "auto" or not has_values(observed):
         return operator
     dark = _darkens(observed.detach(), blur.kernel_for(observed).detach(), operator).any()
     settled = copy.copy(blur)

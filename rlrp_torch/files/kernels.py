@@ -42,7 +42,10 @@ def blur_kernel(text: PathLike) -> Tensor:
 
 def _read(path: Path) -> Tensor:
     if format_by_content(path) or format_by_suffix(path) or why_unread(split_variable(path)[0]):
-        return read_image(path, missing=0, max_pixels=MAX_KERNEL_PIXELS)
+        try:
+            return read_image(path, missing=0, max_pixels=MAX_KERNEL_PIXELS)
+        except ValueError as error:  # No flag raises the limit of a kernel.
+            raise ValueError(str(error).partition("; raise it")[0]) from error
     if path.stat().st_size > MAX_KERNEL_TEXT:
         raise ValueError(f"{path}: a kernel as text may have {MAX_KERNEL_TEXT >> 20} MiB; use .npy")
     return torch.tensor(read_table(read_text(path), str(path), saved=True), dtype=torch.float64)

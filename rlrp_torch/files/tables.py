@@ -1,11 +1,9 @@
 """A table of numbers, as people type it and as spreadsheets, pandas and R save it."""
 
-import math
 import re
-from collections.abc import Sequence
 from itertools import takewhile
 
-Table = Sequence[Sequence[float]]
+Table = list[list[float]]
 
 # A spreadsheet's #N/A or #DIV/0! is a missing number, and no comment.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|^\"?sep=.*", re.MULTILINE)
@@ -20,21 +18,21 @@ def read_table(text: str, source: str, *, saved: bool = False) -> Table:
     lines = _lines(text, source)
     titles = list(takewhile(_is_title, (line for _, line in lines[:-1]))) if saved else []
     places, texts = zip(*lines[len(titles) :], strict=True)
-    rows, decimals = ([_cells(line, decimal) for line in texts] for decimal in (False, True))
     header = titles[-1] if titles else ""
-    if rows != decimals and len(set(map(len, decimals))) == 1 and not re.search(r",\S", header):
+    rows, decimals = ([_cells(line, decimal) for line in texts] for decimal in (False, True))
+    if rows != decimals and len(set(map(len, decimals))) == 1 and not re.match(r"\S+,\S", header):
         if len(set(map(len, rows))) > 1:
             rows = decimals
         elif max(len(rows), len(rows[0])) > 2 or [row[0] for row in rows] == ["0", "0"]:
             raise ValueError(f"{source}: {_COMMAS}")
     ends_empty, rows = not rows[-1][-1], _trimmed(rows, tabs="\t" in texts[-1])
     top, side = rows[0][1 - len(rows[-1]) :], [row[0] for row in rows[1:]]
-    has_corner = rows[0] in (top, ["", *top]) or "-1" in top  # It is empty, or between offsets.
-    if saved and has_corner and len(rows[-1]) > 1 and side and _counts(top) and _counts(side):
+    has_corner = len(top) == len(rows[-1]) - 1 and (rows[0] in (top, ["", *top]) or "-1" in top)
+    if saved and has_corner and side and _counts(top) and _counts(side):
         places, rows, saved = places[1:], [row[1:] for row in rows[1:]], False
     if re.search("[;\t]", texts[-1]) or any("," in cell for row in rows for cell in row):
         _refuse_thousands({cell for row in rows for cell in row}, source)
-    table: Table = [[_number(c, at) for c in row] for at, row in zip(places, rows, strict=True)]
+    table = [[_number(cell, at) for cell in row] for at, row in zip(places, rows, strict=True)]
     for place, row in zip(places, table, strict=True):
         if len(row) != len(table[0]):
             raise ValueError(f"{place}: a row of {len(row)}, after a row of {len(table[0])}")
@@ -104,9 +102,7 @@ def _refuse_thousands(cells: set[str], source: str) -> None:
         grouped = marked and all(re.fullmatch(r"-?[1-9]\d?\d?[,.]\d{3}", cell) for cell in marked)
         if grouped and any(re.fullmatch(beside, cell) for cell in cells):
             whole, decimal = marked[0].replace(mark, ""), marked[0].replace(",", ".")
-            raise ValueError(
-                f"{source}: {marked[0]} may be {whole} or {decimal}0; write one of these"
-            )
+            raise ValueError(f"{source}: {marked[0]} may be {whole} or {decimal}0; write it so")
 
 
 def _number(cell: str, place: str) -> float:
@@ -120,7 +116,7 @@ def _number(cell: str, place: str) -> float:
 
 def _without_labels(table: Table, header: list[str], place: str) -> Table:
     """Without a first line or column that numbers the rest. One that only might is an error."""
-    columns, names = list(zip(*table, strict=True)), list(filter(None, header))
+    columns, names = list(map(list, zip(*table, strict=True))), list(filter(None, header))
     if header[:1] == [""] and len(names) == len(columns) - 1 and _counts(columns[0]):
         return [row[1:] for row in table]
     kinds = {name.rstrip("0123456789") for name in names}  # x, y, weight, and not V1, V2, V3.
@@ -130,7 +126,7 @@ def _without_labels(table: Table, header: list[str], place: str) -> Table:
         if rest and len(first) > 1 + (first[0] != 0) and _counts(first):
             weights, square = [each for line in rest for each in line], len(rest) == len(first)
             fractions = len(first) > 2 and any(weight % 1 for weight in weights)
-            complete = fractions and first[0] >= 0 and math.isclose(sum(weights), 1, rel_tol=1e-3)
+            complete = fractions and first[0] >= 0 and abs(sum(weights) - 1) < 1e-3
             if complete or (square and (fractions or first[0] < 0 or (what == "column" and names))):
                 return rest if what == "line" else [row[1:] for row in table]
             if square or first[0] < 0 or (fractions and first[0] == 0):
@@ -138,7 +134,7 @@ def _without_labels(table: Table, header: list[str], place: str) -> Table:
     return table
 
 
-def _counts(cells: Sequence[str | float]) -> bool:
+def _counts(cells: list[str] | list[float]) -> bool:
     """Whether these are 0, 1, 2, ... or 1, 2, 3, ... or offsets from the centre: -1, 0, 1."""
     runs = (range(start, start + len(cells)) for start in (0, 1, -(len(cells) // 2)))
-    return any(list(cells) in (list(run), list(map(str, run))) for run in runs)
+    return any(cells in (list(run), list(map(str, run))) for run in runs)

@@ -40,7 +40,6 @@ _MOVED = {
     "data.amounts": "_support.amounts",
     "data.formats": "files.formats",
     "data.images": "files.images",
-    "data.kernel_files": "files.kernels",
     "data.kernels": "operators.kernels",
     "data.metrics": "metrics",
     "data.noise": "noise.kinds",

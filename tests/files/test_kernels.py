@@ -82,7 +82,7 @@ def test_a_grey_kernel_is_one_kernel_in_any_tint(tmp_path, tint):
 
 def test_a_file_too_large_for_a_kernel_is_refused_unread(tmp_path):
     Image.new("1", (4097, 4096)).save(tmp_path / "k.png")
-    with pytest.raises(ValueError, match="limit of 16,777,216"):
+    with pytest.raises(ValueError, match=r"limit of 16,777,216$"):
         blur_kernel(tmp_path / "k.png")
     with (tmp_path / "k.csv").open("wb") as file:
         file.truncate(MAX_KERNEL_TEXT + 1)
@@ -157,6 +157,7 @@ def test_the_labels_of_a_saved_table_are_no_weights(tmp_path, text):
         ("NA,NA\n1,2", "'NA' is not a number"),
         ("#N/A,2\n1,2", "'#N/A' is not a number"),
         ("1 2\n3 x", "line 2: 'x' is not a number"),
+        ("1\n1 2 1\n2 4 2", "a row of 3, after a row of 1"),
         ("n/a\n2\n1", "'n/a' is not a number"),
         ("1 nan", "positive, finite sum"),
         ("0,25\n0,5\n0,25", "decimal commas or separators"),
