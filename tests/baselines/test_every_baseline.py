@@ -71,9 +71,10 @@ def test_a_classical_method_records_no_graph(name):
     assert not any(part.requires_grad for part in (parts.cartoon, parts.texture, parts.restored))
 
 
-@every
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "CNN"])  # It has no options.
 def test_every_option_in_a_search_space_matters_and_is_checked(name):
     about, image = baselines.about(name), noisy(24, scale=0.02)
+    assert about.search_space or about.split_space
     for option, (low, high) in {**about.search_space, **about.split_space}.items():
         assert low < 1 < high
         at_low, at_high = (baselines.get(name, **{option: end})(image) for end in (low, high))
@@ -83,7 +84,7 @@ def test_every_option_in_a_search_space_matters_and_is_checked(name):
                 baselines.get(name, **{option: bad})
 
 
-@every
+@pytest.mark.parametrize("name", [name for name in NAMES if baselines.about(name).published])
 @pytest.mark.filterwarnings("ignore::rlrp_torch.ConvergenceWarning")
 def test_published_settings_run(name):
     for options in baselines.about(name).published.values():

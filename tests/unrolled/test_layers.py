@@ -96,13 +96,17 @@ def test_a_warm_start_does_not_lose_its_operator_in_silence():
     state = layer(layer.start(noisy(), operator_of("mask", (16, 16))))
     with pytest.raises(ValueError, match="made with a Mask"):
         solver(state.observed, warm_start=state)
-    for operator in (state.operator, rl.operators.Identity()):
-        solver(state.observed, operator, warm_start=state)
+    masked, whole = (
+        solver(state.observed, operator, warm_start=state).restored
+        for operator in (state.operator, rl.operators.Identity())
+    )
+    assert not torch.allclose(masked, whole)
 
 
 def test_every_layers_result_has_its_residual():
     image, known = noisy(), torch.rand(16, 16) < 0.7
     parts = rl.UnrolledPDHG(2, **WEIGHTS)(image, rl.Mask(known), every_layer=True)
+    assert len(parts.layers) == 2
     for layer in parts.layers:
         torch.testing.assert_close(layer.residual, known * (image - layer.restored))
 
