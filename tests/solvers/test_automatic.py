@@ -32,7 +32,7 @@ def test_the_size_of_a_gross_outlier_does_not_matter(kind, offset):
     observed = seen_through(operator, noisy(24) + offset)
     spikes = torch.rand(observed.shape) < 0.02
     mild, wild = (rl.decompose(observed + size * spikes, operator) for size in (3, 1e6))
-    assert rl.psnr(mild.restored, wild.restored) > 35
+    assert rl.psnr(mild.restored, wild.restored, peak=1) > 35
 
 
 def test_a_clean_image_is_split():
