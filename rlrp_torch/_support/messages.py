@@ -51,10 +51,3 @@ def describe(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}"
     cause = " ".join(line.strip() for line in str(error).splitlines())
     return cause or ("out of memory" if isinstance(error, MemoryError) else type(error).__name__)
-
-
-def note_failure(path: Path, error: BaseException) -> None:
-    """Say why a file failed, naming it once."""
-    cause = describe(error)
-    named = cause.startswith((f"{path}:", f"{path} "))
-    note(f"error: {cause}" if named else f"error: {path}: {cause}")

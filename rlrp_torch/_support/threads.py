@@ -29,9 +29,12 @@ def worker_count(device: torch.device) -> int:
 
 
 def in_threads(
-    function: Callable[[Item], Result], items: Iterable[Item], count: int = 1
+    function: Callable[[Item], Result], items: Iterable[Item], count: int
 ) -> Generator[Result, None, None]:
     """`map` on `count` threads, which keep just ahead of the caller. `Executor.map` takes all."""
+    if count == 1:
+        yield from map(function, items)
+        return
     function = torch.set_grad_enabled(torch.is_grad_enabled())(function)  # Each thread has a mode.
     started: deque[Future[Result]] = deque()
     with _pool(count, torch.get_num_threads()) as pool:

@@ -3,8 +3,10 @@
 import argparse
 import gc
 import importlib
+import os
 import sys
 from collections import Counter
+from datetime import timedelta
 
 from rlrp_torch._support.messages import say
 from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
@@ -17,13 +19,9 @@ finished."""
 
 
 def main(argv: list[str]) -> int:
-    return run(_parser().parse_intermixed_args(argv))
-
-
-def run(flags: argparse.Namespace) -> int:
+    flags = _parser().parse_intermixed_args(argv)
     _import_torch_quickly()
-    from rlrp_torch.folders.ranks import rank_and_count, wait_for_all
-    from rlrp_torch.folders.run import decompose_files
+    from rlrp_torch.folders.run import decompose_files, rank_and_count
 
     counts: Counter[str] = Counter(outcome.status for outcome in decompose_files(**vars(flags)))
     if not flags.quiet:
@@ -32,8 +30,18 @@ def run(flags: argparse.Namespace) -> int:
         summary = ", ".join(f"{counts[status]} {status}" for status in statuses)
         process = f"process {rank}: " if ranks > 1 else ""
         say(f"{process}{summary or 'nothing to do'}; outputs are in {flags.output}")
-    wait_for_all()
+    _wait_for_all(*rank_and_count())
     return int("failed" in counts)
+
+
+def _wait_for_all(rank: int, ranks: int) -> None:
+    """torchrun ends every process when one exits with an error, so none may exit early."""
+    if ranks > 1 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+        from torch.distributed import rendezvous
+
+        store, *_ = next(rendezvous("env://"))  # torchrun's own.
+        store.set(f"rlrp/{rank}", "done")
+        store.wait([f"rlrp/{other}" for other in range(ranks)], timedelta(days=7))
 
 
 def _import_torch_quickly() -> None:

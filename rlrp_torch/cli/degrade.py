@@ -10,10 +10,7 @@ them."""
 
 
 def main(argv: list[str]) -> int:
-    return run(_parser().parse_intermixed_args(argv))
-
-
-def run(flags: argparse.Namespace) -> int:
+    flags = _parser().parse_intermixed_args(argv)
     from rlrp_torch.folders.degrading import degrade_files
     from rlrp_torch.folders.settings import DegradeSettings
 

@@ -19,9 +19,8 @@ from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.files.formats import split_variable
 from rlrp_torch.files.images import find_images, luma, without_sidecars
-from rlrp_torch.files.pages import Pages
 from rlrp_torch.files.partners import Partners, check_fit
-from rlrp_torch.files.picture import Picture
+from rlrp_torch.files.picture import Pages, Picture
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.operators import Operator
 from rlrp_torch.simulation.crop import centre

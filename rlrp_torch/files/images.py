@@ -26,10 +26,19 @@ from rlrp_torch.files.formats import (
     format_by_suffix,
     mask_beside,
     split_variable,
+    why_unread,
 )
-from rlrp_torch.files.formats.unread import is_camera_raw, why_unread
-from rlrp_torch.files.pages import Pages, changed, on_demand
-from rlrp_torch.files.picture import FLOAT_BITS, Limits, Picture, float_type, upright
+from rlrp_torch.files.picture import (
+    FLOAT_BITS,
+    Limits,
+    Pages,
+    Picture,
+    PixelLimitError,
+    changed,
+    float_type,
+    on_demand,
+    upright,
+)
 from rlrp_torch.files.voids import with_nodata
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as Pillow and MATLAB use.
@@ -59,10 +68,8 @@ def read_image(
         torch.Size([1, 16, 16])
     """
     picture = _one_page(path, page, max_pixels)
-    pixels, known = picture.pixels, picture.known
-    if known is not None and missing is not None:
-        pixels = pixels.where(known, missing)
-    elif known is not None:
+    pixels = picture.pixels if missing is None else picture.with_missing(missing)
+    if missing is None and (known := picture.known) is not None:
         warn_caller(
             f"{path}: {int((~known).any(0).sum())} pixels are nodata or transparent, and are read "
             "as stored; to hide them, pass missing=torch.nan and use rl.Mask(image.isfinite())"
@@ -141,11 +148,6 @@ def read_mask(path: PathLike, *, invert: bool = False, max_pixels: int = MAX_PIX
     return (level > level.max() / 2) ^ invert
 
 
-def read_pages(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> list[Picture]:
-    """Every page or frame of a file, with what should be carried to an output."""
-    return list(open_pages(path, max_pixels=max_pixels))
-
-
 def open_pages(
     path: PathLike,
     *,
@@ -154,7 +156,7 @@ def open_pages(
     as_stored: bool = False,
     nodata: float | None = None,
 ) -> Pages:
-    """Like `read_pages`, but each page becomes floats only while it is in use.
+    """Every page or frame of a file, each of which becomes floats only while it is in use.
 
     There must be memory for so many `copies` of a page. `as_stored` is for pages that go to a TIFF
     again: a lookup table is then carried, not applied. `nodata` marks further voids.
@@ -186,6 +188,15 @@ def open_pages(
     if voids.shape[1:] != first.shape[1:] or len(voids) not in (1, len(first)):
         raise ValueError(f"{path}: the mask beside it, {beside.name}, has another size; move it")
     return on_demand(len(pages), lambda index: pages[index].with_voids(None if index else voids))
+
+
+def values_in(path: Path) -> int:
+    """In all pages and bands, or 0 if the file is bad. Only the header passes a limit of 0."""
+    try:
+        open_pages(path, max_pixels=0)
+    except (ValueError, OSError, MemoryError) as error:
+        return error.__cause__.values if isinstance(error.__cause__, PixelLimitError) else 0
+    return 0
 
 
 def write_pages(path: PathLike, pages: Pages, *, overwrite: bool = False) -> None:
@@ -274,7 +285,7 @@ def _why_skipped(path: Path) -> str | None:
         name = format_by_content(path)
         if name == "MATLAB" and not codec(name).holds_one_image(path):
             return "{}: no single matrix; name one, as in data.mat:image"
-        if name is not None and not is_camera_raw(path):
+        if name is not None:
             return None
         if cause := why_unread(path):
             return f"{{}}: {cause}"

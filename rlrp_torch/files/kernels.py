@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike
-from rlrp_torch.files.formats import format_by_content, format_by_suffix, split_variable
-from rlrp_torch.files.formats.unread import why_unread
+from rlrp_torch.files.formats import format_by_content, format_by_suffix, split_variable, why_unread
 from rlrp_torch.files.images import read_image
 from rlrp_torch.files.tables import read_table
 from rlrp_torch.files.text import read_text

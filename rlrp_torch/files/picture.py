@@ -1,8 +1,9 @@
-"""One page of an image file: its pixels, and what must be carried to a file made from it."""
+"""A page of an image file: its pixels, and what must be carried to a file made from it."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -15,8 +16,10 @@ if TYPE_CHECKING:
     from rlrp_torch.files.formats.tiff_header import Header
 
 Samples = NDArray[Any]
+Item = TypeVar("Item")
 
 FLOAT_BITS = 32
+_TRANSPOSED = (5, 6, 7, 8)  # Of the orientations.
 _FLOAT = np.finfo(np.float32)
 # How far from zero values may lie, in multiples of their spread. Within the first, float32 leaves
 # thousands of levels. Beyond the second, the spread is mere rounding.
@@ -69,7 +72,7 @@ class Picture:
             carried["white"] = white
         if voids is not None and voids.any():
             carried["voids"] = _planes(voids, orientation, np.bool_)
-        if carried.get("dpi") and is_transposed(orientation):
+        if carried.get("dpi") and orientation in _TRANSPOSED:
             carried["dpi"] = carried["dpi"][::-1]
         return cls(planes, alpha, bits, **carried)
 
@@ -111,9 +114,12 @@ class Picture:
         """Whether this depth holds the known pixels, to within one of its levels."""
         if self.bits == FLOAT_BITS or self.pixels.dtype == torch.float64:
             return self.bits == FLOAT_BITS
-        known = self.known
-        low, high = (self.pixels if known is None else self.pixels.where(known, 0)).aminmax()
+        low, high = self.with_missing(0).aminmax()
         return bool(low * self.written_white >= -1 and high * self.written_white <= 2**self.bits)
+
+    def with_missing(self, value: float) -> Tensor:
+        """The pixels, with this value for those that are missing."""
+        return self.pixels if (known := self.known) is None else self.pixels.where(known, value)
 
     def holding(self, sample: float) -> Tensor:
         """Where a page that was just read has this stored value."""
@@ -156,29 +162,64 @@ class Picture:
             samples[self.voids.expand_as(self.pixels).permute(1, 2, 0).numpy()] = nodata
 
 
+Pages = Sequence[Picture]
+
+
+def on_demand(count: int, make: Callable[[int], Item]) -> Sequence[Item]:
+    """Pages that are made as they are used, so that memory holds only a stack's stored samples.
+
+    A single one is made at once, which frees whatever `make` holds.
+    """
+    return [make(0)] if count == 1 else _OnDemand(range(count), make)
+
+
+def changed(pages: Pages, change: Callable[[Picture], Item]) -> Sequence[Item]:
+    return on_demand(len(pages), lambda index: change(pages[index]))
+
+
+@dataclass
+class _OnDemand(Sequence[Item]):
+    indices: range
+    make: Callable[[int], Item]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.make(self.indices[index])
+
+    def __iter__(self) -> Iterator[Item]:
+        return map(self.make, self.indices)
+
+
+class PixelLimitError(ValueError):
+    values: int  # In all pages and bands.
+
+
 class Limits(NamedTuple):
     max_pixels: int
     copies: int = 1  # How many times the caller will hold a page as floats.
 
-
-def check_size(pixels: int, limits: Limits, bands: int = 1, pages: int = 1) -> None:
-    """Refuse a file by its header, before it is decoded. Every four bands count as a page."""
-    counted = pixels * pages * -(-bands // 4)
-    if counted > limits.max_pixels:
-        raise ValueError(
-            f"{counted:,} pixels are more than the limit of {limits.max_pixels:,}; "
-            "raise it with --max-pixels (max_pixels= in Python)"
-        )
-    if counted == 0:
-        raise ValueError("it holds no pixels")
-    needed = pixels * bands * (pages + 4 * limits.copies)
-    try:
-        np.empty(needed, np.uint8)  # Memory that is never touched costs no time.
-    except MemoryError:
-        raise MemoryError(
-            f"its {pixels * pages:,} pixels need at least {needed / 1e9:.1f} GB of memory, which "
-            "this process cannot get; allow it more, or cut the image into pieces"
-        ) from None
+    def check(self, pixels: int, bands: int = 1, pages: int = 1) -> None:
+        """Refuse a file by its header, before it is decoded. Every four bands count as a page."""
+        counted = pixels * pages * -(-bands // 4)
+        if counted > self.max_pixels:
+            error = PixelLimitError(
+                f"{counted:,} pixels are more than the limit of {self.max_pixels:,}; "
+                "raise it with --max-pixels (max_pixels= in Python)"
+            )
+            error.values = pixels * bands * pages
+            raise error
+        if counted == 0:
+            raise ValueError("it holds no pixels")
+        needed = pixels * bands * (pages + 4 * self.copies)
+        try:
+            np.empty(needed, np.uint8)  # Memory that is never touched costs no time.
+        except MemoryError:
+            raise MemoryError(
+                f"its {pixels * pages:,} pixels need at least {needed / 1e9:.1f} GB of memory, "
+                "which this process cannot get; allow it more, or cut the image into pieces"
+            ) from None
 
 
 def float_type(samples: Samples) -> type:
@@ -206,13 +247,9 @@ def is_nodata(samples: Samples, nodata: float) -> Samples:
         return samples == samples.dtype.type(nodata)
 
 
-def is_transposed(orientation: int) -> bool:
-    return orientation in (5, 6, 7, 8)
-
-
 def upright(samples: Samples, orientation: int) -> Samples:
     """Undo an orientation as TIFF and EXIF number them."""
-    if is_transposed(orientation):
+    if orientation in _TRANSPOSED:
         samples = samples.swapaxes(0, 1)
     if orientation in (3, 4, 7, 8):
         samples = samples[::-1]

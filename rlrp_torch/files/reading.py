@@ -17,9 +17,8 @@ from rlrp_torch.core.inputs import as_float
 from rlrp_torch.core.ranges import supposed_white, type_white, white_beside
 from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.images import open_pages
-from rlrp_torch.files.pages import Pages, changed
 from rlrp_torch.files.partners import MismatchError
-from rlrp_torch.files.picture import FLOAT_BITS, Picture
+from rlrp_torch.files.picture import FLOAT_BITS, Pages, Picture, changed
 
 # The range is told from a sample: so many pages, and about so many pixels of each.
 _SAMPLED_PAGES, _SAMPLED_PIXELS = 16, 2**16

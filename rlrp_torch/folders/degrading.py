@@ -4,6 +4,8 @@ import re
 import shlex
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from itertools import count
 from pathlib import Path
 
 import torch
@@ -11,18 +13,17 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rlrp_torch._support.atomic import locked
-from rlrp_torch._support.messages import describe, note_failure, say
+from rlrp_torch._support.messages import say
 from rlrp_torch.files.images import write_image, write_pages
 from rlrp_torch.files.kernels import blur_kernel
-from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import FLOAT_BITS, Picture
-from rlrp_torch.folders.jobs import Job, find_jobs, output_form
-from rlrp_torch.folders.outcome import Outcome
+from rlrp_torch.files.picture import FLOAT_BITS, Pages, Picture, on_demand
+from rlrp_torch.files.reading import Reading
+from rlrp_torch.folders.jobs import Job, Outcome, failing, find_jobs
+from rlrp_torch.folders.outputs import Spool, output_form
 from rlrp_torch.folders.settings import DegradeSettings
-from rlrp_torch.folders.spool import Spool
 from rlrp_torch.metrics import snr
 from rlrp_torch.noise.kinds import as_generator
-from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator
+from rlrp_torch.operators import Blur, Identity, Mask
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel
 from rlrp_torch.operators.mistakes import check_kernel
@@ -40,28 +41,18 @@ def degrade_files(settings: DegradeSettings) -> list[Outcome]:
     floats, white = settings.float or clip is False, white_for([recipe], settings.white)
     settings = replace(settings, clip=clip, float=floats, white=white)
     jobs = find_jobs(settings, besides=[recipe.mask, recipe.blur])
-    reading, outcomes, kinds = settings.reading(), [], set()
-    for seed, job in enumerate(jobs, start=settings.seed):
-        try:
-            (pages,) = reading.clean(job.source, as_stored=settings.as_stored, copies=_COPIES)
-            outputs, operator = _degrade(job, pages, settings, recipe, as_generator(None, seed))
-        except (ValueError, OSError, MemoryError) as error:
-            note_failure(job.source, error)
-            outcomes.append(Outcome(job.source, "failed", error=describe(error)))
-        else:
-            outcomes.append(Outcome(job.source, "degraded", outputs))
-            kinds |= set(map(type, stages_of(operator)))
-    has_flags = kinds <= {Identity, Mask, Blur} and not _is_drawn(recipe.blur)
-    if has_flags and any(outcome.status == "degraded" for outcome in outcomes):
+    work = partial(degrade_file, settings, recipe, settings.reading())
+    outcomes, stages = zip(*map(work, jobs, count(settings.seed)), strict=True)
+    kinds = set().union(*stages)
+    if kinds and kinds <= {Identity, Mask, Blur} and not _is_drawn(recipe.blur):
         words = _restoring_command(Path(settings.output), recipe, jobs, masked=Mask in kinds)
         say(f"To restore: {shlex.join(words)}")
-    return outcomes
+    return list(outcomes)
 
 
 def _recipe(settings: DegradeSettings) -> tuple[Degradation, bool | None]:
     """The degradation, and whether to clip: None leaves that to each input's type."""
-    keys = {key: value for key in _KEYS if (value := getattr(settings, key)) is not None}
-    clip = settings.clip
+    keys, clip = settings.given(*_KEYS), settings.clip
     if settings.degradation is None:
         kind, _, scale = keys.pop("noise", "student-t:0.1").partition(":")
         if not kind[:1].isalpha():
@@ -87,35 +78,33 @@ def _is_drawn(blur: str | None) -> bool:
     return ".." in blur or not torch.equal(first, second)
 
 
-def _degrade(
-    job: Job,
-    pages: Pages,
-    settings: DegradeSettings,
-    recipe: Degradation,
-    generator: torch.Generator,
-) -> tuple[dict[str, Path], Operator]:
-    clip = pages[0].bits != FLOAT_BITS if settings.clip is None else settings.clip
-    suffix, pages = output_form(job.source, pages, settings)
-    if suffix == "png" and not pages[0].is_held:
-        raise ValueError("PNG cannot hold its values; use --format tif, or a larger --white")
-    # The pages of a file share one mask, which is drawn with the last.
-    with_holes = replace(recipe, clip=clip)
-    without_holes = replace(with_holes, keep=1.0, mask=None)
-    with closing(Spool(job.path(settings.output, suffix), pages=len(pages))) as images:
-        for index, page in enumerate(pages):
-            degrade = with_holes if index == len(pages) - 1 else without_holes
-            images[index], operator = degrade(page.filled, generator=generator)
-        mask = next((stage for stage in stages_of(operator) if isinstance(stage, Mask)), None)
-        if mask is None and recipe.mask == RANDOM:  # Restoring needs a mask for each file.
-            mask = Mask(torch.ones_like(images[len(pages) - 1][0], dtype=torch.bool))
-            operator = Compose(operator, mask)
-
-        def observed(index: int) -> Picture:
-            return _with_pixels(
-                pages[index], images[index] if mask is None else mask.A(images[index])
-            )
-
-        return _write(job, settings, suffix, pages, on_demand(len(pages), observed), mask), operator
+def degrade_file(
+    settings: DegradeSettings, recipe: Degradation, reading: Reading, job: Job, seed: int
+) -> tuple[Outcome, set[type]]:
+    """Read, degrade and write one file. Also gives the kinds of operator that it went through."""
+    failed: dict[Job, Outcome] = {}
+    with failing(job, failed):
+        (pages,) = reading.clean(job.source, as_stored=settings.as_stored, copies=_COPIES)
+        clip = pages[0].bits != FLOAT_BITS if settings.clip is None else settings.clip
+        suffix, pages = output_form(job.source, pages, settings)
+        if suffix == "png" and not pages[0].is_held:
+            raise ValueError("PNG cannot hold its values; use --format tif, or a larger --white")
+        # The pages of a file share one mask, which is drawn with the last.
+        with_holes, generator = replace(recipe, clip=clip), as_generator(None, seed)
+        without_holes = replace(with_holes, keep=1.0, mask=None)
+        with closing(Spool(job.path(settings.output, suffix), pages=len(pages))) as images:
+            for index, page in enumerate(pages):
+                degrade = with_holes if index == len(pages) - 1 else without_holes
+                images[index], operator = degrade(page.filled, generator=generator)
+            mask = next((stage for stage in stages_of(operator) if isinstance(stage, Mask)), None)
+            if mask is None and recipe.mask == RANDOM:  # Restoring needs a mask for each file.
+                mask = Mask(torch.ones_like(images[index][0], dtype=torch.bool))
+            last = mask or Identity()
+            made = on_demand(len(pages), lambda i: _with_pixels(pages[i], last.A(images[i])))
+            outputs = _write(job, settings, suffix, pages, made, mask)
+        kinds = {type(stage) for stage in (*stages_of(operator), last)}
+        return Outcome(job.source, "degraded", outputs), kinds
+    return failed[job], set()
 
 
 def _write(

@@ -1,28 +1,26 @@
-"""Which files a command works on, and the names and formats of what it writes."""
+"""Which files a command works on, the names of what it writes, and what became of each."""
 
+import errno
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import filterfalse
 from pathlib import Path
-
-import torch
+from typing import Literal
 
 from rlrp_torch._support.atomic import PathLike
-from rlrp_torch._support.messages import note
-from rlrp_torch.files.formats import format_by_content, split_variable
-from rlrp_torch.files.images import as_paths, at_depth, find_images, without_sidecars
-from rlrp_torch.files.pages import Pages, changed
-from rlrp_torch.files.picture import FLOAT_BITS, Picture
+from rlrp_torch._support.messages import describe, note
+from rlrp_torch.files.formats import split_variable
+from rlrp_torch.files.images import as_paths, find_images, without_sidecars
 from rlrp_torch.folders.report import REPORT, Report
 from rlrp_torch.folders.settings import PARTS, FileSettings
 
 _OUTPUT = re.compile(rf"(.+)\.({'|'.join(PARTS)}|figure)(\.float)?\.(png|tiff?|npy)")
-_LEAST_OPAQUE_OR_CLEAR = 0.01  # As a share of true alpha.
+_NO_MORE_WRITES = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+FAULTS = (ValueError, OSError, MemoryError, RuntimeError)  # What one bad file may raise.
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,30 @@ class Job:
             )
         if os.path.lexists(path) and not overwrite:
             raise FileExistsError(f"{path} exists; pass --overwrite, or choose another folder")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`outputs` has the files by part, such as "cartoon" and "report". `error` is a failure's."""
+
+    source: Path
+    status: Literal["decomposed", "degraded", "finished earlier", "failed"]
+    outputs: dict[str, Path] = field(default_factory=dict)
+    error: str | None = None
+
+
+@contextmanager
+def failing(job: Job, outcomes: dict[Job, Outcome]) -> Iterator[None]:
+    """An error fails this file alone, unless no other could be written either."""
+    try:
+        yield
+    except FAULTS as error:
+        if isinstance(error, OSError) and error.errno in _NO_MORE_WRITES:
+            raise
+        cause = describe(error)
+        named = cause.startswith((f"{job.source}:", f"{job.source} "))
+        note(f"error: {cause}" if named else f"error: {job.source}: {cause}")
+        outcomes[job] = Outcome(job.source, "failed", error=cause)
 
 
 def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()) -> list[Job]:
@@ -83,52 +105,6 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
     files = (split_variable(path)[0] for path in spared)
     identities = frozenset(map(_identity, filter(os.path.isfile, files)))
     return [replace(job, spared=identities) for job in _told_apart(kept)]
-
-
-def output_form(source: Path, pages: Pages, settings: FileSettings) -> tuple[str, Pages]:
-    """The suffix of the files made from `source`, and its pages at the depth to write them in."""
-    floats = settings.float or any(page.bits == FLOAT_BITS for page in pages)
-    first = pages[0]
-    bands = len(first.pixels) not in (1, 3)
-    suffix = settings.format or {"TIFF": "tif", "NPY": "npy"}.get(format_by_content(source) or "")
-    suffix = suffix or ("tif" if floats or bands or first.header or len(pages) > 1 else "png")
-    if suffix == "png" and (bands or len(pages) > 1):
-        content = f"{len(first.pixels)} bands" if bands else f"{len(pages)} pages"
-        raise ValueError(f"{source}: PNG cannot hold its {content}; use --format tif")
-    _warn_of_losses(source, first, suffix)
-    if suffix == "png":
-        return suffix, changed(pages, lambda page: at_depth(page, min(page.bits, 16)))
-    if settings.float or settings.format == "npy":
-        pages = changed(pages, lambda page: at_depth(page, FLOAT_BITS))
-    if floats:
-        double = any(page.pixels.dtype == torch.float64 for page in pages)
-        pages = changed(pages, partial(_as_floats_in_own_units, double=double))
-    return suffix, pages
-
-
-def _as_floats_in_own_units(page: Picture, *, double: bool) -> Picture:
-    """All pages of a file are written in one type."""
-    white = page.white if page.bits == FLOAT_BITS else page.written_white
-    pixels = page.pixels.double() if double else page.pixels
-    return replace(page, pixels=pixels, bits=FLOAT_BITS, white=white)
-
-
-def _warn_of_losses(source: Path, page: Picture, suffix: str) -> None:
-    def warn(message: str) -> None:
-        note(f"warning: {source}: {message}")
-
-    if page.header and page.header.is_measured and suffix != "tif":
-        warn("only TIFF holds its georeference or calibration")
-    ending = source.suffix
-    world_files = (f"{ending[:2]}{ending[-1:]}w", f"{ending}w", ".wld", f"{ending}.aux.xml")
-    beside = [source.with_name(source.stem + each) for each in world_files]
-    if not (page.header and page.header.georeference):
-        for path in filter(os.path.isfile, beside):
-            warn(f"what {path.name} records, such as a georeference, is not carried")
-    if page.header and page.alpha is not None and page.alpha.min() < page.alpha.max():
-        ends = (page.alpha == 0) | (page.alpha >= 1)
-        if ends.count_nonzero() < _LEAST_OPAQUE_OR_CLEAR * ends.numel():
-            warn("the file marks one band as alpha, so it is copied unchanged")
 
 
 def _name(path: Path) -> Path:

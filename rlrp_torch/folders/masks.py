@@ -7,16 +7,17 @@ from torch import Tensor
 
 from rlrp_torch.files.images import read_mask
 from rlrp_torch.files.partners import Partners
+from rlrp_torch.files.picture import Picture
 from rlrp_torch.folders.jobs import Job
+from rlrp_torch.folders.report import tensor_digest
 from rlrp_torch.folders.settings import DecomposeSettings
-from rlrp_torch.folders.solver import tensor_digest
 from rlrp_torch.operators.mistakes import check_mask
 
 
 class MaskFinder:
     """No mask, one file for all inputs, a folder with a file for each, or each image's NaNs."""
 
-    def __init__(self, settings: DecomposeSettings, jobs: Sequence[Job] = ()) -> None:
+    def __init__(self, settings: DecomposeSettings, jobs: Sequence[Job]) -> None:
         self.from_nan = str(settings.mask).lower() == "nan"
         self.path = None if settings.mask is None or self.from_nan else Path(settings.mask)
         if settings.invert_mask and self.path is None:
@@ -37,13 +38,12 @@ class MaskFinder:
         name = next(filter(self.folder.named, names), job.file_name)
         return self._read(self.folder.of(job.source, name))
 
-    def for_page(
-        self, pixels: Tensor, known: Tensor | None, own: Tensor | None = None
-    ) -> Tensor | None:
-        """Join a page's `own` mask to the one that was given, and check the page against both.
+    def for_page(self, page: Picture, known: Tensor | None) -> Tensor | None:
+        """Join a page's own mask to the one that was given, and check the page against both.
 
         A band that has no data at all counts as known, for the caller to give it zeros.
         """
+        pixels, own = page.pixels, page.known
         if self.from_nan:
             known = pixels.isfinite()
             if own is None and not known.any():

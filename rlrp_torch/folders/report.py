@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from rlrp_torch._support.atomic import atomic_path
 from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.formats import mask_beside, split_variable
@@ -61,4 +63,10 @@ def file_digest(path: Path) -> str:
     for part in filter(None, (split_variable(path)[0], mask_beside(path))):
         with part.open("rb") as file:
             hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()
+
+
+def tensor_digest(tensor: Tensor) -> str:
+    digest = hashlib.sha256(str(tuple(tensor.shape)).encode())
+    digest.update(tensor.cpu().contiguous().numpy().data)
     return digest.hexdigest()

@@ -3,11 +3,12 @@
 import builtins
 import math
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_choice, check_count, check_scale
+from rlrp_torch.core.tiles import SMALLEST_TILE
 from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.images import as_paths
@@ -18,6 +19,13 @@ from rlrp_torch.unrolled.by_name import PRETRAINED
 #: Every image that a run can write, and those of them that may be negative.
 PARTS = ("cartoon", "texture", "restored", "residual", "destriped")
 SIGNED_PARTS = ("texture", "residual")
+#: Passed in the call of any method that takes them, classical or learned.
+CALL_OPTIONS = ("noise", "scale", "pattern")
+#: Passed to `Automatic`, and refused with a model.
+SOLVER_OPTIONS = (
+    *("texture", "edges", "loss", "prior", "colour", "clipped"),
+    *("tau", "mu", "c", "tol", "max_iter"),
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,10 @@ class FileSettings:
     def reading(self) -> Reading:
         return Reading(self.nodata, self.white, self.max_pixels)
 
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these options that were set."""
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
     @property
     def as_stored(self) -> bool:
         """Whether the outputs can carry a lookup table, which is otherwise applied."""
@@ -53,9 +65,12 @@ class FileSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SolverOptions:
-    """Passed to `Automatic`, and refused with a model."""
+class DecomposeSettings(FileSettings):
+    """The arguments of `decompose_files`, which explains them."""
 
+    noise: float | None = None
+    scale: float | None = None
+    pattern: bool | None = None
     texture: float | None = None
     edges: bool | None = None
     loss: str | None = None
@@ -67,21 +82,6 @@ class SolverOptions:
     c: float | None = None
     tol: float | None = None
     max_iter: int | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class CallOptions:
-    """Passed in the call of any method that takes them, classical or learned."""
-
-    noise: float | None = None
-    scale: float | None = None
-    pattern: bool | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
-    """The arguments of `decompose_files`, which explains them."""
-
     mask: PathLike | None = None
     invert_mask: bool = False
     fill: bool = False
@@ -101,8 +101,8 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
         super().__post_init__()
         if self.boundary is not None:
             check_choice("boundary", self.boundary, BLUR_BOUNDARIES)
-        if self.tile is not None:
-            check_count("tile", self.tile, least=0)
+        if self.tile not in (None, 0):
+            check_count("tile", self.tile, least=SMALLEST_TILE)
         if self.noise is not None and not 0 <= self.noise < math.inf:
             raise ValueError(f"--noise must be finite and not negative, not {self.noise}")
         if self.scale is not None:
@@ -122,11 +122,6 @@ class DecomposeSettings(SolverOptions, CallOptions, FileSettings):
     def joins_pages(self) -> bool:
         """Whether a file's pages are solved together, as planes."""
         return self.stack or self.prior == "planes"
-
-    def given(self, group: type) -> dict[str, Any]:
-        """Those of `SolverOptions` or `CallOptions` that were set."""
-        values = {field.name: getattr(self, field.name) for field in fields(group)}
-        return {name: value for name, value in values.items() if value is not None}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,14 +1,13 @@
 """The method and the operators that a folder run's settings ask for."""
 
-import hashlib
 import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -23,15 +22,16 @@ from rlrp_torch.core.stack import LONGEST_RUN, Stack, runs_of
 from rlrp_torch.core.tiles import Tiled, can_be_told
 from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.files.reading import Reading
-from rlrp_torch.folders.report import file_digest
-from rlrp_torch.folders.settings import CallOptions, DecomposeSettings, SolverOptions
+from rlrp_torch.folders.report import file_digest, tensor_digest
+from rlrp_torch.folders.settings import CALL_OPTIONS, SOLVER_OPTIONS, DecomposeSettings
 from rlrp_torch.operators import Blur
 from rlrp_torch.operators.mistakes import check_kernel
 from rlrp_torch.solvers.automatic import Automatic
 from rlrp_torch.unrolled.by_name import SHIPPED, load_method
 
+Progress = Callable[[float], object]  # It is told each share of the work that is done.
+
 _TILE = 1024
-_LEAST_TILE = 128
 # Pixels. A network holds dozens of features for each.
 _LARGEST_WHOLE = 2**22
 _LARGEST_WHOLE_FOR_MODEL = 2**21
@@ -42,23 +42,14 @@ _GPU_BATCH = 2**22
 _SMALL, _SMALL_FOR_MODEL = 2**22, 2**20
 # The values in a run of pages that are solved together, and the pages that it may have anyway.
 _RUN_VALUES, _SHORTEST_RUN = 2**26, 8
+_GPU = threading.Lock()  # Threads read and write side by side, but its memory holds one batch.
 
-Arrange = Callable[[Tensor], Tensor]
 
-
-@dataclass(frozen=True)
-class Solved:
+class Solved(NamedTuple):
     """The parts of one page on the CPU, and its entry in the report."""
 
     images: dict[str, Tensor]
     entry: dict[str, Any]
-
-    def over(self, unit: float) -> "Solved":
-        """The same in multiples of `unit`."""
-        noise, weights = self.entry["noise"], self.entry["weights"]
-        weights = weights and {name: value and value / unit for name, value in weights.items()}
-        entry = self.entry | {"noise": noise and noise / unit, "weights": weights}
-        return Solved({name: image / unit for name, image in self.images.items()}, entry)
 
 
 @contextmanager
@@ -75,93 +66,70 @@ class FolderSolver:
     def __init__(self, asked: DecomposeSettings) -> None:
         self.asked = asked
         self.device = choose_device(asked.device)
-        self.batch_values = _CPU_BATCH if self.device.type == "cpu" else _GPU_BATCH
         self.method = _method(asked).to(self.device).eval()
-        self.tiled = Tiled(self.method, size=asked.tile or _TILE)
+        self.has_tolerance = isinstance(self.method, Automatic) and self.method.stopping.tol > 0
         self.ranges = _ranges(asked)
         self.blur = None
         if asked.blur is not None:
             kernel = blur_kernel(asked.blur).to(self.device)
             check_kernel(kernel, f"the kernel {asked.blur}")
             self.blur = Blur(kernel, boundary=asked.boundary or "auto")
-        for name in asked.given(CallOptions):
+        self.recorded = _recorded(asked, self.blur)
+        for name in asked.given(*CALL_OPTIONS):
             if not can_be_told(self.method, name):
                 raise ValueError(f"--model {asked.model} cannot be told the {name}; omit --{name}")
 
-    @property
-    def has_tolerance(self) -> bool:
-        return isinstance(self.method, Automatic) and self.method.stopping.tol > 0
-
-    def is_small(self, page: Tensor) -> bool:
+    def is_small(self, values: int) -> bool:
         limit = _SMALL_FOR_MODEL if self.asked.model else _SMALL
-        return page.numel() <= limit and not self.asked.joins_pages
-
-    def settings(self) -> dict[str, Any]:
-        """What the outputs depend on, for the report. Files count by their content."""
-        asked = self.asked
-        names = ("boundary", "tile", "format", "model")
-        settings = {
-            "release": __version__,
-            **asked.given(SolverOptions),
-            **asked.given(CallOptions),
-        }
-        settings |= {name: value for name in names if (value := getattr(asked, name)) is not None}
-        flags = ("float", "gap", "fill", "stack")
-        settings |= {name: True for name in flags if getattr(asked, name)}
-        if asked.model is not None and asked.model not in SHIPPED:
-            settings["model"] = file_digest(Path(asked.model))
-        if asked.white is not None:
-            settings["white"] = float(asked.white)
-        if asked.nodata is not None:
-            settings["nodata"] = str(float(asked.nodata))  # JSON has no NaN.
-        if self.blur is not None:
-            settings["blur"] = tensor_digest(self.blur.kernel)
-        return {name: "inf" if value == math.inf else value for name, value in settings.items()}
+        return values <= limit and not self.asked.joins_pages
 
     def runs(self, pages: int, shape: torch.Size) -> list[slice]:
-        """The pages that are solved together. Large ones go in shorter runs, to save memory."""
-        fitting = max(_RUN_VALUES // shape.numel(), _SHORTEST_RUN)
-        return runs_of(pages, min(fitting, max(LONGEST_RUN // shape[0], 1)))
+        """The pages that are solved at once. Large ones go in shorter runs, to save memory."""
+        if self.asked.joins_pages:
+            fitting = max(_RUN_VALUES // shape.numel(), _SHORTEST_RUN)
+            return runs_of(pages, min(fitting, max(LONGEST_RUN // shape[0], 1)))
+        step = (_CPU_BATCH if self.device.type == "cpu" else _GPU_BATCH) // shape.numel() or 1
+        return [slice(start, start + step) for start in range(0, pages, step)]
 
     @_memory_errors()
+    @torch.no_grad()
     def solve(
-        self, images: list[Tensor], masks: list[Tensor | None], progress: Callable[[float], object]
+        self, images: Sequence[Tensor], masks: Sequence[Tensor | None], progress: Progress
     ) -> list[Solved]:
         """Solve images of one shape, each with a mask or none. `progress` is told of each tile."""
-        pages = images[0][None] if len(images) == 1 else torch.stack(images)
-        known = _joined(masks)
-        if self.asked.joins_pages and known is not None:
-            known = known.expand_as(pages)
-        arranged, as_pages = self._arrangement(pages)
-        batch = arranged(pages).to(self.device)
-        known = None if known is None else arranged(known).to(self.device)
-        options = self.asked.given(CallOptions)
-        method: Any = Stack(self.method, tile=0) if self.asked.stack else self.method
-        tile = self._tile_for(*batch.shape[1:])
-        if tile is not None:
-            at_once = worker_count(self.device) if self.is_small(batch[..., :tile, :tile]) else 1
-            method = partial(Tiled(method, size=tile), progress=progress, side_by_side=at_once)
-        with torch.no_grad():
-            if self.asked.mask is None:
+        asked, pages = self.asked, images[0][None] if len(images) == 1 else torch.stack([*images])
+        # With the prior of planes, each colour has its own background.
+        axis = int(asked.joins_pages and not asked.stack and len(pages) > 1)
+
+        def as_batch(planes: Tensor) -> Tensor:
+            planes = planes.expand_as(pages) if asked.joins_pages else planes
+            planes = planes.flatten(0, 1)[None] if asked.stack else planes.transpose(0, axis)
+            return planes.to(self.device)
+
+        with nullcontext() if self.device.type == "cpu" else _GPU:
+            known = _joined(masks)
+            batch, known = as_batch(pages), None if known is None else as_batch(known)
+            tile, options = self._tile_for(*batch.shape[1:]), asked.given(*CALL_OPTIONS)
+            method: Any = Stack(self.method, tile=0) if asked.stack else self.method
+            if tile is not None:
+                small = self.is_small(batch[..., :tile, :tile].numel())
+                at_once = worker_count(self.device) if small else 1
+                method = partial(Tiled(method, size=tile), progress=progress, side_by_side=at_once)
+            if asked.mask is None:
                 parts = split_around_holes(method, batch, self.blur, known, **options)
             else:
                 parts = method(batch, masked(self.blur, known), **options)
-            gap = parts.gap if self.asked.gap else None
-            found = {name: as_pages(self._image(name, parts).cpu()) for name in self.asked.parts}
+            gap = parts.gap if asked.gap else None
+            found = {name: self._image(name, parts).cpu() for name in asked.parts}
+        if tile is None:
+            progress(1)
+        found = {name: x.transpose(0, axis).reshape(pages.shape) for name, x in found.items()}
         solved = []
         for index, page in enumerate(pages):
-            rows = slice(None) if self.asked.joins_pages else slice(index, index + 1)
+            rows = slice(None) if asked.joins_pages else slice(index, index + 1)
             entry = {"shape": list(page.shape), **_entry(parts, gap, rows), "tile": tile}
             solved.append(Solved({name: part[index] for name, part in found.items()}, entry))
         return solved
-
-    def _arrangement(self, pages: Tensor) -> tuple[Arrange, Arrange]:
-        """From pages to the method's batch, and back."""
-        if self.asked.stack:
-            return lambda x: x.flatten(0, 1)[None], lambda x: x.reshape(pages.shape)
-        if self.asked.joins_pages and len(pages) > 1:  # Each colour has its own background.
-            return _swapped, _swapped
-        return lambda x: x, lambda x: x
 
     def _image(self, name: str, parts: Decomposition) -> Tensor:
         if name != "destriped":
@@ -181,30 +149,35 @@ class FolderSolver:
         largest = _LARGEST_WHOLE_FOR_MODEL if self.asked.model else _LARGEST_WHOLE
         if height * width * load <= largest:
             return None
-        return max(int(self.tiled.size / math.sqrt(load)), min(_LEAST_TILE, self.tiled.size))
+        return max(int(_TILE / math.sqrt(load)), _TILE // 8)
 
 
-def _swapped(images: Tensor) -> Tensor:
-    return images.transpose(0, 1)
+def _recorded(asked: DecomposeSettings, blur: Blur | None) -> dict[str, Any]:
+    """What the outputs depend on, for the report. Files count by their content."""
+    names = (*SOLVER_OPTIONS, *CALL_OPTIONS, "boundary", "tile", "format", "model")
+    settings = {"release": __version__, **asked.given(*names)}
+    settings |= {name: True for name in ("float", "gap", "fill", "stack") if getattr(asked, name)}
+    if asked.model is not None and asked.model not in SHIPPED:
+        settings["model"] = file_digest(Path(asked.model))
+    if asked.white is not None:
+        settings["white"] = float(asked.white)
+    if asked.nodata is not None:
+        settings["nodata"] = str(float(asked.nodata))  # JSON has no NaN.
+    if blur is not None:
+        settings["blur"] = tensor_digest(blur.kernel)
+    return {name: "inf" if value == math.inf else value for name, value in settings.items()}
 
 
-def _joined(masks: list[Tensor | None]) -> Tensor | None:
+def _joined(masks: Sequence[Tensor | None]) -> Tensor | None:
     """One mask for the batch, in which a page that has none is known throughout."""
-    some = next((mask for mask in masks if mask is not None), None)
-    if some is None:
+    if all(mask is None for mask in masks):
         return None
-    whole = torch.ones_like(some[:1])
+    whole = torch.tensor(True)
     return torch.stack(torch.broadcast_tensors(*(whole if m is None else m for m in masks)))
 
 
-def tensor_digest(tensor: Tensor) -> str:
-    digest = hashlib.sha256(str(tuple(tensor.shape)).encode())
-    digest.update(tensor.cpu().contiguous().numpy().data)
-    return digest.hexdigest()
-
-
 def _method(asked: DecomposeSettings) -> nn.Module:
-    options = asked.given(SolverOptions)
+    options = asked.given(*SOLVER_OPTIONS)
     if asked.model is None:
         boundary = "periodic" if asked.boundary == "periodic" else "reflect"
         method = Automatic(**options, boundary=boundary)

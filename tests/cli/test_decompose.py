@@ -177,6 +177,7 @@ def test_outputs_among_the_inputs_are_not_decomposed_in_turn(rlrp, photos, outpu
     [
         ("missing.png", "missing.png: no such file"),
         ("--tau -1", "tau"),
+        ("--tile 3", "tile must be a whole number, at least"),
         ("--noise nan", "--noise"),
         ("--mask small.png", "a.png: 32 × 24 pixels, but its mask has 5 × 4"),
         ("--mask small.png --invert-mask", "hides every pixel"),

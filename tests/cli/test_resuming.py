@@ -59,7 +59,8 @@ def test_a_second_run_does_only_what_is_missing(rlrp, photos):
 
 @pytest.mark.parametrize("change", ["texture", "input", "mask", "blur"])
 def test_outputs_of_other_settings_are_neither_accepted_nor_replaced(rlrp, photos, change):
-    photos("a.png", "mask.png")
+    photos("a.png")
+    write_image("mask.png", torch.rand(24, 32) < 0.7)
     Path("k.txt").write_text("1 2")
     command = "decompose a.png -o out --mask mask.png --blur k.txt --max-iter 3"
     rlrp(command)
@@ -68,8 +69,10 @@ def test_outputs_of_other_settings_are_neither_accepted_nor_replaced(rlrp, photo
         command += " --texture 2"
     elif change == "blur":
         Path("k.txt").write_text("2 1")
+    elif change == "mask":
+        write_image("mask.png", torch.rand(24, 32) < 0.7, overwrite=True)
     else:
-        photos("x.png", "y.png", "a.png" if change == "input" else "mask.png")
+        photos("x.png", "a.png")
     assert f"made with another {change};" in rlrp(command, status=1).err
     assert contents() == before
     rlrp(f"{command} --overwrite")
@@ -149,7 +152,7 @@ def test_ctrl_c_keeps_what_was_solved(rlrp, photos, monkeypatch):
     assert "1 finished earlier, 1 decomposed" in rlrp("decompose in -o out").out
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+@pytest.mark.skipif(sys.platform != "linux", reason="torchrun is fully supported only there")
 def test_two_processes_do_each_file_once_even_if_one_has_only_failures(rlrp, photos):
     photos("in/b.png", "in/d.png", "in/f.png")
     for name in "ace":
@@ -162,7 +165,6 @@ def test_two_processes_do_each_file_once_even_if_one_has_only_failures(rlrp, pho
     )
     done = subprocess.run(
         [sys.executable, *f"{launch} -m rlrp_torch decompose in -o out --device cpu".split()],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
         capture_output=True,
         text=True,
     )

@@ -17,7 +17,7 @@ import rlrp_torch as rl
 from rlrp_torch._support import atomic
 from rlrp_torch.cli import demo, main
 from rlrp_torch.files.formats import png
-from rlrp_torch.folders import spool
+from rlrp_torch.folders import outputs
 from rlrp_torch.folders.solver import FolderSolver
 
 TRAIN = (
@@ -198,7 +198,7 @@ def test_a_size_limit_that_stops_a_stack_names_its_output(rlrp, monkeypatch, com
     import resource
 
     tifffile.imwrite("a.tif", np.float32(torch.rand(6, 32, 32)))
-    monkeypatch.setattr(spool, "_MEMORY_BYTES", 100)
+    monkeypatch.setattr(outputs, "_MEMORY_BYTES", 100)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (9000, limits[1]))
     try:

@@ -10,7 +10,7 @@ import tifffile
 import torch
 from PIL import Image, ImageCms, ImageOps
 
-from rlrp_torch.files.images import read_image, read_pages
+from rlrp_torch.files.images import open_pages, read_image
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -54,7 +54,7 @@ def path(tmp_path):
 def test_png_of_every_depth(path, bits, channels):
     samples = random_samples(bits, channels)
     write_png(path, samples, bits)
-    (page,) = read_pages(path)
+    (page,) = open_pages(path)
     assert len(page.pixels) == (3 if channels >= 3 else 1)
     planes = page.pixels if channels % 2 else torch.cat([page.pixels, page.alpha])
     assert_shows(planes, samples / (2**bits - 1))
@@ -66,7 +66,7 @@ def test_a_transparent_shade_becomes_alpha(path, bits):
     samples = random_samples(bits, 1)
     shade = int(samples.max())
     write_png(path, samples, bits, extra=[(b"tRNS", shade.to_bytes(2))])
-    assert_shows(read_pages(path)[0].alpha, samples != shade)
+    assert_shows(open_pages(path)[0].alpha, samples != shade)
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4, 10, 12, 14])
@@ -144,7 +144,7 @@ def test_planes_of_ycbcr_that_are_compressed_apart_become_rgb(path):
 def test_the_stand_in_of_an_animation_is_no_frame(path, levels):
     stand_in, *frames = (Image.new("L", (6, 5), level) for level in (7, *levels))
     stand_in.save(path, "PNG", save_all=True, append_images=frames, default_image=True)
-    assert [round(255 * float(page.pixels.mean())) for page in read_pages(path)] == levels
+    assert [round(255 * float(page.pixels.mean())) for page in open_pages(path)] == levels
 
 
 def test_a_deep_jpeg_is_refused_for_what_it_is(path):
@@ -189,7 +189,7 @@ def test_pictures_are_upright_and_keep_their_profile(path, name, orientation):
     exif = Image.Exif()
     exif[0x0112] = orientation
     Image.fromarray(random_samples()).save(path, name, exif=exif, icc_profile=PROFILE)
-    (page,) = read_pages(path)
+    (page,) = open_pages(path)
     with path.open("rb") as file:
         assert_shows(page.pixels, np.asarray(ImageOps.exif_transpose(Image.open(file))) / 255)
     assert page.profile == PROFILE
@@ -226,7 +226,7 @@ def test_a_truncated_file_is_named_in_one_line(path, name, share):
     content = path.read_bytes()
     path.write_bytes(content[: int(share * len(content))])
     with pytest.raises(ValueError, match=r"façade 1\.JPG: [^\n]+$"):
-        read_pages(path)
+        open_pages(path)
 
 
 def test_the_pixel_limit_is_checked_on_the_header(path):

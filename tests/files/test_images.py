@@ -8,9 +8,9 @@ from PIL import Image, ImageCms
 
 from rlrp_torch.files.images import (
     find_images,
+    open_pages,
     read_image,
     read_mask,
-    read_pages,
     write_image,
     write_pages,
 )
@@ -45,7 +45,7 @@ def test_pages_survive_a_round_trip(tmp_path_factory, form, shape, has_alpha, co
     ]
     path = tmp_path_factory.getbasetemp() / f"round trip.{suffix}"
     write_pages(path, pages, overwrite=True)
-    for written, read in zip(pages, read_pages(path), strict=True):
+    for written, read in zip(pages, open_pages(path), strict=True):
         assert torch.equal(read.pixels, written.pixels)
         assert torch.equal(read.alpha, written.alpha) if has_alpha else read.alpha is None
         assert (read.bits, read.profile) == (bits, profile)

@@ -12,7 +12,7 @@ from PIL import Image
 from rasterio.transform import Affine
 
 import rlrp_torch as rl
-from rlrp_torch.files.images import find_images, read_mask, read_pages
+from rlrp_torch.files.images import find_images, open_pages, read_mask
 
 GENERATOR = np.random.default_rng(0)
 IMAGE, KERNEL = GENERATOR.random((12, 14, 3)), np.array([[1.0, 2, 0], [4, 1, 2]])
@@ -66,6 +66,16 @@ def test_matlab_variables_are_named_for_images_masks_and_kernels():
     assert_reads(made.outputs["cartoon"], expected.cartoon, 1e-4)
 
 
+def test_a_matrix_inside_a_struct_is_read_only_by_its_name():
+    records = np.array([(np.eye(2),), (KERNEL,)], [("psf", object)])
+    scipy.io.savemat("a.mat", {"s": records})
+    assert_reads("a.mat:s(2).psf", KERNEL)
+    causes = {"": "name one", ":s": "no array", ":s(3).psf": "holds no s", ":s(1).x": "holds no s"}
+    for name, cause in causes.items():
+        with pytest.raises(ValueError, match=cause):
+            rl.read_image(f"a.mat{name}")
+
+
 def test_a_matlab_stack_has_its_pages_behind():
     stack = GENERATOR.random((5, 6, 1, 4))
     scipy.io.savemat("a.mat", {"x": stack})
@@ -107,12 +117,12 @@ def test_jpeg_2000_keeps_its_depth_and_bands(tmp_path, form, bits, channels):
 @pytest.mark.parametrize("name", ["a.avif", "a.jp2"])
 def test_their_alpha_is_set_aside_and_their_damage_named(tmp_path, name):
     Image.new("RGBA", (40, 32), (200, 100, 50, 51)).save(name)
-    (page,) = read_pages(name)
+    (page,) = open_pages(name)
     assert len(page.pixels) == 3 and float(page.alpha.mean()) == pytest.approx(0.2, abs=0.01)
     content = (tmp_path / name).read_bytes()
     (tmp_path / name).write_bytes(content[:-20])
     with pytest.raises(ValueError, match=f"{name}: cannot read"):
-        read_pages(name)
+        open_pages(name)
 
 
 def test_a_satellite_tile_becomes_a_geotiff_of_the_same_counts():
@@ -142,13 +152,13 @@ def test_a_satellite_tile_becomes_a_geotiff_of_the_same_counts():
 @pytest.mark.filterwarnings("error")
 def test_the_sides_of_an_array_are_told_from_its_shape(shape, pages, page):
     np.save("a.npy", np.zeros(shape))
-    assert [each.pixels.shape for each in read_pages("a.npy")] == pages * [page]
+    assert [each.pixels.shape for each in open_pages("a.npy")] == pages * [page]
 
 
 def test_a_shape_with_two_readings_is_refused_with_both():
     np.save("a.npy", np.zeros((51, 22, 20)))
     with pytest.raises(ValueError, match=r"51 pages of 20 × 22 pixels, or 20 bands of 22 × 51"):
-        read_pages("a.npy")
+        open_pages("a.npy")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "uint8"])

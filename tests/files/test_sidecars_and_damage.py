@@ -11,7 +11,7 @@ import tifffile
 from PIL import Image, PngImagePlugin
 
 import rlrp_torch as rl
-from rlrp_torch.files.images import find_images, read_image, read_pages
+from rlrp_torch.files.images import find_images, open_pages, read_image
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -52,7 +52,7 @@ def test_a_changed_mask_beside_a_file_is_another_input_and_a_misfit_is_named():
     assert "another input" in rl.decompose_files("a.tif", "out", max_iter=1)[0].error
     tifffile.imwrite("a.tif.msk", 255 * np.uint8(KNOWN.T))
     with pytest.raises(ValueError, match=r"a\.tif\.msk, has another size"):
-        read_pages("a.tif")
+        open_pages("a.tif")
 
 
 @pytest.mark.parametrize("big", [False, True])
@@ -61,7 +61,7 @@ def test_a_file_whose_description_is_cut_off_is_refused(big):
     tifffile.imwrite("a.ome.tif", stack, bigtiff=big, metadata={"axes": "ZCYX"})
     Path("a.ome.tif").write_bytes(Path("a.ome.tif").read_bytes()[:-100])
     with pytest.raises(ValueError, match=r"a\.ome\.tif: .*truncated.*ImageDescription"):
-        read_pages("a.ome.tif")
+        open_pages("a.ome.tif")
 
 
 def test_a_file_that_lacks_only_a_remark_is_read():
@@ -69,7 +69,7 @@ def test_a_file_that_lacks_only_a_remark_is_read():
     with tifffile.TiffFile("a.tif", mode="r+") as tiff:
         tiff.pages[0].tags["Software"].overwrite(200 * "long")
     Path("a.tif").write_bytes(Path("a.tif").read_bytes()[:-100])
-    assert np.array_equal(read_pages("a.tif")[0].samples(), SAMPLES)
+    assert np.array_equal(open_pages("a.tif")[0].samples(), SAMPLES)
 
 
 @pytest.mark.parametrize("kept", [9, 50, 500])
@@ -86,7 +86,7 @@ def test_a_png_with_a_large_profile_and_long_texts_is_read(dtype):
     texts.add_itxt("XML:com.adobe.xmp", "x" * 2**21, zip=True)
     texts.add_text("Comment", "y" * 2**21, zip=True)
     Image.fromarray(SAMPLES.astype(dtype)).save("a.png", icc_profile=profile, pnginfo=texts)
-    (page,) = read_pages("a.png")
+    (page,) = open_pages("a.png")
     assert page.profile == profile and np.array_equal(page.samples(), SAMPLES)
 
 
@@ -104,17 +104,18 @@ def test_a_pngs_colour_space_is_carried():
 
 def test_deep_lab_is_refused_for_what_it_is():
     tifffile.imwrite("a.tif", np.zeros((8, 8, 3), np.uint16), photometric="cielab")
-    with pytest.raises(ValueError, match="16-bit Lab, is not supported; use RGB"):
+    with pytest.raises(ValueError, match="16-bit Lab is not supported; use RGB"):
         read_image("a.tif")
 
 
-@pytest.mark.parametrize("name", ["a.dng", "a.NEF", "renamed.tif"])
+@pytest.mark.parametrize("name", ["a.dng", "a.NEF"])
 def test_camera_raw_is_named_with_a_converter(name):
     with tifffile.TiffWriter(name) as tiff:
         tiff.write(np.zeros((8, 8, 3), np.uint8), subfiletype=1, subifds=1)
         tiff.write(SAMPLES.astype(np.uint16), photometric="cfa")
     with pytest.raises(ValueError, match=r"camera raw.*darktable"):
         read_image(name)
-    if name != "renamed.tif":
-        with pytest.warns(UserWarning, match=f"skipped {name}: it is camera raw"):
-            assert find_images(".") == []
+    with pytest.warns(UserWarning, match=f"skipped {name}: it is camera raw"):
+        assert find_images(".") == []
+    with pytest.raises(ValueError, match="only a preview"):
+        read_image(Path(name).rename("renamed.tif"))

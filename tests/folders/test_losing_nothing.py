@@ -4,6 +4,7 @@ import json
 import shlex
 import struct
 import sys
+import weakref
 import zlib
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from PIL import Image
 
 import rlrp_torch as rl
 from rlrp_torch.cli import main
-from rlrp_torch.folders import run as folder_run
+from rlrp_torch.folders import solver, task
 
 SHADES = np.float32(np.random.default_rng(0).integers(60, 200, (24, 32)))
 QUICK = "--tol 0 --max-iter 3"
@@ -152,14 +153,16 @@ def test_a_file_that_memory_cannot_hold_is_refused_by_its_header(rlrp, command):
     assert list(Path("out").glob("b.*png"))
 
 
-def test_a_file_that_others_left_no_memory_for_is_tried_again_alone(rlrp, monkeypatch):
-    save("a.png", "b.png")
-    prepare = folder_run.prepare
+def test_a_large_file_shares_memory_with_no_other(rlrp, monkeypatch):
+    save("a.png", "b.png", "c.png")
+    monkeypatch.setattr(solver, "_SMALL", SHADES.size - 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    read, held, counts = task.Task._read, weakref.WeakSet(), []
 
-    def crowded(job, *arguments):
-        if job.source.name == "a.png" and not Path("out/b.cartoon.png").exists():
-            raise MemoryError
-        return prepare(job, *arguments)
+    def counting(self, ranges):
+        counts.append(len(held))
+        held.add(self)
+        read(self, ranges)
 
-    monkeypatch.setattr(folder_run, "prepare", crowded)
-    assert rlrp(f"decompose . -o out {QUICK}") == "" and report("a")["finished"]
+    monkeypatch.setattr(task.Task, "_read", counting)
+    assert rlrp(f"decompose . -o out {QUICK}") == "" and counts == [0, 0, 0]

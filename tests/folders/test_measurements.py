@@ -337,7 +337,7 @@ def test_every_page_behind_a_single_header_is_read(unchanged, options):
     [
         ((20, 24, 5), None, [5, 20, 24]),
         ((8, 9, 6), "YXC", [6, 8, 9]),
-        ((8, 2, 9), "YTX", [1, 8, 9]),
+        ((2, 8, 9, 6), "TYXC", [6, 8, 9]),
         ((9, 8), "XY", [1, 9, 8]),
         ((4, 8, 9), "ZYX", [4, 8, 9]),
     ],
@@ -349,6 +349,12 @@ def test_the_planes_of_y_and_x_are_what_is_decomposed(unchanged, shape, axes, pa
     run("a.tif")
     assert json.loads(Path("out/a.report.json").read_text())["pages"][0]["shape"] == page
     assert np.array_equal(tifffile.imread("out/a.cartoon.tif"), array)
+
+
+def test_an_axis_between_y_and_x_is_refused():
+    tifffile.imwrite("a.tif", np.zeros((8, 2, 9)), metadata={"axes": "YTX"})
+    with pytest.raises(ValueError, match="its axes are YTX; save it with Y and X last"):
+        rl.read_image("a.tif", page=0)
 
 
 def test_a_lookup_table_is_carried_and_not_applied(unchanged):
@@ -407,7 +413,7 @@ def test_one_page_written_like_a_stack_keeps_the_calibration():
 def test_a_stack_holds_few_pages_as_floats_however_long_it_is(unchanged, monkeypatch):
     """Tensors are counted through their pages and results, and other memory by tracemalloc."""
     monkeypatch.setattr("rlrp_torch.folders.solver._CPU_BATCH", 2**15)
-    monkeypatch.setattr("rlrp_torch.folders.spool._MEMORY_BYTES", 1)
+    monkeypatch.setattr("rlrp_torch.folders.outputs._MEMORY_BYTES", 1)
     alive, most = weakref.WeakValueDictionary(), []
     from_samples, solve = Picture.from_samples, FolderSolver.solve
 

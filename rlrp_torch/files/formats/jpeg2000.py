@@ -11,9 +11,9 @@ import tifffile
 from PIL.Jpeg2KImagePlugin import BoxReader
 
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch.files.formats import pillow, tiff_header
-from rlrp_torch.files.pages import Pages
-from rlrp_torch.files.picture import Limits, Picture, check_size
+from rlrp_torch.files.formats import pillow
+from rlrp_torch.files.formats.tiff_header import GEOREFERENCE, Header, copied
+from rlrp_torch.files.picture import Limits, Pages, Picture
 
 _GEOTIFF = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")  # Heads a box with a one-pixel TIFF.
 _CODESTREAM = b"\xff\x4f\xff\x51"
@@ -28,7 +28,7 @@ def read(path: Path, name: str, limits: Limits) -> Pages:
         raise ValueError("the file is truncated")
     boxes = dict(_boxes(BoxReader(io.BytesIO(content), len(content)))) if start else {}
     right, bottom, left, top, bands, depth = struct.unpack_from(">8x4I16xHB", content, start)
-    check_size((right - left) * (bottom - top), limits, bands)
+    limits.check((right - left) * (bottom - top), bands)
     samples = imagecodecs.jpeg2k_decode(content, planar=False)
     signed, bits = depth >> 7, (depth & 0x7F) + 1
     white = 2 ** ((8 * samples.itemsize if b"pclr" in boxes else bits) - signed) - 1
@@ -40,7 +40,7 @@ def read(path: Path, name: str, limits: Limits) -> Pages:
     header = None
     if _GEOTIFF in boxes:
         with tifffile.TiffFile(io.BytesIO(boxes[_GEOTIFF])) as tiff:
-            header = tiff_header.georeference_of(tiff.pages.first, white)
+            header = Header(white=white, georeference=copied(tiff.pages.first, GEOREFERENCE))
     elif b"gml.data" in boxes.get(b"asoc", b""):
         warn_caller(f"{path}: its GML georeference is not carried; gdal_translate makes a GeoTIFF")
     picture = Picture.from_samples(

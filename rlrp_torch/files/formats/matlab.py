@@ -1,7 +1,7 @@
 """MATLAB files up to version 7: (H, W), (H, W, C), or a stack with more axes behind."""
 
 import math
-from collections.abc import Iterator
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,30 +10,30 @@ import scipy.io
 import scipy.sparse
 
 from rlrp_torch.files.formats import split_variable
-from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import Limits, Picture, check_size
+from rlrp_torch.files.picture import Limits, Pages, Picture, on_demand
 
 _NO_ARRAYS = ("char", "cell", "struct", "object", "function", "opaque")
+_STEP = re.compile(r"\.(\w+)|[{(](\d+)[})]")  # To a field, a cell, or one of several structs.
 _NAMES_LISTED = 8
 
 
 def read(path: Path, name: str, limits: Limits) -> Pages:
     """The variable that `path` names, or else the file's only matrix."""
     file, wanted = split_variable(path)
-    shapes = {top: shape for top, shape, _ in scipy.io.whosmat(file) if _leads_to(top, wanted)}
-    for shape in shapes.values():
-        pixels, bands, pages = (math.prod(axes) or 1 for axes in (shape[:2], shape[2:3], shape[3:]))
-        check_size(pixels, limits, bands, pages)
+    listed = scipy.io.whosmat(file)
+    shapes = {top: shape for top, shape, _ in listed}
+    found = _arrays(listed, 2) or _arrays(listed, 1)
+    wanted = wanted or (found[0] if len(found) == 1 else "")
+    if (shape := shapes.get(re.split(r"\W", wanted)[0])) is None:
+        sizes = [f"{top} ({' × '.join(map(str, shape))})" for top, shape in shapes.items()]
+        held = ", ".join(sizes[:_NAMES_LISTED]) + ", ..." * (len(sizes) > _NAMES_LISTED)
+        example = f"{file.name}:{found[0] if found else 'name.field'}"
+        raise ValueError(f"it holds {held or 'nothing'}; name one matrix, as in {example}")
+    limits.check(*(math.prod(axes) for axes in (shape[:2], shape[2:3], shape[3:])))
     # Only `mat_dtype` tells doubles from the small integers that MATLAB packs them in, but it
     # would drop an imaginary part.
-    arrays = dict(_arrays(scipy.io.loadmat(file, variable_names=list(shapes) or None)))
-    chosen = _choice(arrays, wanted, file)
-    if arrays.pop(chosen).dtype.kind == "c":
-        raise ValueError(f"{chosen} holds complex numbers")
-    del arrays
-    tops = [top for top in shapes if _leads_to(top, chosen)]
-    array = dict(_arrays(scipy.io.loadmat(file, variable_names=tops, mat_dtype=True)))[chosen]
-    array = np.atleast_3d(array.toarray() if scipy.sparse.issparse(array) else array)
+    _load(file, wanted, mat_dtype=False)
+    array = np.atleast_3d(_load(file, wanted, mat_dtype=True))
     stack = array.reshape(*array.shape[:3], -1, order="F")
     white = 1 if array.itemsize > 2 else None
     return on_demand(
@@ -44,43 +44,26 @@ def read(path: Path, name: str, limits: Limits) -> Pages:
 def holds_one_image(path: Path) -> bool:
     """Whether a file that was merely found in a folder can be read without naming a variable."""
     try:
-        listed = scipy.io.whosmat(path)
+        return len(_arrays(scipy.io.whosmat(path), 2)) == 1
     except Exception:  # A damaged file is listed, and fails when it is read.
         return True
-    return sum(kind not in _NO_ARRAYS and min(shape[:2]) > 1 for _, shape, kind in listed) == 1
 
 
-def _leads_to(top: str, wanted: str | None) -> bool:
-    return wanted is None or wanted == top or wanted.startswith((f"{top}.", f"{top}{{", f"{top}("))
+def _arrays(listed: list[Any], axes: int) -> list[str]:
+    """The names of the numeric variables of which so many sides are longer than 1."""
+    shapes = {top: shape for top, shape, kind in listed if kind not in _NO_ARRAYS}
+    return [top for top, shape in shapes.items() if sum(n > 1 for n in shape[:2]) >= axes]
 
 
-def _arrays(variables: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Every numeric array, also inside cells and structs, by the name that MATLAB gives it."""
-    for name, value in variables.items():
-        if name.startswith("__") or not hasattr(value, "dtype"):
-            continue
-        if value.dtype.kind in "biufc":
-            yield name, value
-        elif value.dtype.kind == "O":
-            cells = enumerate(value.ravel("F"), 1)
-            yield from _arrays({f"{name}{{{number}}}": cell for number, cell in cells})
-        elif value.dtype.names:
-            for number, record in enumerate(value.ravel("F"), 1):
-                start = name if value.size == 1 else f"{name}({number})"
-                yield from _arrays({f"{start}.{key}": record[key] for key in value.dtype.names})
-
-
-def _choice(arrays: dict[str, Any], wanted: str | None, file: Path) -> str:
-    if wanted is not None and wanted in arrays and math.prod(arrays[wanted].shape):
-        return wanted
-    found = [name for name, array in arrays.items() if min(array.shape[:2]) > 1]
-    found = found or [name for name, array in arrays.items() if math.prod(array.shape) > 1]
-    if not found:
-        raise ValueError("it holds no numeric matrix")
-    outermost = [name for name in found if name.isidentifier()] or found
-    if wanted is None and len(outermost) == 1:
-        return outermost[0]
-    sizes = [f"{name} ({' × '.join(map(str, arrays[name].shape))})" for name in found]
-    listed = ", ".join(sizes[:_NAMES_LISTED]) + (", ..." if len(sizes) > _NAMES_LISTED else "")
-    lack = "" if wanted is None else f"no matrix {wanted}, but "
-    raise ValueError(f"it holds {lack}{listed}; name one, as in {file.name}:{found[0]}")
+def _load(file: Path, wanted: str, *, mat_dtype: bool) -> Any:
+    top = re.split(r"\W", wanted)[0]
+    value = scipy.io.loadmat(file, variable_names=[top], mat_dtype=mat_dtype)[top]
+    try:
+        for field, number in _STEP.findall(wanted):
+            value = value[field] if field else value.ravel("F")[int(number) - 1 : int(number)]
+            value = value.item() if value.dtype.kind == "O" else value
+    except (ValueError, IndexError):
+        raise ValueError(f"it holds no {wanted}") from None
+    if value.dtype.kind not in "biuf" or not math.prod(value.shape):
+        raise ValueError(f"{wanted} is no array of numbers, or holds complex ones")
+    return value.toarray() if scipy.sparse.issparse(value) else value

@@ -7,8 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import Limits, Picture, check_size
+from rlrp_torch.files.picture import Limits, Pages, Picture, on_demand
 
 # An axis no longer than this, beside two far longer ones, is hardly a side of the image.
 FEW_BANDS = 16
@@ -28,7 +27,7 @@ def read(path: Path, name: str, limits: Limits) -> Pages:
     axis = _band_axis(array.shape)
     stack = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
     *outer, height, width, bands = stack.shape
-    check_size(height * width, limits, bands, math.prod(outer))
+    limits.check(height * width, bands, math.prod(outer))
     # NumPy's default integers say nothing about the range of the values.
     white = 1 if array.itemsize > 2 else None
     details: dict[str, Any] = {"channels_first": axis == -3, "array_shape": array.shape}

@@ -1,18 +1,20 @@
-"""The formats that Pillow handles: JPEG, WebP, BMP, GIF, Netpbm, and PNG up to 8 bits."""
+"""The formats whose headers Pillow reads. It also decodes them, unless it would lose depth."""
 
 import importlib
 import io
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, ImageFile, ImageSequence
 
-from rlrp_torch.files.pages import Pages, on_demand
-from rlrp_torch.files.picture import Limits, Picture, Samples, check_size
+from rlrp_torch.files.picture import Limits, Pages, Picture, Samples, on_demand
 
-_PLUGINS = {"WEBP": "WebP"}
+_HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20  # In the third byte of AVIF's codec configuration.
 _WRITE_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
@@ -24,7 +26,7 @@ def read(path: Path, name: str, limits: Limits) -> Pages:
     with open_header(path, name, limits) as image:
         if name == "PPM" and _netpbm_white(image) > 255:
             return [_deep_netpbm(path, image)]
-        return frames(image)
+        return _avif(path, image) if name == "AVIF" else frames(image)
 
 
 def write(file: BinaryIO, name: str, pages: Pages) -> None:
@@ -39,23 +41,21 @@ def write(file: BinaryIO, name: str, pages: Pages) -> None:
     file.write(content.getbuffer())
 
 
-def open_header(path: Path | BinaryIO, name: str, limits: Limits) -> ImageFile.ImageFile:
+@contextmanager
+def open_header(path: Path | BinaryIO, name: str, limits: Limits) -> Iterator[ImageFile.ImageFile]:
     """Like `Image.open`, with our pixel limit: Pillow's is global, and below what cameras make."""
-    importlib.import_module(f"PIL.{_PLUGINS.get(name, name.title())}ImagePlugin")
+    importlib.import_module(f"PIL.{'WebP' if name == 'WEBP' else name.title()}ImagePlugin")
     factory: Any = Image.OPEN[name][0]
     try:
-        image: ImageFile.ImageFile = factory(str(path) if isinstance(path, Path) else path)
+        image = factory(path)
     except SyntaxError as error:
         if depth := re.search(r"cannot handle (\d+)-bit", str(error)):
             raise ValueError(f"it has {depth[1]} bits, not 8; make a TIFF with GDAL") from error
         raise
-    try:
+    with image:
         colours = 3 if len(image.getbands()) > 2 else 1
-        check_size(image.width * image.height, limits, colours, frame_count(image))
-    except BaseException:
-        image.close()
-        raise
-    return image
+        limits.check(image.width * image.height, colours, frame_count(image))
+        yield image
 
 
 def frame_count(image: Image.Image) -> int:
@@ -128,6 +128,14 @@ def _samples(frame: Image.Image) -> Samples:
     return np.asarray(frame if frame.mode == mode else frame.convert(mode))
 
 
+def _avif(path: Path, image: Image.Image) -> Pages:
+    content, details = path.read_bytes(), carried(image)
+    if (flags := content[content.index(b"av1C") + 6]) & _HIGH_DEPTH:
+        details["white"] = 4095 if flags & _TWELVE_BITS else 1023
+    stack = imagecodecs.avif_decode(content).reshape(frame_count(image), *image.size[::-1], -1)
+    return on_demand(len(stack), lambda index: Picture.from_samples(stack[index], **details))
+
+
 def _netpbm_white(image: ImageFile.ImageFile) -> int:
     arguments = image.tile[0].args
     if isinstance(arguments, tuple) and image.tile[0].codec_name != "raw":
@@ -136,7 +144,6 @@ def _netpbm_white(image: ImageFile.ImageFile) -> int:
 
 
 def _deep_netpbm(path: Path, image: ImageFile.ImageFile) -> Picture:
-    """Pillow reads the header, but would reduce colour to 8 bits."""
     tile = image.tile[0]
     shape = (image.height, image.width, len(image.getbands()))
     body = path.read_bytes()[tile.offset :]

@@ -12,8 +12,7 @@ import imagecodecs
 from PIL.PngImagePlugin import PngStream, putchunk
 
 from rlrp_torch.files.formats import pillow
-from rlrp_torch.files.pages import Pages
-from rlrp_torch.files.picture import Limits, Picture, check_size
+from rlrp_torch.files.picture import Limits, Pages, Picture
 
 _SIGNATURE_END, _DEPTH_AT, _HEADER_END = 8, 24, 33
 _INCH = 0.0254  # metres
@@ -30,7 +29,7 @@ def read(path: Path, name: str, limits: Limits) -> Pages:
         for kind, body in _chunks(file):
             if kind == b"IHDR":  # The rest of a large file takes seconds to check.
                 width, height, colour_type = struct.unpack_from(">IIxB", body)
-                check_size(width * height, limits, 3 if colour_type in (2, 6) else 1)
+                limits.check(width * height, 3 if colour_type in (2, 6) else 1)
             if kind in _COLOUR_CHUNKS:
                 details["colour_chunks"] += ((kind, body),)
             if kind == b"iCCP":

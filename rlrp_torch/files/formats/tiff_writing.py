@@ -1,106 +1,125 @@
-"""Pages as a TIFF that is laid out like the one they came from."""
+"""Pages as a TIFF like the one they came from, whose calibration is true of the new values."""
 
-import zlib
-from collections.abc import Iterator
-from dataclasses import replace
+import re
 from typing import Any, BinaryIO
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC
+from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, RESUNIT
 
-from rlrp_torch.files.formats import tiff_header
-from rlrp_torch.files.formats.tiff_header import Header
-from rlrp_torch.files.formats.tiff_stack import across_pages
-from rlrp_torch.files.pages import Pages
-from rlrp_torch.files.picture import FLOAT_BITS, Picture, Samples, as_oriented
+from rlrp_torch.files.formats import ome
+from rlrp_torch.files.formats.tiff_header import GDAL_METADATA, GDAL_NODATA, Header
+from rlrp_torch.files.picture import FLOAT_BITS, Pages, Picture, as_oriented
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
-_DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
+_COLORMAP, _ORIENTATION = 320, 274
+_STACK_KEYS = (b"images", b"channels", b"slices", b"frames", b"hyperstack", b"mode")
+_CURVE_KEY = re.compile(rb"cf|c\d+|vunit")
+_STRAIGHT_LINE = b"0"
 
 
 def write(file: BinaryIO, name: str, pages: Pages) -> None:
-    size, ifds = 0, []
-    for page in pages:
-        width = page.pixels.itemsize if page.bits == FLOAT_BITS else page.bits // 8
-        size += page.pixels[0].numel() * (len(page.pixels) + 1) * width
-        ifds.append(page.header.ifd if page.header else 0)
-    big = size > _CLASSIC_TIFF_BYTES
-    with tifffile.TiffWriter(file, bigtiff=big, byteorder="<", ome=False) as tiff:
-        for page, header, samples in _stored_pages(pages):
-            options = tiff_header.tags_for(page, header, ifds, samples.dtype)
-            _write_page(tiff, page, header, samples, options)
-            if page.voids is not None and page.written_nodata is None:
-                _write_mask(tiff, as_oriented(~page.voids.any(0).numpy(), header.orientation))
-
-
-def _stored_pages(pages: Pages) -> Iterator[tuple[Picture, Header, Samples]]:
-    """The (H, W, C) samples of each IFD to write, with the page and header that they are from."""
-    first = pages[0]
-    header = first.header or Header()
-    if not header.source.crosswise or header.source.pages != len(pages):
+    size = sum(page.pixels[0].nbytes * (len(page.pixels) + 1) * page.bits // 32 for page in pages)
+    with tifffile.TiffWriter(
+        file, bigtiff=size > _CLASSIC_TIFF_BYTES, byteorder="<", ome=False
+    ) as tiff:
         for page in pages:
-            header = page.header or Header()
-            yield page, header, as_oriented(np.atleast_3d(page.samples()), header.orientation)
-        return
-    shape, sides = header.source.crosswise
-    array = np.empty(shape, first.samples().dtype)
-    planes = across_pages(array, sides)
-    for place, page in zip(np.ndindex(planes.shape[:-3]), pages, strict=True):
-        planes[place] = np.atleast_3d(page.samples())
-    for samples in array.reshape(-1, *[side for side in shape if side > 1][-2:], 1):
-        yield first, header, samples
-        header = replace(header, description=b"")
+            _write_page(tiff, page, page.header or Header(), len(pages))
 
 
-def _write_page(
-    tiff: tifffile.TiffWriter,
-    page: Picture,
-    header: Header,
-    samples: Samples,
-    options: dict[str, Any],
-) -> None:
-    bands, has_alpha = samples.shape[2], page.alpha is not None
-    photometric = header.photometric
-    if photometric is None:
-        photometric = PHOTOMETRIC.RGB if len(page.pixels) == 3 else PHOTOMETRIC.MINISBLACK
-    if photometric == PHOTOMETRIC.PALETTE and (page.bits != 8 or bands > 1):
-        photometric = PHOTOMETRIC.MINISBLACK
-    if photometric == PHOTOMETRIC.PALETTE:
+def _write_page(tiff: tifffile.TiffWriter, page: Picture, header: Header, count: int) -> None:
+    samples = as_oriented(np.atleast_3d(page.samples()), header.orientation)
+    bands, options = samples.shape[2], _tags(page, header, count, samples.dtype)
+    kind = header.photometric
+    if kind is None or (kind == PHOTOMETRIC.PALETTE and (page.bits, bands) != (8, 1)):
+        kind = PHOTOMETRIC.RGB if len(page.pixels) == 3 else PHOTOMETRIC.MINISBLACK
+    if kind == PHOTOMETRIC.PALETTE:
         options["colormap"] = header.colormap
     elif header.colormap is not None:  # As ImageJ keeps the lookup table of deeper images.
-        options["extratags"].append((320, "H", 768, header.colormap.ravel().tolist(), False))
+        options["extratags"].append((_COLORMAP, "H", 768, header.colormap.ravel().tolist(), False))
     roles = [EXTRASAMPLE.UNSPECIFIED] * bands
-    if has_alpha:
-        at = header.alpha_at or bands - 1
-        roles[at] = EXTRASAMPLE.UNASSALPHA
-        if at < bands - 1:
-            samples = np.insert(samples[..., :-1], at, samples[..., -1], axis=2)
-    if bands == 1:
-        samples = samples[..., 0]
-    else:
+    if page.alpha is not None:
+        roles[at := header.alpha_at or bands - 1] = EXTRASAMPLE.UNASSALPHA
+        samples = np.insert(samples[..., :-1], at, samples[..., -1], axis=2)
+    if bands > 1:
         samples = np.moveaxis(samples, 2, 0) if header.planar else samples
         options["planarconfig"] = "separate" if header.planar else "contig"
     tiff.write(
-        np.ascontiguousarray(samples),
-        photometric=photometric,
-        extrasamples=roles[3 if photometric == PHOTOMETRIC.RGB else 1 :] or None,
+        np.ascontiguousarray(samples if bands > 1 else samples[..., 0]),
+        photometric=kind,
+        extrasamples=roles[3 if kind == PHOTOMETRIC.RGB else 1 :] or None,
         iccprofile=page.profile,
+        compression="zlib",
+        compressionargs={"level": 1},
         predictor=page.bits != FLOAT_BITS,
         metadata=None,
-        **_DEFLATE,
         **options,
     )
+    if page.voids is not None and page.written_nodata is None:
+        known = as_oriented(~page.voids.any(0).numpy(), header.orientation)
+        tiff.write(known, subfiletype=FILETYPE.MASK, metadata=None)
 
 
-def _write_mask(tiff: tifffile.TiffWriter, known: Samples) -> None:
-    """As one strip that is compressed here, because tifffile does not compress single bits."""
-    tiff.write(
-        iter([zlib.compress(np.packbits(known, axis=1).tobytes())]),
-        shape=known.shape,
-        dtype=bool,
-        rowsperstrip=len(known),
-        subfiletype=FILETYPE.MASK,
-        metadata=None,
-        **_DEFLATE,
-    )
+def _tags(page: Picture, header: Header, count: int, dtype: np.dtype) -> dict[str, Any]:
+    """tifffile's arguments for a page, in a file that has the first `count` of its source."""
+    description, tags = header.description, [*header.georeference, *header.notes]
+    whole = count == len(header.ifds)
+    changed = header.white != page.written_white or page.zero is not None
+    if description and header.kind == "ome":
+        description = ome.rewritten(description, header.ifds[:count], header.name, dtype)
+    elif description and header.kind == "imagej":
+        description = _imagej_description(page, header, whole=whole, changed=changed)
+        extras = {k: v for k, v in header.imagej_extras.items() if k != "Ranges" or not changed}
+        tags += tifffile.imagej_metadata_tag(extras, "<") if whole else ()
+    elif header.kind == "shaped" and not whole:
+        description = b""
+    if (header.georeference or header.gdal_metadata) and (items := _gdal_metadata(page, header)):
+        tags.append((GDAL_METADATA, 2, 0, items, False))
+    if page.written_nodata is not None:
+        tags.append((GDAL_NODATA, 2, 0, b"%.17g" % page.written_nodata, False))
+    if header.orientation != 1:
+        tags.append((_ORIENTATION, 3, 1, header.orientation, False))
+    options: dict[str, Any] = {"description": description or None, "extratags": tags}
+    if resolution := header.resolution or (page.dpi and (*page.dpi, RESUNIT.INCH)):
+        options |= {"resolution": resolution[:2], "resolutionunit": resolution[2]}
+    return options
+
+
+def _line(page: Picture, header: Header, scale: Any = 1, offset: Any = 0) -> tuple[float, float]:
+    """The scale and offset that give written samples the physical unit that these gave the input's.
+
+    A texture is a difference, and so has none of the input's offset.
+    """
+    scale = float(scale) * (header.white / page.written_white)
+    return scale, float(offset if page.zero is None else 0 - scale * page.zero * page.written_white)
+
+
+def _gdal_metadata(page: Picture, header: Header) -> bytes:
+    """The input's items without its statistics, and with each band's new scale and offset."""
+    try:
+        root = ElementTree.fromstring(header.gdal_metadata)
+    except ElementTree.ParseError:
+        root = ElementTree.Element("GDALMetadata")
+    stated = {(item.get("sample"), item.get("role")): item.text for item in root}
+    for item in list(root):
+        if item.get("role") in ("scale", "offset") or item.get("name", "")[:11] == "STATISTICS_":
+            root.remove(item)
+    for band in map(str, range(len(page.pixels))):
+        line = _line(page, header, stated.get((band, "scale"), 1), stated.get((band, "offset"), 0))
+        for role, value in zip(("scale", "offset"), line, strict=True) if line != (1, 0) else ():
+            item = ElementTree.SubElement(root, "Item", name=role.upper(), sample=band, role=role)
+            item.text = repr(value)
+    return ElementTree.tostring(root, "unicode").encode() if len(root) else b""
+
+
+def _imagej_description(page: Picture, header: Header, *, whole: bool, changed: bool) -> bytes:
+    """Without a display range that no longer fits, and without axes unless the stack is `whole`."""
+    entries = dict(line.split(b"=", 1) for line in header.description.splitlines() if b"=" in line)
+    dropped = [*(() if whole else _STACK_KEYS), *((b"min", b"max") if changed else ())]
+    if changed and entries.get(b"cf") == _STRAIGHT_LINE:
+        line = _line(page, header, entries.get(b"c1", 1), entries.get(b"c0", 0))
+        entries[b"c1"], entries[b"c0"] = (repr(value).encode() for value in line)
+    elif changed:
+        dropped += filter(_CURVE_KEY.fullmatch, entries)
+    return b"".join(b"%s=%s\n" % entry for entry in entries.items() if entry[0] not in dropped)
