@@ -20,11 +20,13 @@ from rlrp_torch.simulation.crop import centre
 
 # The words by which a file or a subfolder says which part it holds.
 _WORDS = {"cartoon": ("cartoon", "structure"), "texture": ("texture",), "restored": ("restored",)}
+_FLOAT = ".float"  # `rlrp decompose` writes such a file, with a white of 1, beside a clipped one.
 _MID_GREY = 128 / 255
 
 
 def _forms(stem: Path, part: str) -> Iterator[Path]:
     """The names, without a suffix, that a picture of this part of an image may have."""
+    yield Path(f"{stem}.{part}{_FLOAT}")
     for word in _WORDS[part]:
         yield from (Path(f"{stem}{joint}{word}") for joint in "._-")
         yield from (Path(f"{word}/{stem}"), Path(f"{word}s/{stem}"))
@@ -105,7 +107,7 @@ class PublishedPictures:
         self, file: Path, part: str, subject: Subject, white: float | None
     ) -> tuple[Tensor, float | None]:
         """One page, grey and cropped as the image is, and its white if it is of floats."""
-        source = subject.source
+        source, white = subject.source, 1 if file.stem.endswith(_FLOAT) else white
         reading = self.reading if white is None else replace(self.reading, white=white)
         (pages,) = reading.clean(file)
         if len(pages) != source.pages:

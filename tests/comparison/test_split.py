@@ -222,3 +222,14 @@ def test_the_second_formats_open():
     with closing(Journal(Path(shutil.copy(SAMPLES / "comparison-journal-v2.sqlite", ".")))) as old:
         (key,) = old._execute("SELECT key FROM entries")
         assert Score(**old.get(key)[0]).correlation == results.cells[1].correlation
+
+
+def test_the_float_file_beside_a_clipped_texture_is_the_one_that_is_scored():
+    dots = torch.ones(1, 32, 32)
+    dots[:, ::4, ::4] = 0
+    rl.write_image("dots.png", dots)
+    (made,) = rl.decompose_files("dots.png", "theirs", tau=0.05, mu=0.1, c=1.0)
+    truth = dots - rl.read_image(made.outputs["texture.float"])
+    results = rl.compare("theirs", {"dots": (dots, truth)}, "none", pictures=0)
+    (cell,) = results.select(method="theirs")
+    assert cell.texture_psnr > 100
