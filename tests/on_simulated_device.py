@@ -5,6 +5,7 @@
 
 import json
 import sys
+import warnings
 from functools import partial
 
 import torch
@@ -43,12 +44,16 @@ def costs():
     varied = torch.stack([noisy(66, seed=seed) for seed in range(5)])[:, None]
     mu = torch.tensor([9, 0.8, 0.5, 0.35, 0.1])
     yield "varied batch", run(rl.PPS(0.03, mu, 0.05, tol=3e-4), varied)
-    yield "low ranks", run(rl.PPS(0.03, 0.8, 0.05, tol=0, max_iter=12), varied[:2])
-    holes = rl.Mask.random((66, 66), 0.7)
+    holes = rl.Mask.random((260, 260), 0.7)
     for solver, operator in ((rl.PPS, None), (rl.PDHG, holes), (rl.ADMM, holes)):
-        for count in (4, 12):
-            method = solver(0.03, 0.8, 0.05, tol=1e-9, max_iter=count)
-            yield f"{solver.__name__}, tracked {count}", run(method, noisy(66), operator)
+        for count in (9, 17):
+            method = solver(0.03, 4.5, 0.05, tol=1e-9, max_iter=count)
+            yield f"{solver.__name__}, tracked {count}", run(method, noisy(260), operator)
+    for count in (9, 17):
+        method = rl.PPS(0.015, 0.08, 0.05, tol=1e-9, max_iter=count)
+        yield f"PPS, sweeps {count}", run(method, noisy(66))
+    yield "layers", run(rl.UnrolledPPS(2, tau=0.03, mu=0.5, c=0.05), varied)
+    yield "patches", run(rl.PPS(*WEIGHTS, prior="patches", tol=0, max_iter=2), noisy())
     yield "decompose", run(partial(rl.decompose, tol=0, max_iter=4), noisy(), both)
     yield "unrolled", run(rl.UnrolledPDHG(4, svd="matmul"), noisy(), mask)
     yield (
@@ -79,6 +84,7 @@ def self_supervised_loss():
 
 if __name__ == "__main__":
     torch.manual_seed(0)
+    warnings.simplefilter("ignore", rl.ConvergenceWarning)
     torch.use_deterministic_algorithms(True)
     with torch.no_grad():
         report = {"costs": dict(costs())}

@@ -2,6 +2,7 @@
 
 With that commit installed, `python tests/second_release.py` writes samples/version2. The images
 come from NumPy's frozen generator and are rounded to 12 bits, so only outputs need storing.
+`sweeps=1` is how today's solvers are asked for the iterates of that time.
 """
 
 import importlib
@@ -144,9 +145,12 @@ def _decompose(**options):
 
 
 GIVEN = {
-    "PPS": (lambda: rl.PPS(**WEIGHTS), ("heavy", "other units")),
+    "PPS": (lambda: rl.PPS(**WEIGHTS, sweeps=1), ("heavy", "other units")),
     "PDHG": (lambda: rl.PDHG(**WEIGHTS, tol=0, max_iter=30), ("mask", "downsample")),
-    "ADMM": (lambda: rl.ADMM(**WEIGHTS), ("small", "mask", "blur", "mask after blur", "holes")),
+    "ADMM": (
+        lambda: rl.ADMM(**WEIGHTS, sweeps=1),
+        ("small", "mask", "blur", "mask after blur", "holes"),
+    ),
     "ADMM, steps": (lambda: rl.ADMM(**WEIGHTS, penalties=(1, 2, 3), gamma=1.2, **BRIEF), ("blur",)),
     "UnrolledADMM": (lambda: rl.UnrolledADMM(4, **WEIGHTS), ("mask", "blur")),
     "decompose": (_decompose, (*SMALL, "mask", "blur", "downsample")),

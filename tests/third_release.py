@@ -1,7 +1,8 @@
 """The calls whose outputs commit 4ac03e4 fixed for good, on the second release's images.
 
 With that commit installed, `python tests/third_release.py` writes samples/version3 from the
-training config there. It is never run again.
+training config there. It is never run again. `sweeps=1` is how today's solvers are asked for the
+iterates of that time.
 """
 
 import contextlib
@@ -43,7 +44,7 @@ STORED = {
 PICKLED = [name for name in STORED if name != "trained"]
 
 GIVEN = {
-    "PPS": (lambda: rl.PPS(**WEIGHTS, **BRIEF), ("heavy",)),
+    "PPS": (lambda: rl.PPS(**WEIGHTS, **BRIEF, sweeps=1), ("heavy",)),
     "PPS, paper": (
         lambda: rl.PPS(**WEIGHTS, beta=2, start="paper", boundary="periodic", **BRIEF),
         ("heavy",),

@@ -77,13 +77,15 @@ def markdown(results: Results) -> str:
     return "\n".join(sections)
 
 
-def _races(rows: list[tuple[str, Any]]) -> str:
-    def against(row: dict[str, Any], name: str) -> str:
-        if (rival := row["rivals"].get(name)) is None:
-            return "not installed"
-        ratio = f"{rival['seconds'] / row['seconds']:.1f} ({rival['iterations']})"
-        return ratio if rival["arrived"] else f"more than {ratio}"
+def against(race: dict[str, Any], name: str, ours: float) -> str:
+    """A rival's time over ours, and its iterations."""
+    if (rival := race["rivals"].get(name)) is None:
+        return "not installed"
+    ratio = f"{rival['seconds'] / ours:.1f} ({rival['iterations']})"
+    return ratio if rival["arrived"] else f"more than {ratio}"
 
+
+def _races(rows: list[tuple[str, Any]]) -> str:
     return table(
         ["Case", "Images", "Boundary", "Rank", "Gap", "Ours, ms", "Plain", *LIBRARIES, "η"],
         (
@@ -91,7 +93,7 @@ def _races(rows: list[tuple[str, Any]]) -> str:
                 *(name, row["images"], row["boundary"], f"{row['rank']:.0f}"),
                 f"{100 * row['reference_gap']:.2f} %",
                 f"{1000 * row['seconds']:.0f} ({row['iterations']})",
-                *(against(row, rival) for rival in ("plain", *LIBRARIES)),
+                *(against(row, rival, row["seconds"]) for rival in ("plain", *LIBRARIES)),
                 f"{row['rival_eta']:.2g}",
             ]
             for name, row in rows

@@ -1,7 +1,7 @@
 """Small facts about tensors that every layer of the package needs."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import fields, is_dataclass, replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -11,12 +11,14 @@ from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import FakeTensor
 
+from rlrp_torch._support.precision import exact_products
+
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
 # Tests change these, to send real values down the routes of other devices.
-_CPU_ROUTE, _WITHOUT_FLOAT64 = ("cpu",), ("mps",)
+_CPU_ROUTE, _WITHOUT_FLOAT64, _WITH_GRAPHS = ("cpu",), ("mps",), ("cuda",)
 
 
 def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -62,12 +64,23 @@ def may_look(tensor: Tensor) -> bool:
     return on_cpu(tensor) and has_values(tensor)
 
 
+def can_capture(tensor: Tensor) -> bool:
+    """Whether work on this tensor can be captured as a graph, and is not in one already."""
+    return tensor.device.type in _WITH_GRAPHS and has_values(tensor)
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
-    """Turn autocast off: FFTs and spectral decompositions need float32."""
-    device = like.device.type
-    if device == "meta" or not torch.is_autocast_enabled(device):
-        return nullcontext()
-    return torch.autocast(device, enabled=False)
+    """Turn off autocast and rounded products: FFTs and spectral decompositions need float32."""
+    device, uncast = like.device.type, nullcontext()
+    if device != "meta" and torch.is_autocast_enabled(device):
+        uncast = torch.autocast(device, enabled=False)  # type: ignore[assignment]
+    return uncast if torch.compiler.is_compiling() else _with_exact_products(uncast)
+
+
+@contextmanager
+def _with_exact_products(context: AbstractContextManager[Any]) -> Iterator[None]:
+    with context, exact_products():
+        yield
 
 
 def widest_float(like: Tensor) -> torch.dtype:

@@ -1,5 +1,6 @@
 """`rlrp check`: compare a GPU's results with the CPU's, and print a table."""
 
+import os
 import platform
 
 from rlrp_torch import __version__
@@ -7,8 +8,8 @@ from rlrp_torch._support.messages import describe, say
 from rlrp_torch.cli.options import command_parser
 
 _DESCRIPTION = """Run every solver, network and baseline on the CPU and on a GPU, with every
-operator, prior and loss, and print how far the results lie apart. The status is 1 if any differ.
-Nothing is downloaded or written."""
+operator, prior and loss, and print how far the results lie apart. On CUDA the solvers also run as
+replayed graphs. The status is 1 if any differ. Nothing is downloaded or written."""
 
 
 def main(argv: list[str]) -> int:
@@ -19,10 +20,14 @@ def main(argv: list[str]) -> int:
     add("--deterministic", action="store_true", help="allow only deterministic algorithms")
     arguments = parser.parse_args(argv)
 
+    if arguments.deterministic:  # Older versions of torch refuse matrix products without it.
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+
     import torch
 
     from rlrp_torch._support.devices import choose_device
-    from rlrp_torch.comparison.devices import agreement, cases
+    from rlrp_torch._support.tensors import can_capture
+    from rlrp_torch.comparison.devices import agreement, cases, replays_of
 
     torch.use_deterministic_algorithms(arguments.deterministic)
     device = choose_device(arguments.device)
@@ -31,8 +36,10 @@ def main(argv: list[str]) -> int:
     say(f"{device} ({hardware}), seed {arguments.seed}, deterministic: {arguments.deterministic}\n")
     say("| Case | Difference | Of the gradient | Gap | Excess | CPU, s | Device, s | Verdict |")
     say("| --- |" + " ---: |" * 6 + " --- |")
-    verdicts = []
-    for case in cases(arguments.seed):
+    verdicts, chosen = [], list(cases(arguments.seed))
+    # Replays come last, since a capture that fails can leave the device unusable.
+    chosen += list(replays_of(chosen)) if can_capture(torch.empty(0, device=device)) else []
+    for case in chosen:
         try:
             found = agreement(case, device)
         except Exception as error:  # Whatever a device refuses belongs in the table.

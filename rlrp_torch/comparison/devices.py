@@ -3,8 +3,9 @@
 import inspect
 import random
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle
 from typing import Any
@@ -21,16 +22,20 @@ from rlrp_torch.simulation.scenes import synthetic_scene
 from rlrp_torch.solvers import ADMM, PDHG, PPS, decompose
 from rlrp_torch.solvers.classical import Solver
 from rlrp_torch.solvers.problem import Problem
+from rlrp_torch.solvers.replay import replaying
 from rlrp_torch.terms.names import LOSSES, PRIORS
 from rlrp_torch.unrolled import ImplicitPDHG, ImplicitPPS, UnrolledADMM, UnrolledPDHG, UnrolledPPS
 from rlrp_torch.unrolled.pretrained import pretrained
 
 #: The rms difference that two devices may show, as a share of each image's peak.
 TOLERANCE = 3e-3
-#: The same for a gradient, as a share of its norm.
-GRADIENT_TOLERANCE = 3e-2
-# Primes above the side from which the SVT follows a subspace.
-_SIDES = (67, 71, 73, 79)
+#: The same for the gradient of each parameter, as a share of its own norm.
+GRADIENT_TOLERANCE = 2e-2
+# Below this share of the whole gradient's norm, a parameter's is mostly rounding.
+_FAINT_GRADIENT = 1e-4
+# Primes above the sides from which the SVT follows a subspace, on a CPU and on other devices.
+_SIDES, _LARGE_SIDES = (67, 71, 73, 79), (263, 269)
+_HIGH_RANK = (0.015, 0.08, 0.03)
 _WEIGHTS = (0.04, 0.55, 0.08)
 _WEIGHTS_FOR_PLANES = (0.04, 2.4, 0.08)  # Their matrix's noise has a larger norm.
 _BRIEF: dict[str, Any] = {"tol": 0, "max_iter": 8}
@@ -45,6 +50,7 @@ class DeviceCase:
     method: Callable[..., Decomposition]
     observed: Tensor
     operator: Operator
+    replayed: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Agreement:
 
     Attributes:
         difference: The largest rms difference of a part, over the peak of its image.
-        gradient: For a trainable method, the relative difference of the parameters' gradient.
+        gradient: For a trainable method, the largest relative difference of a parameter's gradient.
         gap: For a convex solve, the scene's certified gap on the device.
         excess: How far that result's objective lies above a longer solve's, which the gap bounds.
         seconds: On the CPU and on the device, first calls included.
@@ -77,7 +83,7 @@ def cases(seed: int = 0) -> Iterator[DeviceCase]:
     dice, generator = random.Random(seed), torch.Generator().manual_seed(seed)
     companions = cycle((torch.zeros_like, lambda x: 0 * x + 0.4, lambda x: _MINUTE * x))
     for name, method, kind in _calls(dice):
-        height, width = dice.sample(_SIDES, 2)
+        height, width = dice.sample(_LARGE_SIDES if name.endswith("large") else _SIDES, 2)
         scene = synthetic_scene(
             (height, width), channels=dice.choice((1, 1, 3)), generator=generator
         )
@@ -88,33 +94,44 @@ def cases(seed: int = 0) -> Iterator[DeviceCase]:
         yield DeviceCase(f"{name}; {kind}", method, observed, operator)
 
 
+def replays_of(eager: Iterable[DeviceCase]) -> Iterator[DeviceCase]:
+    """The cases that loop a solver, once more with their iterations replayed as graphs."""
+    for case in eager:
+        if case.name.startswith(("PPS", "PDHG", "ADMM", "decompose", "Implicit")):
+            yield replace(case, name=f"{case.name}; replayed", replayed=True)
+
+
 def agreement(case: DeviceCase, device: torch.device) -> Agreement:
     """Run the case on the CPU and on `device`."""
     ours, our_gradient, our_seconds = _run(case, torch.device("cpu"))
-    theirs, their_gradient, their_seconds = _run(case, device)
+    with replaying(case.replayed):
+        theirs, their_gradient, their_seconds = _run(case, device)
     both = torch.stack([theirs.cartoon, theirs.texture]).detach().cpu()
     peak = case.observed.abs().amax((1, 2, 3), keepdim=True)
     errors = (both - torch.stack([ours.cartoon, ours.texture]).detach()) / peak.where(peak > 0, 1)
     gradient = gap = excess = None
-    if our_gradient is not None and their_gradient is not None:
-        gradient = float((their_gradient - our_gradient).norm() / our_gradient.norm())
+    if our_gradient:
+        sizes = torch.stack([each.norm() for each in our_gradient])
+        pairs = zip(their_gradient, our_gradient, strict=True)
+        misses = torch.stack([(found - expected).norm() for found, expected in pairs])
+        gradient = float((misses / sizes.clamp_min(_FAINT_GRADIENT * sizes.norm())).max())
     if isinstance(case.method, Solver) and theirs.gap is not None:
         gap, excess = float(theirs.gap[0]), _excess(case, case.method, *both[:, :1])
     difference = float(errors.square().mean((2, 3, 4)).sqrt().max())
     return Agreement(difference, gradient, gap, excess, (our_seconds, their_seconds))
 
 
-def _run(case: DeviceCase, device: torch.device) -> tuple[Decomposition, Tensor | None, float]:
+def _run(case: DeviceCase, device: torch.device) -> tuple[Decomposition, Sequence[Tensor], float]:
     known = case.method.parameters() if isinstance(case.method, nn.Module) else ()
     learned = [parameter for parameter in known if parameter.requires_grad]
-    start, gradient = time.perf_counter(), None
-    parts = case.method(case.observed.to(device), case.operator)
+    start = time.perf_counter()
+    # CUDA's convolutions round to TF32 by default, which could hide a wrong gradient.
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False) if learned else nullcontext():
+        parts = case.method(case.observed.to(device), case.operator)
+        loss = (parts.cartoon.square() + parts.texture.square()).sum()
+        gradient = torch.autograd.grad(loss, learned, materialize_grads=True) if learned else ()
     if parts.cartoon.device.type != device.type:
         raise RuntimeError(f"the result is on {parts.cartoon.device}, and not on {device}")
-    loss = (parts.cartoon.square() + parts.texture.square()).sum()
-    if learned:
-        each = torch.autograd.grad(loss, learned, materialize_grads=True)
-        gradient = torch.cat([part.flatten() for part in each])
     loss.item()  # Waits for the device.
     return parts, gradient, time.perf_counter() - start
 
@@ -144,6 +161,11 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
         kind = "identity" if solver is PPS else next(kinds)
         yield name, solver(*_WEIGHTS, **options, tol=2e-3), kind  # type: ignore[arg-type]
 
+    for solver in (PPS, PDHG, ADMM):
+        kind = "identity" if solver is PPS else next(kinds)
+        yield f"{solver.__name__}, high rank", solver(*_HIGH_RANK, tol=0, max_iter=3), kind
+    yield "PPS, large", PPS(0.04, 1.5, 0.08, tol=0, max_iter=12), "identity"
+
     solvers = shuffled(PPS, PDHG, ADMM)
     others = [("loss", loss) for loss in LOSSES if loss != "huber"]
     others += [("prior", prior) for prior in PRIORS if prior != "global"] + [("svd", "matmul")]
@@ -165,8 +187,9 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
     yield "UnrolledPPS", UnrolledPPS(2), "identity"
     yield "UnrolledPDHG", UnrolledPDHG(2), next(kinds)
     yield "UnrolledADMM", UnrolledADMM(2), next(kinds)
-    yield "ImplicitPPS", ImplicitPPS(backward_iter=3, tol=0, max_iter=8), "identity"
-    yield "ImplicitPDHG", ImplicitPDHG(backward_iter=3, tol=0, max_iter=8), next(kinds)
+    # Far from convergence their gradient jumps with the iterate, so both devices take one route.
+    yield "ImplicitPPS", ImplicitPPS(backward_iter=3, svd="matmul", **_BRIEF), "identity"
+    yield "ImplicitPDHG", ImplicitPDHG(backward_iter=3, svd="matmul", **_BRIEF), next(kinds)
 
     for name in baselines.names():
         if "BM3D" not in name:  # Its package runs on the CPU, wherever the image is.

@@ -18,7 +18,8 @@ def require_in_graph(images: Tensor, condition: Tensor, message: str) -> Tensor:
     return images + _require(condition, message)
 
 
-@torch.library.custom_op("rlrp_torch::require", mutates_args=())
+# It reads the device, so a compiler must leave it out of CUDA graphs.
+@torch.library.custom_op("rlrp_torch::require", mutates_args=(), tags=[torch.Tag.cudagraph_unsafe])
 def _require(condition: Tensor, message: str) -> Tensor:
     if not condition:
         raise NonFiniteError(message)

@@ -71,6 +71,7 @@ def solve(
         outlines=outlines if options.edges else None,
         stopping=options.stopping,
         clip=clip,
+        sweeps=1,
     ).solve(start, callback, history=options.history)
 
 
@@ -92,6 +93,7 @@ def _convex_start(seen: Seen) -> Decomposition:
         weights=adjusted(weights, seen.scale, 1.0),
         solver=solver_for(operator, terms),
         outlines=None,
-        stopping=Stopping("rms", 2e-3, 500),
+        stopping=Stopping("rms", 2e-3, 500, every=4),
+        sweeps=1,
         unit=torch.where(noise.tails > 0, usual, signal_size(observed, usual, operator)),
     ).solve(pilot and pilot.continued)

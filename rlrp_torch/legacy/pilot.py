@@ -58,7 +58,8 @@ def piloted_weights(
     pilot = None
     if isinstance(operator, Identity):
         prior = quickest_form(LowRank())
-        short = PPS(tau, mu * norm, c, prior=prior, tol=0, max_iter=7).split(observed, operator)
+        brief = PPS(tau, mu * norm, c, sweeps=1, prior=prior, tol=0, max_iter=7)
+        short = brief.split(observed, operator)
         if not has_values(tails) or tails.any():
             pilot = Pilot(short.state, prior, tails > 0)
         for_tau, for_mu = _corrections(observed, short, c, level, contrast)

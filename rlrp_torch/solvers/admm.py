@@ -9,17 +9,19 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.tensors import image_max, tiny
-from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import Operator, gradient, is_built_in
 from rlrp_torch.operators.differences import divergence
 from rlrp_torch.operators.fourier import FourierFilter, laplacian_gain
 from rlrp_torch.operators.laplace import quickest_solver
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median
 from rlrp_torch.operators.power import PowerBound, power_bound
-from rlrp_torch.solvers.layer import Iteration, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.layer import Iteration, Steps, bounded_exp, shift_share
 from rlrp_torch.solvers.multipliers import extrapolate_multiplier, predict_multiplier
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.step_rules import expected_smoothing, quick_admm_steps
+from rlrp_torch.solvers.sweep_rules import ADMM_SWEEPS
+from rlrp_torch.solvers.sweeps import Prox
 
 # Keeps the joint step regular under a kernel that sums to zero.
 _LEAST_POWER = 1e-4
@@ -40,13 +42,12 @@ class ADMMState:
 
 
 @dataclass(frozen=True)
-class ADMMSteps:
+class ADMMSteps(Steps):
     """A penalty for each constraint, the relaxation, and the filter that stands for ΦᵀΦ."""
 
     field_penalty: Tensor
     data_penalty: Tensor
     texture_penalty: Tensor
-    gamma: Tensor
     power: PowerBound
 
     def adjusted(self, offsets: Tensor) -> "ADMMSteps":
@@ -77,20 +78,22 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
     bound them from above, which adds a proximal term. It converges for any penalties and 0 < γ < 2.
     """
 
+    sweep_rule = ADMM_SWEEPS
+
     def __init__(
         self,
         *,
         penalties: tuple[Weight, Weight, Weight] | None = None,
         gamma: float | None = None,
+        sweeps: int | None = 1,
     ) -> None:
-        super().__init__()
+        super().__init__(gamma, sweeps, own_steps=penalties is not None)
         if penalties is not None:
             if not isinstance(penalties, tuple | list) or len(penalties) != 3:
                 raise ValueError(f"penalties must be the three (d1, d2, d3), not {penalties!r}")
             for penalty in penalties:
                 check_weight("each of penalties", penalty)
-        check_relaxation(gamma)
-        self.penalties, self.gamma = penalties, gamma
+        self.penalties = penalties
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> ADMMState:
         if paper and guess.shape == problem.observed.shape:
@@ -111,7 +114,7 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
             torch.zeros_like(texture),
         )
 
-    def steps(self, problem: Problem, like: Tensor, earlier: ADMMSteps | None = None) -> ADMMSteps:
+    def plain_steps(self, problem: Problem, like: Tensor, earlier: ADMMSteps | None) -> ADMMSteps:
         boundary = problem.terms.boundary
         power = earlier.power if earlier else power_bound(problem.operator, like, boundary)
         peak = image_max(power.gain).clamp_min(tiny(like))
@@ -120,10 +123,10 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         if self.penalties is not None:
             d1, d2, d3 = (per_image("penalties", penalty, like) for penalty in self.penalties)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
-        return ADMMSteps(d1, d2, d3, gamma, power)
+        return ADMMSteps(d1, d2, d3, power, gamma=gamma)
 
-    def forward(
-        self, state: ADMMState, problem: Problem, steps: ADMMSteps, work: Workspace = FRESH
+    def sweep(
+        self, state: ADMMState, problem: Problem, steps: ADMMSteps, prox: Prox, work: Workspace
     ) -> ADMMState:
         """The numbers are the steps above. Steps 2 and 4 follow each λ̃, to free its buffer."""
         u, v = state.cartoon_base, state.texture_base
@@ -140,23 +143,21 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         a1 = plus(lambda1, d1.unsqueeze(1), gradient(u, terms.boundary, out=field), into=field)
         lambda1_tilde = terms.variation.project(a1, tau, work)
         lambda1_bar, lambda1 = extrapolate_multiplier(
-            "λ₁", lambda1, lambda1_tilde, gamma.unsqueeze(1), work
+            lambda1, lambda1_tilde, gamma.unsqueeze(1), work
         )
 
         seen = phi.A(torch.add(u, v, out=image))
         step = work.keep("data step", lambda: _data_step(steps))
         a2 = plus(torch.sub(seen, b, out=data), step, lambda2, into=data)
         lambda2_tilde = problem.slope(problem.loss_near(seen), a2, step, work)
-        lambda2_bar, lambda2 = extrapolate_multiplier("λ₂", lambda2, lambda2_tilde, gamma, work)
+        lambda2_bar, lambda2 = extrapolate_multiplier(lambda2, lambda2_tilde, gamma, work)
 
         a3 = torch.addcdiv(v, lambda3, d3, out=spare)
-        w, memory = terms.prior.prox(
-            a3, work.keep("threshold", lambda: mu / d3), state.memory, work
-        )
+        w, memory = prox(a3, work.keep("threshold", lambda: mu / d3), state.memory, work)
         if work.reuse:
             w = state.texture.copy_(w)  # The prox may have answered with one of the buffers.
         residual3 = torch.sub(w, v, out=spare)
-        lambda3_bar, lambda3 = predict_multiplier("λ₃", lambda3, d3, residual3, gamma, work)
+        lambda3_bar, lambda3 = predict_multiplier(lambda3, d3, residual3, gamma, work)
 
         # 3. Solve for both parts.
         phi_t_lambda2 = phi.A_adjoint(lambda2_bar)
@@ -168,7 +169,7 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         u_tilde = torch.sub(u, du, out=work.over(du))
 
         # 4. Relax.
-        u, v = work.relax(u, u_tilde, gamma), minus(v, joint.gamma_over_stiffness, force, into=v)
+        u, v = work.relax(u, u_tilde, gamma), minus(v, gamma / joint.stiffness, force, into=v)
         return ADMMState(u_tilde, w, u, v, lambda1, lambda2, lambda3, memory)
 
     def multipliers(self, state: ADMMState, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -194,7 +195,7 @@ class _JointStep:
         self.q = steps.data_penalty * steps.power.gain
         self.uniform = self.q.shape[-2:] == (1, 1)
         self.share = self.q / (self.d3 + self.q)
-        self.gamma_over_stiffness = steps.gamma / (self.d3 + self.q if self.uniform else self.d3)
+        self.stiffness = self.d3 + self.q if self.uniform else self.d3
         self.filter: Callable[..., Tensor]
         if self.uniform:
             self.filter = quickest_solver(like, self.basis, self.d3 * self.share, self.d1, work)

@@ -17,6 +17,7 @@ from rlrp_torch.core.method import Method
 from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, is_built_in
+from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.solvers.admm import ADMMIteration
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
 from rlrp_torch.solvers.layer import Iteration
@@ -26,10 +27,14 @@ from rlrp_torch.solvers.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.terms import Loss, TexturePrior, TotalVariation
+from rlrp_torch.solvers.sweeps import LAST_SWEPT, reviewed
+from rlrp_torch.terms import Denoiser, Loss, LowRank, TexturePrior, TotalVariation
 
 # The start of a redescending loss need only find the outliers.
-_HUBER_START = Stopping("rms", 1e-3, 100)
+_HUBER_START = Stopping("rms", 1e-3, 100, every=4)
+# An iteration gets about as far as its sweeps to this power would plain ones. The "rms" rule allows
+# for that, so that a tolerance gives the same accuracy either way.
+_PROGRESS = 0.5
 
 
 @dataclass(frozen=True)
@@ -63,14 +68,28 @@ def solve(
     def gap(state: Any, given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
         return certified_gap(layer, given.problem, replace(state, cartoon=cartoon, texture=texture))
 
+    def review(state: Any, given: _Given, done: int) -> tuple[Any, _Given]:
+        if done >= LAST_SWEPT and given.steps.sweeps is not None:
+            given = replace(given, steps=replace(given.steps, sweeps=None))
+        memory = reviewed(state.memory)
+        return state if memory is state.memory else replace(state, memory=memory), given
+
+    steps, prior = steps or layer.steps(problem, state.cartoon), problem.terms.prior
+    if (sweeps := steps.sweeps) is not None:
+        taken = torch.ones_like(steps.gamma) if sweeps.taken is None else sweeps.taken
+        slack = slack * (1 + (sweeps.count**_PROGRESS - 1) * taken)
+        if layer.sweeps is None and isinstance(prior, LowRank):
+            state = replace(state, memory=prior.first_memory(state.texture, taken))
     certified = has_certificate(problem.terms)
     parts = iterate(
         advance,
         state,
-        _Given(problem, steps or layer.steps(problem, state.cartoon)),
+        _Given(problem, steps),
         stopping,
         contrast=slack * problem.contrast,
         separable=is_built_in(problem.operator),
+        replayable=_is_replayable(layer, problem),
+        review=review,
         objective=objective if history else None,
         gap=gap if certified else None,
         callback=callback,
@@ -83,6 +102,20 @@ def solve(
     frozen = replace(parts.state, cartoon=parts.cartoon.clone(), texture=parts.texture.clone())
     problem = replace(problem, observed=problem.observed.detach().clone())
     return replace(parts, certify=partial(certified_gap, layer, problem, frozen))
+
+
+def _is_replayable(layer: Iteration[Any, Any], problem: Problem) -> bool:
+    """Code that is not ours may read the device, or do in Python what a graph would leave out."""
+    terms = problem.terms
+    parts = (terms.variation, terms.prior, terms.loss, *stages_of(problem.operator))
+    return (
+        all(type(part).__module__.startswith("rlrp_torch.") for part in parts)
+        and is_built_in(problem.operator)
+        and not isinstance(terms.prior, Denoiser)
+        and terms.cartoon_prior is None
+        and getattr(terms.prior, "svd", None) != "full"
+        and layer._compiled_call_impl is None
+    )
 
 
 def certified_gap(layer: Iteration[Any, Any], problem: Problem, state: Any) -> Tensor:
@@ -186,6 +219,8 @@ class Solver(Method):
         check_choice("start", start, ("auto", "paper"))
         if stop == "gap" and not has_certificate(self.terms):
             raise ValueError("stop='gap' needs a convex loss and prior, and these have no gap")
+        if start == "paper" and layer.sweeps is None:
+            layer.sweeps = 1
         self.layer, self.stopping = layer, Stopping(stop, tol, max_iter)
         self.tau, self.mu, self.c = tau, mu, torch.inf if c is None else c
         self.clip, self.start, self.history = clip, start, history
@@ -248,6 +283,9 @@ class PPS(Solver):
         tau, mu, c: numbers, or tensors with one value an image. τ and c may also be maps.
             `mu=math.inf` leaves no texture.
         beta, gamma, r, s: the paper's steps. Without `beta`, quicker ones are chosen.
+        sweeps: how often an iteration updates the other variables for its one SVT. By default that
+            is several times if the texture will have a high rank, and neither steps nor the
+            paper's start are asked for.
 
     Keyword Args:
         loss: "huber", "squared", "tukey", "cauchy" or a `Loss`.
@@ -278,9 +316,11 @@ class PPS(Solver):
         gamma: float | None = None,
         r: float = 1.0,
         s: float = 2.01,
+        sweeps: int | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(PPSIteration(beta=beta, gamma=gamma, r=r, s=s), tau, mu, c, **options)
+        layer = PPSIteration(beta=beta, gamma=gamma, r=r, s=s, sweeps=sweeps)
+        super().__init__(layer, tau, mu, c, **options)
 
 
 class PDHG(Solver):
@@ -290,6 +330,7 @@ class PDHG(Solver):
         sigma, eta: the paper's steps. One that is left out is set from a bound on the operator's
             norm. Without both, each variable gets its own step, which is quicker.
         gamma: the relaxation, between 0 and 2. The paper has 1.
+        sweeps: as for `PPS`.
         cartoon_prior: a `Denoiser` for the cartoon, in place of total variation.
 
     Example:
@@ -308,10 +349,11 @@ class PDHG(Solver):
         sigma: Weight | None = None,
         eta: Weight | None = None,
         gamma: float | None = None,
+        sweeps: int | None = None,
         cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        layer = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma)
+        layer = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma, sweeps=sweeps)
         super().__init__(layer, tau, mu, c, cartoon_prior=cartoon_prior, **options)
 
 
@@ -324,6 +366,7 @@ class ADMM(Solver):
         penalties: (d₁, d₂, d₃) of the gradient, the data and the texture. Any positive ones
             converge. Without them, quick ones are chosen.
         gamma: the relaxation, between 0 and 2.
+        sweeps: as for `PPS`.
 
     Example:
         >>> blur = rl.Blur(torch.ones(3, 3) / 9)
@@ -340,6 +383,8 @@ class ADMM(Solver):
         *,
         penalties: tuple[Weight, Weight, Weight] | None = None,
         gamma: float | None = None,
+        sweeps: int | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(ADMMIteration(penalties=penalties, gamma=gamma), tau, mu, c, **options)
+        layer = ADMMIteration(penalties=penalties, gamma=gamma, sweeps=sweeps)
+        super().__init__(layer, tau, mu, c, **options)

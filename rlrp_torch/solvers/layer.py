@@ -1,13 +1,16 @@
 """What the classical, unrolled and implicit solvers ask of an iteration."""
 
-from dataclasses import fields, replace
-from typing import Any, Generic, Protocol, Self, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch._support.checks import check_count
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.solvers.problem import Problem
+from rlrp_torch.solvers.sweep_rules import SweepRule
+from rlrp_torch.solvers.sweeps import Line, Prox, Sweeps, swept
 
 #: How many numbers `Steps.adjusted` takes.
 STEP_OFFSETS = 4
@@ -23,11 +26,16 @@ class State(Protocol):
     def texture(self) -> Tensor: ...
 
 
-class Steps(Protocol):
-    """A frozen dataclass of step sizes, (N, 1, 1, 1) each."""
+@dataclass(frozen=True, kw_only=True)
+class Steps:
+    """The step sizes of an iteration, (N, 1, 1, 1) each, and its sweeps if it has several."""
+
+    gamma: Tensor
+    sweeps: Sweeps | None = None
 
     def adjusted(self, offsets: Tensor) -> Self:
         """Other steps that meet the condition as well, for any four numbers. Zeros change none."""
+        raise NotImplementedError
 
 
 StateT = TypeVar("StateT", bound=State)
@@ -35,9 +43,24 @@ StepsT = TypeVar("StepsT", bound=Steps)
 
 
 class Iteration(nn.Module, Generic[StateT, StepsT]):
-    """One iteration: state and parameters in, state out. It holds no state of its own."""
+    """One iteration: state and parameters in, state out. It holds no state of its own.
+
+    A subclass writes one `sweep` over the variables. An iteration is `sweeps` of them, and only
+    the first takes the texture's prox: see sweeps.py. With None, that number follows the problem.
+    """
 
     takes_cartoon_prior = False
+    sweep_rule: ClassVar[SweepRule]
+    sweeps: int | None = 1
+
+    def __init__(self, gamma: float | None, sweeps: int | None, *, own_steps: bool) -> None:
+        super().__init__()
+        if gamma is not None and not 0 < gamma < 2:
+            raise ValueError(f"gamma must lie strictly between 0 and 2, not {gamma}")
+        if sweeps is not None:
+            check_count("sweeps", sweeps)
+        self.gamma, self.own_steps = gamma, own_steps
+        self.sweeps = 1 if sweeps is None and own_steps else sweeps
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> StateT:
         """The first state, from a guess at the image. It shares no memory with its arguments."""
@@ -64,22 +87,52 @@ class Iteration(nn.Module, Generic[StateT, StepsT]):
 
         `earlier` steps for the same operator and boundary spare finding the operator's norm again.
         """
+        steps = self.plain_steps(problem, like, earlier)
+        if self.sweeps == 1:
+            return steps
+        if self.sweeps is None:
+            sweeps = self.sweep_rule.chosen(problem, like)
+        else:
+            sweeps = Sweeps(self.sweeps, self.sweep_rule.renewal)
+        if sweeps is None or self.own_steps:
+            return replace(steps, sweeps=sweeps)
+        tuned = steps.adjusted(self.sweep_rule.offsets(problem, like))
+        values = [(field.name, getattr(tuned, field.name)) for field in fields(tuned)]
+        changes = {n: new for n, new in values if isinstance(new, Tensor)}
+        if self.gamma is not None:
+            del changes["gamma"]
+        if (taken := sweeps.taken) is not None:
+            changes = {n: new.where(taken > 0, getattr(steps, n)) for n, new in changes.items()}
+        return replace(steps, **changes, sweeps=sweeps)  # type: ignore[arg-type]
+
+    def plain_steps(self, problem: Problem, like: Tensor, earlier: StepsT | None) -> StepsT:
+        """The steps for one sweep an iteration."""
         raise NotImplementedError
 
     def forward(
-        self, state: StateT, problem: Problem, steps: StepsT, work: Workspace = FRESH
+        self, state: Any, problem: Problem, steps: StepsT, work: Workspace = FRESH
     ) -> StateT:
         """The next state. With a workspace that reuses memory, `state` is overwritten."""
+        prox = problem.terms.prior.prox
+        if steps.sweeps is None:
+            if isinstance(state.memory, Line):  # From a layer with sweeps.
+                state = replace(state, memory=state.memory.inner)
+            return self.sweep(state, problem, steps, prox, work)
+
+        def sweep(state: StateT, prox: Prox, gamma: Tensor) -> StateT:
+            return self.sweep(state, problem, replace(steps, gamma=gamma), prox, work)
+
+        return swept(state, sweep, prox, steps.gamma, steps.sweeps, work)
+
+    def sweep(
+        self, state: StateT, problem: Problem, steps: StepsT, prox: Prox, work: Workspace
+    ) -> StateT:
+        """Update every variable once."""
         raise NotImplementedError
 
     def multipliers(self, state: StateT, problem: Problem) -> tuple[Tensor, Tensor]:
         """The current estimates of the dual variables p (of TV) and q (of the loss)."""
         raise NotImplementedError
-
-
-def check_relaxation(gamma: Any) -> None:
-    if gamma is not None and not 0 < gamma < 2:
-        raise ValueError(f"gamma must lie strictly between 0 and 2, not {gamma}")
 
 
 def shift_share(share: Tensor, offset: Tensor) -> Tensor:

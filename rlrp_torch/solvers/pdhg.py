@@ -9,11 +9,13 @@ from torch import Tensor
 from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.tensors import has_values, tiny
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
-from rlrp_torch.solvers.layer import Iteration, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.layer import Iteration, Steps, bounded_exp, shift_share
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.step_rules import quick_pdhg_steps
+from rlrp_torch.solvers.sweep_rules import PDHG_SWEEPS
+from rlrp_torch.solvers.sweeps import Prox
 
 # The share of the step condition's budget that automatic steps use.
 _LOAD = 0.99
@@ -34,14 +36,13 @@ class PDHGState:
 
 
 @dataclass(frozen=True)
-class PDHGSteps:
+class PDHGSteps(Steps):
     """A σ for each dual, an η for each part, the relaxation, and a bound on ‖Φ‖²."""
 
     field_sigma: Tensor
     data_sigma: Tensor
     cartoon_eta: Tensor
     texture_eta: Tensor
-    gamma: Tensor
     operator_norm_squared: Tensor
 
     def load(self) -> Tensor:
@@ -86,16 +87,21 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
     """
 
     takes_cartoon_prior = True
+    sweep_rule = PDHG_SWEEPS
 
     def __init__(
-        self, *, sigma: Weight | None = None, eta: Weight | None = None, gamma: float | None = None
+        self,
+        *,
+        sigma: Weight | None = None,
+        eta: Weight | None = None,
+        gamma: float | None = None,
+        sweeps: int | None = 1,
     ) -> None:
-        super().__init__()
+        super().__init__(gamma, sweeps, own_steps=sigma is not None or eta is not None)
         for name, value in (("sigma", sigma), ("eta", eta)):
             if value is not None:
                 check_weight(name, value)
-        check_relaxation(gamma)
-        self.sigma, self.eta, self.gamma = sigma, eta, gamma
+        self.sigma, self.eta = sigma, eta
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> PDHGState:
         if paper and guess.shape == problem.observed.shape:
@@ -112,18 +118,19 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
             torch.zeros_like(problem.observed),
         )
 
-    def steps(self, problem: Problem, like: Tensor, earlier: PDHGSteps | None = None) -> PDHGSteps:
+    def plain_steps(self, problem: Problem, like: Tensor, earlier: PDHGSteps | None) -> PDHGSteps:
         if earlier is None:
             norm_squared = norm_bound(problem.operator, like).square().clamp_min(tiny(like))
         else:
             norm_squared = earlier.operator_norm_squared
         one = torch.ones_like(norm_squared)
         if self.sigma is None and self.eta is None:
-            steps = PDHGSteps(*quick_pdhg_steps(problem, like, norm_squared), norm_squared)
+            sigma1, sigma2, eta_u, eta_v, gamma = quick_pdhg_steps(problem, like, norm_squared)
+            steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, norm_squared, gamma=gamma)
             steps = steps.with_load(_LOAD)
             return steps if self.gamma is None else replace(steps, gamma=self.gamma * one)
         # ‖K‖² is the load of unit steps.
-        k_squared = PDHGSteps(one, one, one, one, one, norm_squared).load()
+        k_squared = PDHGSteps(one, one, one, one, norm_squared, gamma=one).load()
         sigma, eta = (
             None if step is None else per_image(name, step, like)
             for name, step in (("sigma", self.sigma), ("eta", self.eta))
@@ -138,10 +145,10 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
                 f"PDHG may diverge: the steps give sigma·eta·‖K‖² = {load:.3g}, which should be "
                 "below 1; leave sigma or eta out to have it chosen"
             )
-        return PDHGSteps(sigma, sigma, eta, eta, (self.gamma or 1.0) * one, norm_squared)
+        return PDHGSteps(sigma, sigma, eta, eta, norm_squared, gamma=(self.gamma or 1.0) * one)
 
-    def forward(
-        self, state: PDHGState, problem: Problem, steps: PDHGSteps, work: Workspace = FRESH
+    def sweep(
+        self, state: PDHGState, problem: Problem, steps: PDHGSteps, prox: Prox, work: Workspace
     ) -> PDHGState:
         """The numbers are the steps above."""
         u, v, u0, v0 = state.cartoon, state.texture, state.cartoon_base, state.texture_base
@@ -182,7 +189,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         if terms.cartoon_prior is not None:
             u, _ = terms.cartoon_prior.prox(u, eta_u * problem.cartoon_weight(u))
         a_v = minus(v0, eta_v, phi_t_lambda2, into=spare)
-        v, memory = terms.prior.prox(a_v, eta_v * mu, state.memory, work)
+        v, memory = prox(a_v, eta_v * mu, state.memory, work)
         if work.reuse:
             v = state.texture.copy_(v)  # The prox may have answered with one of the buffers.
         return PDHGState(u, v, u0, v0, lambda1, lambda2, memory)

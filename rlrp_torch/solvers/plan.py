@@ -33,6 +33,7 @@ class Plan:
     guess: Tensor | None = None
     unit: Tensor | None = None
     slack: Tensor | float = 1.0
+    sweeps: int | None = None
 
     def solve(
         self, start: Any = None, callback: Callback | None = None, *, history: bool = False
@@ -58,16 +59,16 @@ class Plan:
             tau,
             self.weights.mu,
             self.weights.c,
+            sweeps=self.sweeps,
             loss=self.terms.loss,
             prior=self.terms.prior,
             colour=self.terms.variation,
             clip=self.clip,
             boundary=self.terms.boundary,
             stop=self.stopping.rule,
-            tol=self.stopping.tol,
-            max_iter=self.stopping.max_iter,
             history=history,
         )
+        solver.stopping = self.stopping
         options: dict[str, Any] = {"guess": self.guess, "unit": self.unit, "slack": self.slack}
         return solver.split(
             self.observed, self.operator, warm_start=start, callback=callback, **options

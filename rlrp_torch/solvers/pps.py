@@ -1,6 +1,6 @@
 """Partially parallel splitting: Algorithm 1 of Tang and He."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import (
     Identity,
     UnsupportedOperatorError,
@@ -17,10 +17,12 @@ from rlrp_torch.operators import (
 )
 from rlrp_torch.operators.differences import divergence
 from rlrp_torch.operators.laplace import quickest_solver
-from rlrp_torch.solvers.layer import Iteration, bounded_exp, check_relaxation, shift_share
+from rlrp_torch.solvers.layer import Iteration, Steps, bounded_exp, shift_share
 from rlrp_torch.solvers.multipliers import predict_multiplier
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.step_rules import quick_pps_steps
+from rlrp_torch.solvers.sweep_rules import PPS_SWEEPS
+from rlrp_torch.solvers.sweeps import Prox
 from rlrp_torch.terms import Squared
 
 # The share of the step condition's budget that automatic steps use.
@@ -41,7 +43,7 @@ class PPSState:
 
 
 @dataclass(frozen=True)
-class PPSSteps:
+class PPSSteps(Steps):
     """A penalty for each constraint, a prox step for each of y, v and z, and the relaxation.
 
     The paper takes β / s for both penalties and 1 / (rβ) for all three steps.
@@ -52,19 +54,19 @@ class PPSSteps:
     field_step: Tensor
     texture_step: Tensor
     image_step: Tensor
-    gamma: Tensor
 
     def adjusted(self, offsets: Tensor) -> "PPSSteps":
         for_field, for_image = bounded_exp(offsets[0]), bounded_exp(offsets[1])
         both = self.texture_step + self.image_step
         share = shift_share(self.texture_step / both, offsets[2])
-        return PPSSteps(
-            self.field_penalty * for_field,
-            self.image_penalty * for_image,
-            self.field_step / for_field,
-            both * share / for_image,
-            both * (1 - share) / for_image,
-            2 * shift_share(self.gamma / 2, offsets[3]),
+        return replace(
+            self,
+            field_penalty=self.field_penalty * for_field,
+            image_penalty=self.image_penalty * for_image,
+            field_step=self.field_step / for_field,
+            texture_step=both * share / for_image,
+            image_step=both * (1 - share) / for_image,
+            gamma=2 * shift_share(self.gamma / 2, offsets[3]),
         )
 
 
@@ -84,6 +86,8 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
     d₁t_y < 1 and d₂(t_v + t_z) < 1, which with the paper's steps is r·s > 2.
     """
 
+    sweep_rule = PPS_SWEEPS
+
     def __init__(
         self,
         *,
@@ -91,17 +95,17 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         gamma: float | None = None,
         r: float = 1.0,
         s: float = 2.01,
+        sweeps: int | None = 1,
     ) -> None:
-        super().__init__()
+        super().__init__(gamma, sweeps, own_steps=beta is not None)
         for name, value in (("beta", beta), ("r", r), ("s", s)):
             if value is not None:
                 check_weight(name, value)
-        check_relaxation(gamma)
         if beta is None and (r, s) != (1.0, 2.01):
             warn_caller("r and s have no effect without beta: give beta too, or leave them out")
         elif r * s <= 2:
             warn_caller(f"PPS may diverge: r·s = {r * s:g} must exceed 2")
-        self.beta, self.gamma, self.r, self.s = beta, gamma, r, s
+        self.beta, self.r, self.s = beta, r, s
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> PPSState:
         if not isinstance(problem.operator, Identity) and (
@@ -123,18 +127,19 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         multipliers = cold.field_multiplier, cold.image_multiplier
         return PPSState(cartoon.clone(), texture.clone(), field, cold.image, *multipliers)
 
-    def steps(self, problem: Problem, like: Tensor, earlier: PPSSteps | None = None) -> PPSSteps:
+    def plain_steps(self, problem: Problem, like: Tensor, earlier: PPSSteps | None) -> PPSSteps:
         if self.beta is not None:
             beta = per_image("beta", self.beta, like)
             penalty, step = beta / self.s, 1 / (self.r * beta)
             gamma = per_image("gamma", self.gamma or 1.6, like)
-            return PPSSteps(penalty, penalty, step, step, step, gamma)
+            return PPSSteps(penalty, penalty, step, step, step, gamma=gamma)
         field, texture, image, gamma = quick_pps_steps(problem, like)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
-        return PPSSteps(_LOAD / field, _LOAD / (texture + image), field, texture, image, gamma)
+        penalties = _LOAD / field, _LOAD / (texture + image)
+        return PPSSteps(*penalties, field, texture, image, gamma=gamma)
 
-    def forward(
-        self, state: PPSState, problem: Problem, steps: PPSSteps, work: Workspace = FRESH
+    def sweep(
+        self, state: PPSState, problem: Problem, steps: PPSSteps, prox: Prox, work: Workspace
     ) -> PPSState:
         """The numbers are the steps above. Step 5 follows each prediction, to free its buffer."""
         v, y, z = state.texture, state.field, state.image
@@ -158,12 +163,12 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         # 2. Predict λ̃, which the other steps read only as λ̄ = 2λ̃ - λ.
         residual1 = torch.sub(gradient(u, terms.boundary, out=field), y, out=field)  # ∇u - y
         residual2 = torch.sub(u, z_minus_v, out=image)  # u + v - z
-        lambda1_bar, lambda1 = predict_multiplier("λ₁", lambda1, d1_2d, residual1, gamma_2d, work)
-        lambda2_bar, lambda2 = predict_multiplier("λ₂", lambda2, d2, residual2, gamma, work)
+        lambda1_bar, lambda1 = predict_multiplier(lambda1, d1_2d, residual1, gamma_2d, work)
+        lambda2_bar, lambda2 = predict_multiplier(lambda2, d2, residual2, gamma, work)
 
         # 3. Predict ṽ.
         a_v = plus(v, t_v, lambda2_bar, into=spare)
-        v_tilde, memory = terms.prior.prox(a_v, t_v_mu, state.memory, work)
+        v_tilde, memory = prox(a_v, t_v_mu, state.memory, work)
         v = work.relax(v, v_tilde, gamma)
 
         # 4. Predict ỹ and z̃.

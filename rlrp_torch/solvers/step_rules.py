@@ -22,7 +22,7 @@ _UNBIASED_STEP = 1.4
 _NON_CONVEX_STEP = 0.7
 
 
-class _Forces(NamedTuple):
+class Forces(NamedTuple):
     """τ, μ and c as forces on one pixel, in units of the image's contrast."""
 
     tau: Tensor
@@ -35,7 +35,7 @@ class _Forces(NamedTuple):
         return self.tau / self.mu
 
 
-def _forces(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> _Forces:
+def forces_of(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> Forces:
     weights, unit = problem.mean_weights(), gain * problem.contrast
     try:
         norm = problem.terms.prior.noise_norm(like.shape)
@@ -43,7 +43,7 @@ def _forces(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> _Forc
         norm = like.shape[-2] ** 0.5 + like.shape[-1] ** 0.5
     # Clamping first keeps an infinite weight out of the gradient.
     sizes = weights.tau, weights.mu / norm, gain * weights.c / problem.terms.loss.width
-    return _Forces(*((torch.minimum(size, unit) / unit).clamp_min(1e-4) for size in sizes))
+    return Forces(*((torch.minimum(size, unit) / unit).clamp_min(1e-4) for size in sizes))
 
 
 def _relaxation(problem: Problem, gamma: float, like: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def _relaxation(problem: Problem, gamma: float, like: Tensor) -> Tensor:
 
 def quick_pps_steps(problem: Problem, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The steps of y, v and z, and γ."""
-    forces = _forces(problem, like)
+    forces = forces_of(problem, like)
     share = forces.texture_share.clamp(0.5, 4)
     field = 1 / (14 * share * forces.tau)
     texture = 0.035 * share / forces.mu
@@ -71,7 +71,7 @@ def quick_pdhg_steps(
     problem: Problem, like: Tensor, norm_squared: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """The two σ up to a common factor, the two η, and γ."""
-    forces = _forces(problem, like, norm_squared.sqrt())
+    forces = forces_of(problem, like, norm_squared.sqrt())
     field = (2.5 * forces.tau / forces.c).clamp(0.15, 3) * norm_squared
     cartoon = 0.022 / (forces.tau * norm_squared)
     texture = 0.018 * forces.texture_share.clamp(0.1, 3) / (forces.mu * norm_squared)
@@ -87,7 +87,7 @@ def quick_admm_steps(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The penalties of the gradient, the data and the texture, and γ, for this bound on ΦᵀΦ."""
     peak = image_max(power)
-    forces = _forces(problem, like, peak.sqrt())
+    forces = forces_of(problem, like, peak.sqrt())
     passed = power.mean((1, 2, 3), keepdim=True) / peak
     known = known_pixels(problem.operator, problem.observed)
     seen = 1.0 if known is None else image_sum(known).to(like).div(known[0].numel()).sqrt()
@@ -104,6 +104,6 @@ def quick_admm_steps(
 
 def expected_smoothing(problem: Problem, like: Tensor) -> Tensor:
     """About how much of the finest detail the cartoon will lack, from 0 to 1."""
-    forces = _forces(problem, like)
+    forces = forces_of(problem, like)
     odds = 13 * (forces.tau / forces.c.clamp_max(0.3)) ** 1.5
     return odds / (1 + odds)

@@ -10,8 +10,6 @@ from torch import Tensor
 from rlrp_torch._support.checks import check_choice, check_count, check_weight
 from rlrp_torch._support.workspace import Workspace
 
-# The host looks at the images' flags this seldom, so a GPU's queue stays full in between.
-_POLL_EVERY = 4
 _FIRST_GAP_CHECK = 10
 _GAP_CHECK_GROWTH = 1.25
 
@@ -32,33 +30,34 @@ class Stopping:
     - "rms": the larger root-mean-square change of u and of v, over the image's contrast.
     - "change": the paper's max(‖Δu‖ / (‖u‖ + 1), ‖Δv‖ / (‖v‖ + 1)).
     - "gap": the certified relative duality gap.
+
+    On a CPU the state runs on to a multiple of `every`, though the result is frozen before that.
     """
 
     rule: str = "rms"
     tol: float = 1e-4
     max_iter: int = 1000
+    every: int = 1
 
     def __post_init__(self) -> None:
         check_choice("stop", self.rule, ("rms", "change", "gap"))
         check_weight("tol", self.tol, zero=True)
         check_count("max_iter", self.max_iter)
 
-    def polls(self, iteration: int) -> bool:
-        """Whether the host looks after this iteration. A gap is dear, so its checks thin out."""
+    def next_look(self, done: int, every: int) -> int:
+        """The iteration after which the host looks next. A gap is dear, so its checks thin out."""
         if self.tol == 0:
-            return False
-        if self.rule != "gap":
-            return iteration % _POLL_EVERY == 0
-        at = _FIRST_GAP_CHECK
-        while at < iteration:
+            return self.max_iter
+        at = _FIRST_GAP_CHECK if self.rule == "gap" else done - done % every + every
+        while at <= done:
             at = max(at + _FIRST_GAP_CHECK, int(at * _GAP_CHECK_GROWTH))
-        return iteration in (at, self.max_iter)
+        return min(at, self.max_iter)
 
     def change(
         self, old: Sequence[Tensor], new: Sequence[Tensor], contrast: Tensor, work: Workspace
     ) -> Tensor:
         """How far the cartoon or the texture has moved, whichever is further, as (N,)."""
-        out = work.buffer("change", new[0])
+        out = work.buffer("spare", new[0])  # Free between iterations.
         moves = [_norms(torch.sub(*pair, out=out)) for pair in zip(new, old, strict=True)]
         if self.rule != "rms":
             moves = [move / (_norms(part) + 1) for move, part in zip(moves, old, strict=True)]

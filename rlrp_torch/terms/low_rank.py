@@ -10,10 +10,15 @@ from torch import Tensor
 
 from rlrp_torch._support.tensors import image_max, image_sum, on_cpu
 from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch.terms.device_svt import Sketch, device_svt
 from rlrp_torch.terms.newton_schulz import matmul_svt
 from rlrp_torch.terms.spectral import singular_values, svt
-from rlrp_torch.terms.subspace import SMALL_SIDE, tracked_svt
+from rlrp_torch.terms.subspace import SMALL_SIDE, first_subspace, tracked_svt
 from rlrp_torch.terms.term import Term
+
+# A GPU waits for each factorisation, and may take a batch's matrices one by one. Beyond this side,
+# though, autograd would keep too many products.
+_LARGEST_BY_PRODUCTS = 256
 
 
 class TexturePrior(Term):
@@ -78,7 +83,7 @@ class LowRank(TexturePrior):
         unbiased: shrink by the garrote, which spares large singular values. It is not convex.
         svd: "full" calls `torch.linalg.svd` every time, "matmul" uses matrix products alone, and
             "auto" picks the quickest route.
-        exact_side: with "auto", a classical solve follows the leading singular vectors of
+        exact_side: with "auto", a solve on a CPU follows the leading singular vectors of
             matrices with longer sides than this, in place of an exact SVT.
 
     Example:
@@ -118,16 +123,25 @@ class LowRank(TexturePrior):
     ) -> tuple[Tensor, Any]:
         matrices = self.to_matrices(point)
         # Following a subspace pays only over many iterations, and cannot be differentiated.
-        choosing = self.svd == "auto" and work.is_solving
-        if choosing and min(matrices.shape[-2:]) > self.exact_side:
+        choosing, side = self.svd == "auto" and work.is_solving, min(matrices.shape[-2:])
+        if choosing and not on_cpu(matrices):
+            shrunk, memory = device_svt(matrices, threshold, memory, work, unbiased=self.unbiased)
+        elif choosing and side > self.exact_side:
             shrunk, memory = tracked_svt(matrices, threshold, memory, work, unbiased=self.unbiased)
-        elif self.svd == "matmul" or (choosing and not on_cpu(matrices)):
-            # A GPU would wait for each factorisation, and may do small ones one by one.
+        elif self.svd == "matmul" or (
+            self.svd == "auto" and not on_cpu(matrices) and side <= _LARGEST_BY_PRODUCTS
+        ):
             shrunk = matmul_svt(matrices, threshold, unbiased=self.unbiased)
         else:
             route: Literal["svd"] | None = "svd" if self.svd == "full" else None
             shrunk = svt(matrices, threshold, unbiased=self.unbiased, route=route)
         return self.from_matrices(shrunk, point), memory
+
+    def first_memory(self, like: Tensor, high_ranks: Tensor) -> Any:
+        """The memory for a solve in which some images (N, 1, 1, 1) should have a high rank."""
+        if not on_cpu(like):
+            return Sketch()
+        return first_subspace(self.to_matrices(like), high_ranks.flatten().tolist())
 
     def dual_norm(self, point: Tensor) -> Tensor:
         return image_max(singular_values(self.to_matrices(point))).unsqueeze(-1)

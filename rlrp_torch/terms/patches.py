@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold
 
-from rlrp_torch._support.tensors import full_precision, never_compiled
+from rlrp_torch._support.tensors import full_precision, never_compiled, on_cpu, widest_float
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.low_rank import TexturePrior
 from rlrp_torch.terms.newton_schulz import matmul_filter
@@ -40,9 +40,9 @@ class PatchLowRank(TexturePrior):
         window: the side of a window, counted in patch positions.
         coupled: a patch holds all channels, so that they share their structure.
         unbiased: shrink by the garrote, which spares large singular values.
-        svd: with "auto", a classical solve of a large image finds new eigenvectors only every
-            third iteration, since they cost more than all the rest. "full" always does, and
-            "matmul" needs none.
+        svd: with "auto", a solve of a large image on a CPU finds new eigenvectors only every
+            third iteration, since they cost more than all the rest. "full" always does. "matmul"
+            needs none, and nor does "auto" on other devices.
 
     Example:
         >>> prior = rl.terms.PatchLowRank(patch=3, window=8)
@@ -81,6 +81,10 @@ class PatchLowRank(TexturePrior):
             threshold = threshold.expand(*grams.shape[:-2], 1, 1)
             if self.svd == "matmul":
                 filters = matmul_filter(grams, threshold, unbiased=self.unbiased)
+            elif self.svd == "auto" and not on_cpu(point):
+                # A GPU would wait for the eigenvectors, and find them for one window at a time.
+                exact = (each.to(widest_float(point)) for each in (grams, threshold))
+                filters = matmul_filter(*exact, unbiased=self.unbiased).to(point.dtype)
             else:
                 filters, memory = _filters(grams, threshold, memory, self.unbiased)
             reuse = self.svd == "auto" and work.is_solving and min(point.shape[-2:]) > SMALL_SIDE

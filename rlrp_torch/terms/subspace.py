@@ -1,9 +1,8 @@
-"""The fast SVT of a slowly changing matrix: follow its leading singular vectors.
+"""The fast SVT of a slowly changing matrix on a CPU: follow its leading singular vectors.
 
 Each call takes one step of subspace iteration from the vectors of the call before. Every few
-calls the host reads the ranks and gives each matrix a new width, or a dense route if its rank is
-high. On a CPU that choice is made for each matrix alone, so a result never depends on the rest of a
-batch. Elsewhere each choice costs waits for the host, so all take the most demanding one.
+calls each matrix gets a new width from its rank, or a dense route if that is high. The choice is
+made for each matrix alone, so a result never depends on the rest of a batch.
 """
 
 from dataclasses import dataclass
@@ -17,9 +16,7 @@ from rlrp_torch._support.tensors import (
     has_values,
     may_look,
     never_compiled,
-    on_cpu,
     tiny,
-    widest_float,
 )
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.terms.spectral import (
@@ -42,8 +39,6 @@ _SPARE = 6
 _RANDOM_COLUMNS = 2
 # A Gram matrix in the input's own precision errs by about eps · (σ_max / threshold)².
 _QUICK_GRAM_RATIO = 100
-# Roundings for each column. It keeps the Gram matrix of dependent columns positive definite.
-_SHIFT = 8
 
 Plan = int | Route
 
@@ -65,14 +60,20 @@ class Subspace:
 
     def handed_over(self, kept: Tensor) -> "Subspace":
         """For a new solve, in which the images that are not `kept` start as if from nothing."""
-        if not on_cpu(self.vectors):
-            return Subspace(self.vectors, self.plans)
         each, side, width = self.vectors.shape[1:]
         width = max(width, _FIRST_WIDTH)
         first = _random_columns(side, width, 0, self.vectors)
         flags = kept.flatten().repeat_interleave(each).tolist()
         plans = (own if flag else _FIRST_WIDTH for own, flag in zip(self.plans, flags, strict=True))
         return Subspace(torch.where(kept, _to_width(self.vectors, width), first), tuple(plans))
+
+
+def first_subspace(matrices: Tensor, high_ranks: list[bool]) -> Subspace:
+    """The memory to start from. Images of which a high rank is expected take a dense route."""
+    batch, side = matrices.shape[:2], min(matrices.shape[-2:])
+    plans = ["quick gram" if high else _FIRST_WIDTH for high in high_ranks for _ in range(batch[1])]
+    start = _random_columns(side, _FIRST_WIDTH, 0, matrices)
+    return Subspace(start.expand(*batch, -1, -1), tuple(plans))  # type: ignore[arg-type]
 
 
 @never_compiled
@@ -85,9 +86,7 @@ def tracked_svt(
     flat = matrices.flatten(0, 1)
     tall = flat.mT if wide else flat
     threshold = threshold.expand(*batch, 1, 1).flatten(0, 1)
-    if memory is None:
-        start = _random_columns(side, _FIRST_WIDTH, 0, flat)
-        memory = Subspace(start.expand(*batch, -1, -1), (_FIRST_WIDTH,) * len(flat))
+    memory = memory or first_subspace(matrices, [False] * len(matrices))
     known, plans, age = memory.vectors.flatten(0, 1), memory.plans, memory.age + 1
 
     review = age % _REVIEW_EVERY == 0 and has_values(flat)
@@ -131,9 +130,7 @@ def _factors(
             leading = vectors[..., :rank]
             return tall @ (leading * kept[..., None, :rank]), leading.mT, spectrum
         return tall, spectral_filter(spectrum, threshold, unbiased=unbiased), spectrum
-    spanning = tall @ known[..., :plan]
-    # Householder's QR is the quicker on a CPU, but a GPU takes its matrices one by one.
-    basis = factorise(torch.linalg.qr, spanning)[0] if on_cpu(tall) else orthonormal(spanning)
+    basis = factorise(torch.linalg.qr, tall @ known[..., :plan])[0]
     projected = basis.mT @ tall
     values, rotation = (part.to(tall.dtype) for part in spectrum_of(projected.mT, safe_route(tall)))
     rows = rotation.mT @ projected
@@ -150,26 +147,6 @@ def _rank(kept: Tensor) -> int:
     return int(kept.sum(0).count_nonzero()) if may_look(kept) else kept.shape[-1]
 
 
-def orthonormal(columns: Tensor) -> Tensor:
-    """A basis for (K, m, n) columns, by Cholesky's QR, which never waits for the host.
-
-    A column of zeros gets a unit vector, as from Householder's QR. One that depends on the others
-    comes out short.
-    """
-    wide = widest_float(columns)
-    basis, rounds = columns[..., : columns.shape[-2]].to(wide, copy=True), 1
-    basis.diagonal(dim1=-2, dim2=-1).add_(tiny(columns))
-    if wide == columns.dtype:
-        # A Gram matrix loses half the range and half the digits. A second round gets those back.
-        basis, rounds = basis / basis.abs().amax(-2, keepdim=True), 2
-    for _ in range(rounds):
-        gram = basis.mT @ basis
-        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _SHIFT * gram.shape[-1] * torch.finfo(wide).eps)
-        factor = torch.linalg.cholesky_ex(gram, upper=True).L
-        basis = torch.linalg.solve_triangular(factor, basis, upper=True, left=False)
-    return basis.to(columns.dtype)
-
-
 def _review(
     spectrum: Spectrum, threshold: Tensor, plans: tuple[Plan, ...], age: int
 ) -> tuple[tuple[Plan, ...], Tensor]:
@@ -180,7 +157,6 @@ def _review(
     ratios = values / threshold.clamp_min(tiny(values))
     last = ratios.gather(-1, (ranks[:, None] - 1).clamp_min(0))[:, 0]
     facts = torch.stack([ranks.to(values.dtype), ratios[:, 0], last], -1).tolist()
-    alone = on_cpu(values)
 
     def next_plan(plan: Plan, rank: float, top: float, last: float) -> Plan:
         needed = 1.1 * rank + _SPARE
@@ -190,18 +166,15 @@ def _review(
         for width in _WIDTHS:
             if needed <= width <= side // 2:
                 return width
-        # Off the CPU, matmul may round to TF32.
-        return "quick gram" if alone and top < _QUICK_GRAM_RATIO else safe_route(values)
+        return "quick gram" if top < _QUICK_GRAM_RATIO else safe_route(values)
 
     def width_of(plan: Plan) -> int:
         return plan if isinstance(plan, int) else side
 
     chosen = tuple(next_plan(plan, *fact) for plan, fact in zip(plans, facts, strict=True))
-    if not alone:
-        chosen = (max(chosen, key=width_of),) * len(chosen)
     widest = max((plan for plan in chosen if isinstance(plan, int)), default=1)
     widths = [min(map(width_of, both)) for both in zip(plans, chosen, strict=True)]
-    trusted = torch.tensor(widths, device="cpu")[:, None, None] if alone else widths[0]
+    trusted = torch.tensor(widths, device="cpu")[:, None, None]
     keep = torch.arange(widest, device=values.device) < trusted - _RANDOM_COLUMNS
     fresh = _random_columns(side, widest, age, vectors)
     return chosen, torch.where(keep, _to_width(vectors, widest), fresh)

@@ -224,14 +224,16 @@ class PPSLayer(SolverLayer):
     """One iteration of `PPS`, for images without a mask or a blur: state in, state out.
 
     `layer.start(observed, operator)` makes the first `LayerState`, and `layer(state)` the next.
-    Untrained, K calls are K iterations of the classical solver. In a call, `tau=`, `mu=` and `c=`
-    replace the layer's own by a number or one value an image, and τ and c also by a map.
+    Untrained, K calls are K iterations of the classical solver with as many `sweeps`. In a call,
+    `tau=`, `mu=` and `c=` replace the layer's own by a number or one value an image, and τ and c
+    also by a map.
 
     Args:
         tau, mu, c: the starting weights. Each is learned as a positive factor on that, and
             `layer.tau`, `layer.mu` and `layer.c` are the current values. τ and c may be maps.
         beta, gamma, r, s: the steps, as for `PPS`. Without `beta` they follow the weights of the
             first layer that ran on the state.
+        sweeps: how often the other variables are updated for the layer's one SVT.
 
     Keyword Args:
         learn: which of "tau", "mu", "c" and "steps" are parameters.
@@ -260,16 +262,18 @@ class PPSLayer(SolverLayer):
         gamma: float | None = None,
         r: float = 1.0,
         s: float = 2.01,
+        sweeps: int = 1,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(PPSIteration(beta=beta, gamma=gamma, r=r, s=s), tau, mu, c, **options)
+        iteration = PPSIteration(beta=beta, gamma=gamma, r=r, s=s, sweeps=sweeps)
+        super().__init__(iteration, tau, mu, c, **options)
 
 
 class PDHGLayer(SolverLayer):
     """One iteration of `PDHG`, for any operator. `PPSLayer` describes the calls and the options.
 
     Args:
-        sigma, eta, gamma, cartoon_prior: as for `PDHG`.
+        sigma, eta, gamma, sweeps, cartoon_prior: as for `PDHG`.
 
     Example:
         >>> layer, cnn = rl.PDHGLayer(tau=0.05, mu=0.4, c=0.1), torch.nn.Conv2d(1, 1, 3, padding=1)
@@ -288,10 +292,11 @@ class PDHGLayer(SolverLayer):
         sigma: float | None = None,
         eta: float | None = None,
         gamma: float | None = None,
+        sweeps: int = 1,
         cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        iteration = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma)
+        iteration = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma, sweeps=sweeps)
         super().__init__(iteration, tau, mu, c, cartoon_prior=cartoon_prior, **options)
 
 
@@ -299,7 +304,7 @@ class ADMMLayer(SolverLayer):
     """One iteration of `ADMM`, for masks and blurs. `PPSLayer` describes the calls and the options.
 
     Args:
-        penalties, gamma: as for `ADMM`.
+        penalties, gamma, sweeps: as for `ADMM`.
 
     Example:
         >>> layer = rl.ADMMLayer(tau=0.01, mu=0.1, c=0.1, learn=["tau", "steps"])
@@ -318,6 +323,8 @@ class ADMMLayer(SolverLayer):
         *,
         penalties: tuple[float, float, float] | None = None,
         gamma: float | None = None,
+        sweeps: int = 1,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(ADMMIteration(penalties=penalties, gamma=gamma), tau, mu, c, **options)
+        iteration = ADMMIteration(penalties=penalties, gamma=gamma, sweeps=sweeps)
+        super().__init__(iteration, tau, mu, c, **options)

@@ -205,6 +205,7 @@ class UnrolledPPS(Unrolled):
     Args:
         layers: the depth.
         beta, gamma, r, s: the starting steps, as for `PPS`.
+        sweeps: how often each layer updates the other variables for its one SVT.
 
     Keyword Args:
         tau, mu, c: the starting weights. One that is left out follows the estimated noise, and μ
@@ -244,9 +245,11 @@ class UnrolledPPS(Unrolled):
         gamma: float | None = None,
         r: float = 1.0,
         s: float = 2.01,
+        sweeps: int = 1,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(PPSIteration(beta=beta, gamma=gamma, r=r, s=s), layers, **options)
+        layer = PPSIteration(beta=beta, gamma=gamma, r=r, s=s, sweeps=sweeps)
+        super().__init__(layer, layers, **options)
 
 
 class UnrolledPDHG(Unrolled):
@@ -254,7 +257,7 @@ class UnrolledPDHG(Unrolled):
 
     Args:
         layers: the depth.
-        sigma, eta, gamma: the starting steps, as for `PDHG`.
+        sigma, eta, gamma, sweeps: the starting steps and the sweeps, as for `PDHG`.
         cartoon_prior: a `Denoiser` for the cartoon, in place of total variation.
 
     Example:
@@ -272,10 +275,11 @@ class UnrolledPDHG(Unrolled):
         sigma: float | None = None,
         eta: float | None = None,
         gamma: float | None = None,
+        sweeps: int = 1,
         cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        layer = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma)
+        layer = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma, sweeps=sweeps)
         super().__init__(layer, layers, cartoon_prior=cartoon_prior, **options)
 
 
@@ -284,7 +288,7 @@ class UnrolledADMM(Unrolled):
 
     Args:
         layers: the depth.
-        penalties, gamma: the starting steps, as for `ADMM`.
+        penalties, gamma, sweeps: the starting steps and the sweeps, as for `ADMM`.
 
     Example:
         >>> network, image = rl.UnrolledADMM(2, tau=0.05, mu=0.4, c=0.1), torch.rand(16, 16)
@@ -299,6 +303,8 @@ class UnrolledADMM(Unrolled):
         *,
         penalties: tuple[float, float, float] | None = None,
         gamma: float | None = None,
+        sweeps: int = 1,
         **options: Unpack[_Options],
     ) -> None:
-        super().__init__(ADMMIteration(penalties=penalties, gamma=gamma), layers, **options)
+        layer = ADMMIteration(penalties=penalties, gamma=gamma, sweeps=sweeps)
+        super().__init__(layer, layers, **options)

@@ -9,11 +9,13 @@ import pytest
 import torch
 from examples import assert_same, noisy, operator_of
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.nn.functional import avg_pool2d
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rlrp_torch as rl
 from rlrp_torch.cli import main
 from rlrp_torch.comparison import devices
+from rlrp_torch.unrolled.network import spectral_gains
 
 SHORT = {"tol": 0, "max_iter": 5}
 CASES = {
@@ -55,13 +57,14 @@ class Reads(TorchDispatchMode):
 
 @pytest.mark.filterwarnings("ignore::rlrp_torch.ConvergenceWarning")
 @pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
-def test_the_loop_reads_its_flags_only_every_few_iterations(solver):
+@pytest.mark.parametrize("route", ["gpu"], indirect=True)
+def test_the_loop_reads_its_flags_only_between_blocks(route, solver):
     image, reading = noisy(), []
     with Reads() as reads:
         solver(0.03, 0.5, 0.05, svd="matmul", tol=1e-12, max_iter=40)(
             image, callback=lambda *_: reading.append(reads.count)
         )
-    assert 5 <= len(set(reading)) <= 11
+    assert len(set(reading)) == 5
 
 
 @pytest.mark.parametrize("solver", [rl.PPS, rl.PDHG, rl.ADMM])
@@ -95,6 +98,43 @@ def test_the_check_tells_agreement_from_a_difference_and_a_failure(monkeypatch, 
         monkeypatch.setattr(devices, "cases", lambda _, chosen=chosen: [chosen])
         assert main(["check", "--device", "cpu"]) == status
         assert f"| {verdict}" in capsys.readouterr().out
+
+
+def test_the_check_catches_a_wrong_gradient_in_a_few_parameters(monkeypatch):
+    """Some kernels divide by the whole window when they go back through a padded mean."""
+
+    def faulty(*given, **options):
+        wrong = avg_pool2d(*given, **options | {"count_include_pad": True})
+        return wrong + (avg_pool2d(*given, **options) - wrong).detach()
+
+    (case,) = (case for case in devices.cases() if "in training" in case.name)
+    network, poolings = case.method, iter([avg_pool2d, faulty])
+    network.register_forward_pre_hook(
+        lambda *_: monkeypatch.setattr(spectral_gains, "avg_pool2d", next(poolings))
+    )
+    found = devices.agreement(case, torch.device("cpu"))
+    assert found.difference < 1e-5 and not found.holds
+
+
+@pytest.mark.parametrize("route", ["gpu"], indirect=True)
+def test_the_network_avoids_the_kernels_that_gpus_get_wrong(route):
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            name = operation.overloadpacket.__name__
+            assert name != "constant_pad_nd" or args[0].dim() <= 4
+            assert name != "avg_pool2d_backward" or not any(args[4]) or args[1].is_contiguous()
+            seen.add(name)
+            return operation(*args, **kwargs or {})
+
+    seen = set()
+    with Watch():
+        rl.pretrained().requires_grad_().train()(noisy(40)).cartoon.sum().backward()
+    assert {"constant_pad_nd", "avg_pool2d_backward"} <= seen
+
+
+def test_the_check_of_a_compiled_result_stays_out_of_cuda_graphs():
+    rl.PPS(0.03, 0.5, 0.05, **SHORT)(noisy())
+    assert torch.Tag.cudagraph_unsafe in torch.ops.rlrp_torch.require.default.tags
 
 
 def test_computations_ask_for_their_device_only_where_the_route_fixture_reaches():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from reference import Model
 
 import rlrp_torch as rl
-from rlrp_torch.terms import BlockLowRank, LowRank
+from rlrp_torch.terms import BlockLowRank
 
 WEIGHTS = {"tau": 0.05, "mu": 0.15, "c": 0.08}
 EXACT = {"stop": "gap", "tol": 1e-5, "max_iter": 20000}
@@ -42,11 +42,12 @@ def test_every_operator_reaches_the_optimum(solver, kind, boundary):
 @pytest.mark.parametrize(
     ("solver", "kind"), [(rl.PPS, "identity"), *zip(cycle([rl.ADMM, rl.PDHG]), OPERATORS[1:])]
 )
-@pytest.mark.parametrize("prior", [LowRank(), LowRank(exact_side=0)], ids=["products", "tracked"])
-def test_a_gpus_route_reaches_the_optimum(route, solver, kind, prior):
+@pytest.mark.parametrize("least_width", [128, 2], ids=["products", "tracked"])
+def test_a_gpus_route_reaches_the_optimum(route, solver, kind, least_width, monkeypatch):
+    monkeypatch.setattr("rlrp_torch.terms.device_svt._LEAST_WIDTH", least_width)
     operator = operator_of(kind, (6, 8))
     observed = seen_through(operator, striped(6, 8))
-    parts = solver(**WEIGHTS, prior=prior, **EXACT)(observed, operator)
+    parts = solver(**WEIGHTS, **EXACT)(observed, operator)
     assert_optimal(Model(observed, operator, **WEIGHTS, shape=(6, 8)), parts)
 
 

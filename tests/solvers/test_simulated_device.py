@@ -1,6 +1,7 @@
 """Real values on a simulated device: the results, the waits, the launches and the operations."""
 
 import json
+import math
 import re
 import subprocess
 import sys
@@ -54,20 +55,27 @@ def test_an_iteration_of_matrix_products_never_waits(counts, solver):
     assert long["factorisations"] == 0
 
 
-@pytest.mark.parametrize("case", ["varied batch", "low ranks"])
-def test_a_batch_waits_at_most_three_times_an_iteration(counts, case):
-    found = counts[case]
-    assert found["iterations"] <= sum(found[kind] for kind in WAITS) <= 3 * found["iterations"]
-    assert found["linalg_qr"] == 0
-    assert found["uploads"] <= 2 + (found["iterations"] + 3) // 4  # μ, and the random columns.
+def test_a_batch_whose_images_stop_one_by_one_waits_twice_a_block(counts):
+    found, set_up = counts["varied batch"], counts["PPS 1"]
+    waits = sum(found[kind] - set_up[kind] for kind in WAITS)
+    # The upload of μ, the check of it, and the choice of sweeps come once.
+    assert found["iterations"] > 16 and waits <= 3 + 2 * math.ceil(found["iterations"] / 8)
 
 
-@pytest.mark.parametrize("solver", ["PPS", "PDHG", "ADMM"])
-def test_an_iteration_takes_at_most_a_hundred_launches_and_three_waits(counts, solver):
-    eight = counts[f"{solver}, tracked 12"] - counts[f"{solver}, tracked 4"]
-    assert eight["linalg_cholesky_ex"] == 8
-    assert eight["launches"] <= 8 * 100
-    assert sum(eight[kind] for kind in WAITS) <= 8 * 3
+@pytest.mark.parametrize(
+    ("case", "most"),
+    [("PPS, tracked", 200), ("PDHG, tracked", 200), ("ADMM, tracked", 200), ("PPS, sweeps", 400)],
+)
+def test_a_block_of_eight_iterations_waits_at_most_twice(counts, case, most):
+    block = counts[f"{case} 17"] - counts[f"{case} 9"]
+    assert block["linalg_cholesky_ex"] == (16 if "tracked" in case else 0)
+    assert 1 <= sum(block[kind] for kind in WAITS) <= 2
+    assert block["launches"] <= 8 * most
+
+
+@pytest.mark.parametrize("case", ["layers", "patches", "varied batch"])
+def test_no_batch_of_matrices_is_factorised(counts, case):
+    assert counts[case]["factorisations"] == 0 < counts[case]["baddbmm"]
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlrp_torch._support.workspace import Workspace
-from rlrp_torch.terms import svt
+from rlrp_torch.solvers.sweeps import reviewed
+from rlrp_torch.terms import LowRank, svt
 from rlrp_torch.terms.newton_schulz import matmul_filter, matmul_svt
-from rlrp_torch.terms.subspace import tracked_svt
 
 
 def by_numpy(matrices, threshold, unbiased=False):
@@ -56,15 +56,26 @@ def test_gradients_of_degenerate_images_are_finite_in_float32():
 
 
 def follow(matrices, threshold, calls, memory=None):
-    for _ in range(calls):
-        found, memory = tracked_svt(
-            matrices.clone(),
-            torch.tensor(threshold),
-            memory,
-            Workspace(solving=True),
-            unbiased=False,
-        )
+    for call in range(calls):
+        work = Workspace(solving=True)
+        found, memory = LowRank().prox(matrices.clone(), torch.tensor(threshold), memory, work)
+        memory = reviewed(memory) if call % 4 == 3 else memory
     return found, memory
+
+
+@pytest.fixture(autouse=True)
+def narrow_sketches(monkeypatch):
+    """So that a GPU's route follows a subspace in matrices of these sizes too."""
+    monkeypatch.setattr("rlrp_torch.terms.device_svt._LEAST_WIDTH", 4)
+
+
+@pytest.mark.parametrize("route", ["gpu"], indirect=True)
+@pytest.mark.parametrize(("rank", "width"), [(2, 4), (12, 32), (28, 64), (100, None)])
+def test_a_gpus_subspace_takes_the_width_that_the_rank_needs(route, rank, width):
+    matrix = with_values([3] * rank + [0.1] * (128 - rank), 128, 150)[None, None].float()
+    found, memory = follow(matrix, 1.0, 16)
+    torch.testing.assert_close(found, by_numpy(matrix, 1.0).float(), atol=1e-4, rtol=0)
+    assert width == (None if memory.vectors is None else memory.vectors.shape[-1])
 
 
 @pytest.mark.parametrize("shape", [(100, 130), (130, 100)])
@@ -120,13 +131,14 @@ def test_a_routine_that_never_converges_is_replaced_by_another(monkeypatch, rout
 @pytest.mark.parametrize("unbiased", [False, True])
 @pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float32, 3e-5), (torch.float64, 3e-9)])
 @pytest.mark.parametrize("shape", [(24, 24), (40, 24), (24, 31)])
-def test_products_alone_keep_their_stated_accuracy(shape, dtype, accuracy, unbiased):
+@pytest.mark.parametrize("smooth", [True, False])
+def test_products_alone_keep_their_stated_accuracy(smooth, shape, dtype, accuracy, unbiased):
     near = np.geomspace(1e-10, 0.5, 11)
     spectra = [[0], [0.5], [3] * 24, [1] * 24, np.geomspace(1e-9, 1e3, 24)]
     spectra += [[top, 1, *(1 + near * top).tolist(), *(1 - near)] for top in (2, 1e2, 1e4, 1e8)]
     spectra += [[top, *np.linspace(0, 3, 23)] for top in (1, 1e3, 3e4, 1e5, 1e9)]
     matrices = torch.stack([with_values(values, *shape) for values in spectra]).to(dtype)
-    found = matmul_svt(matrices, torch.ones((), dtype=dtype), unbiased=unbiased)
+    found = matmul_svt(matrices, torch.ones((), dtype=dtype), unbiased=unbiased, smooth=smooth)
     error = torch.linalg.matrix_norm(found - by_numpy(matrices, 1.0, unbiased), 2)
     assert (error <= accuracy * torch.linalg.matrix_norm(matrices)).all()
     assert not found[:2].any()

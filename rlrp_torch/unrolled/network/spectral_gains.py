@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
+from rlrp_torch._support.tensors import on_cpu
 from rlrp_torch.unrolled.network.layers import Dense, Pointwise
 from rlrp_torch.unrolled.network.windows import WindowedFourier
 
@@ -134,5 +135,7 @@ def _around(spectra: Tensor, sigma: float) -> Tensor:
 def _over_windows(spectra: Tensor) -> Tensor:
     """The mean over 3 × 3 neighbouring windows."""
     maps = spectra.flatten(4).flatten(0, 1).permute(0, 3, 1, 2)
+    # With channels last, which is quicker on a CPU, CUDA and MPS get this backward pass wrong.
+    maps = maps if on_cpu(maps) else maps.contiguous()
     means = avg_pool2d(maps, 3, 1, 1, count_include_pad=False)
     return means.permute(0, 2, 3, 1).reshape(spectra.shape)

@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from rlrp_torch.operators.neighbourhoods import area_mean
 from rlrp_torch.unrolled.network.filters import padded
@@ -78,5 +77,6 @@ class WindowedFourier:
 def _overlapped(windows: Tensor, halves: int, along: int) -> Tensor:
     """Adds each window's second half to the first half of the next."""
     first, second = windows.unbind(halves)
-    later = (0, 0) * (first.dim() - 1 - along)
-    return pad(first, (*later, 0, 1)) + pad(second, (*later, 1, 0))
+    # Not by `pad`, which on MPS corrupts large tensors of more than four dimensions.
+    nothing = torch.zeros_like(first.narrow(along, 0, 1))
+    return torch.cat([first, nothing], along) + torch.cat([nothing, second], along)
