@@ -18,6 +18,8 @@ from rlrp_torch.terms.subspace import SMALL_SIDE
 
 # From this `texture_share` on, the rank of a photograph's texture is above a quarter of its side.
 _HIGH_RANK_SHARE = 1.5
+# Beyond this side a dense SVT is so dear that a subspace pays up to a higher rank.
+_LARGE_SIDE = 1024
 # With a τ below this share of the contrast, a misfit costs more than a texture's stray rank.
 _LIGHT_TAU = 0.005
 
@@ -36,12 +38,14 @@ class SweepRule(NamedTuple):
     def chosen(self, problem: Problem, like: Tensor) -> Sweeps | None:
         """Sweeps for the images whose texture will have a high rank. It reads the device once."""
         terms, weights = problem.terms, problem.mean_weights()
-        large = min(like.shape[-2:]) > SMALL_SIDE
-        if not (type(terms.prior) is LowRank and terms.convex and large and has_values(like)):
+        side = min(like.shape[-2:])
+        if not (
+            type(terms.prior) is LowRank and terms.convex and side > SMALL_SIDE and has_values(like)
+        ):
             return None
         # The force on a pixel of the texture is about τ, if the loss can pull that hard.
         force = torch.minimum(weights.tau, 1.5 * weights.c) * terms.prior.noise_norm(like.shape)
-        high = force >= _HIGH_RANK_SHARE * weights.mu
+        high = force >= _HIGH_RANK_SHARE * max(side / _LARGE_SIDE, 1) ** 0.5 * weights.mu
         flags = torch.stack([high, high & (weights.tau >= _LIGHT_TAU * problem.contrast)]).to(like)
         high_share, shown_share = flags.flatten(1).mean(1).tolist()
         if high_share == 0:

@@ -111,7 +111,11 @@ class Huber(Loss):
             c = c.clamp(tiny(c) ** 0.5, tiny(c) ** -0.5)
             return c * hardtanh(slope / c)
         # Several times quicker than clamp with tensor bounds.
-        return torch.minimum(torch.maximum(slope, -c, out=out), c, out=out)
+        if c.shape[-1:] in ((), (1,)):
+            return torch.minimum(torch.maximum(slope, -c, out=out), c, out=out)
+        # Negating a map would take fresh memory.
+        slope = torch.minimum(slope, c, out=out).neg_()
+        return torch.minimum(slope, c, out=out).neg_()
 
     def dual_radius(self, c: Tensor) -> Tensor:
         return c
