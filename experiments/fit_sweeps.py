@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 import rlrp_torch as rl
-from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.operators.kernels import named_kernel
-from rlrp_torch.solvers.admm import ADMMIteration
-from rlrp_torch.solvers.pdhg import PDHGIteration
-from rlrp_torch.solvers.pps import PPSIteration
+from rlrp_torch.operators.statistics import contrast
+from rlrp_torch.solvers.iterations.admm import ADMMIteration
+from rlrp_torch.solvers.iterations.pdhg import PDHGIteration
+from rlrp_torch.solvers.iterations.pps import PPSIteration
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.start import starting_guess
 
@@ -80,7 +80,7 @@ def error(iteration: Any, case: Case) -> Tensor:
 def fit(kind: Any, cases: list[Case], steps: int, dice: random.Random) -> Tensor:
     powers = torch.zeros(4, 5, requires_grad=True)
     iteration = kind(sweeps=None)
-    iteration.sweep_rule = kind.sweep_rule._replace(powers=powers)
+    iteration.constants.value = iteration.step_rule, iteration.sweep_rule._replace(powers=powers)
     optimiser = torch.optim.Adam([powers], lr=0.1, betas=(0.8, 0.97))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):

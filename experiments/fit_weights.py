@@ -19,10 +19,10 @@ from torch import Tensor
 import rlrp_torch as rl
 from experiments import weight_searches as searches
 from experiments.fitting_cases import Case, Cases, score
-from rlrp_torch.core.units import Units
-from rlrp_torch.solvers.choice import Seen
-from rlrp_torch.solvers.constants import FILE, FITTED, Constants
-from rlrp_torch.solvers.problem import Problem
+from rlrp_torch.auto.automatic import iteration_for
+from rlrp_torch.auto.constants import FILE, FITTED, Constants
+from rlrp_torch.auto.weight_rules import Seen
+from rlrp_torch.noise.units import Units
 
 _CASES_A_STEP, _RATE = 8, 0.01
 # Keeps a power that the cases hardly depend on from drifting.
@@ -38,18 +38,12 @@ def differentiable_score(case: Case, constants: Constants) -> Tensor:
     contrast = method.contrast_in(observed, operator, noise)
     units = Units.of(observed, operator, noise, contrast, alike=True)
     noise, contrast = noise.map(lambda x: x / units.gain), units.contrast(contrast)
-    seen = Seen(units.observed, operator, noise, contrast, method.terms, constants)
-    method.constants = constants
-    plan = method.plan(seen)
+    seen, method.constants = Seen(units.observed, operator, noise, contrast), constants
+    problem, guess = method.pose(seen)
     with torch.no_grad():
-        start = method.convex_start(seen)
-        count = plan.solve(start).iterations.item() if start is None else plan.stopping.max_iter
-    guess, weights = plan.guess, (plan.weights.tau, plan.weights.mu, plan.weights.c)
-    assert guess is not None
-    problem = Problem.of(
-        plan.observed, operator, plan.terms, weights, like=guess, clip=plan.clip, contrast=plan.unit
-    )
-    iteration = plan.solver(1, 1, 1).layer
+        start = method.rough_start(seen)
+        count = method.stopping.max_iter if start else method(observed, operator).iterations.item()
+    iteration = iteration_for(problem)
     steps, state = iteration.steps(problem, guess), iteration.start(problem, guess)
     if start is not None:
         state = iteration.resume(problem, start.cartoon, start.texture)

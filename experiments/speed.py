@@ -16,8 +16,8 @@ from experiments.benchmark import arguments, report, workloads
 from experiments.benchmark.cases import Case
 from experiments.benchmark.measure import hardware
 from experiments.benchmark.race import race
+from rlrp_torch.auto.automatic import Automatic
 from rlrp_torch.operators import Boundary
-from rlrp_torch.solvers.automatic import Automatic
 
 RACES = {
     "low-rank": Case("low-rank", 256),

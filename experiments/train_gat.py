@@ -8,7 +8,7 @@ import torch
 from tqdm import trange
 
 from experiments.gat_pairs import Pairs
-from rlrp_torch._support.versions import check_version
+from rlrp_torch._support.checks import check_version
 from rlrp_torch.baselines.gat import GAT
 from rlrp_torch.baselines.joint_prior import JointPrior
 from rlrp_torch.files.configs import read_yaml

@@ -10,8 +10,8 @@ from statistics import fmean, median
 import rlrp_torch as rl
 from experiments import datasets
 from experiments.fitting_cases import Case, Cases, score
+from rlrp_torch.auto.constants import Constants, OutlineConstants
 from rlrp_torch.metrics import part_psnr
-from rlrp_torch.solvers.constants import Constants, OutlineConstants
 
 # A change that gains less, in dB, is more likely to fit these few images than the next ones.
 _LEAST_GAIN = 0.05

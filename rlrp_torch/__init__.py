@@ -6,9 +6,9 @@ help without waiting for torch.
 
 import lazy_loader
 
-from rlrp_torch.legacy.former_paths import keep_former_paths
+from rlrp_torch import _stored
 
 __version__ = "0.3.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-keep_former_paths()
+_stored.open_old_pickles()

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rlrp_torch._support.atomic import PathLike, atomic_path
-from rlrp_torch.core.result import display_range
+from rlrp_torch.solvers.result import display_range
 
 # In pixels of the figure.
 LONGEST_PANEL = 1024

@@ -16,10 +16,9 @@ from torch.nn import functional as F
 
 from rlrp_torch._support.checks import check_weight
 from rlrp_torch._support.tensors import may_look, widest_float
-from rlrp_torch.core.arrays import as_planes
-from rlrp_torch.core.inputs import as_float
-from rlrp_torch.core.ranges import type_white, white_beside
+from rlrp_torch.arrays import as_planes, type_white, white_beside
 from rlrp_torch.files.reading import Reading
+from rlrp_torch.solvers.inputs import as_float
 
 SSIM_WINDOW = 11
 _SSIM_SIGMA, _K1, _K2 = 1.5, 0.01, 0.03  # As Wang, Bovik, Sheikh and Simoncelli chose them.

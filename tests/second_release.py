@@ -1,17 +1,15 @@
 """The calls whose outputs commit fd2e90c fixed for good.
 
-With that commit installed, `python tests/second_release.py` writes samples/version2. The images
+This file, as it stood at commit 4ac03e4, wrote samples/version2. The images
 come from NumPy's frozen generator and are rounded to 12 bits, so only outputs need storing.
 `sweeps=1` is how today's solvers are asked for the iterates of that time.
 """
 
-import importlib
 import inspect
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
-import safetensors.torch
 import torch
 from examples import Halve
 from torch.nn.functional import adaptive_avg_pool2d, interpolate, pad
@@ -22,8 +20,6 @@ FOLDER = Path(__file__).parent / "samples" / "version2"
 OUTPUTS = FOLDER / "outputs.safetensors"
 WEIGHTS = {"tau": 0.05, "mu": 0.5, "c": 0.1}
 BRIEF = {"tol": 0, "max_iter": 6}
-PUBLIC = ("", ".baselines", ".operators", ".solvers", ".terms", ".training", ".unrolled")
-PUBLIC += (".unrolled.network", ".comparison", ".interop")
 
 
 def _draws(seed, *shape, freedom=None, width=0.0):
@@ -136,13 +132,6 @@ STORED = {
     "cnn": (*SMALL, "mask", "blur", "bordered"),
     "admm": ("blur",),
 }
-PICKLED = ("unrolled-pps", "unrolled-pdhg", "unrolled-admm", "implicit-pps", "specialists")
-PICKLED += ("tiled-network", "admm")
-
-
-def _decompose(**options):
-    return partial(rl.decompose, **WEIGHTS, **options)
-
 
 GIVEN = {
     "PPS": (lambda: rl.PPS(**WEIGHTS, sweeps=1), ("heavy", "other units")),
@@ -153,13 +142,6 @@ GIVEN = {
     ),
     "ADMM, steps": (lambda: rl.ADMM(**WEIGHTS, penalties=(1, 2, 3), gamma=1.2, **BRIEF), ("blur",)),
     "UnrolledADMM": (lambda: rl.UnrolledADMM(4, **WEIGHTS), ("mask", "blur")),
-    "decompose": (_decompose, (*SMALL, "mask", "blur", "downsample")),
-    "decompose, clipped": (lambda: _decompose(clipped=True, **BRIEF), ("clipped", "mask")),
-    "decompose, cauchy": (lambda: _decompose(loss="cauchy", **BRIEF), ("small", "mask")),
-    "decompose, patches": (lambda: _decompose(prior="patches", **BRIEF), ("small",)),
-    "decompose, edges": (lambda: _decompose(edges=True, **BRIEF), (*SMALL, "fine grain", "mask")),
-    "decompose, coarser": (lambda: _decompose(scale=3, texture=2, **BRIEF), ("small",)),
-    "decompose, finer": (lambda: _decompose(scale=0.5, edges=True, **BRIEF), ("small",)),
 }
 
 
@@ -213,57 +195,3 @@ def arguments_of(offered):
         return []
     marks = {inspect.Parameter.POSITIONAL_OR_KEYWORD: "", inspect.Parameter.KEYWORD_ONLY: "="}
     return [each.name + marks[each.kind] for each in parameters if each.kind in marks]
-
-
-def _names():
-    for path in PUBLIC:
-        module = importlib.import_module(f"rlrp_torch{path}")
-        for name in getattr(module, "__all__", ()):
-            yield " ".join([module.__name__, name, *arguments_of(getattr(module, name))])
-
-
-def _models():
-    from rlrp_torch.unrolled.network import LearnedSolver, Specialists
-
-    def tiny(*windows, **options):
-        sizes = {"widths": (3, 4), "depths": (1, 1), "hidden": 3}
-        return LearnedSolver(windows=windows, informed=True, **sizes, **options)
-
-    everything = ("tau", "mu", "c", "steps")
-    return {
-        "unrolled-pps": rl.UnrolledPPS(3, learn=everything),
-        "unrolled-pdhg": rl.UnrolledPDHG(3, tau=0.6, mu=0.2, relative=True, learn=everything),
-        "unrolled-admm": rl.UnrolledADMM(3, learn=everything),
-        "implicit-pps": rl.ImplicitPPS(tol=2e-3),
-        "implicit-pdhg": rl.ImplicitPDHG(tau=0.5, mu=0.2, c=1.5, relative=True, tol=2e-3),
-        "solver": tiny(8, 0, smoothing=2, both_ways=True),
-        "specialists": Specialists(
-            tiny(8, both_ways=True), tiny(8, deblurs=True), tiny(0, smoothing=2), tiny(4)
-        ),
-        "tiled-unrolled": rl.Tiled(rl.UnrolledPPS(2), size=64),
-        "tiled-network": rl.Tiled(tiny(8), size=64),
-        "cnn": rl.baselines.get("CNN", widths=(3, 4), depths=(1, 1), pretrained=False),
-        "admm": rl.ADMM(**WEIGHTS, **BRIEF),
-    }
-
-
-def _write():
-    torch.manual_seed(0)
-    FOLDER.mkdir(exist_ok=True)
-    found, models = {}, _models()
-    for name, model in models.items():
-        for parameter in model.eval().parameters():
-            parameter.data += 0.05 * torch.randn_like(parameter)
-        rl.save_model(model, FOLDER / f"{name}.safetensors", overwrite=True)
-        found |= {f"{name}/{case}": outputs(model, case) for case in STORED[name]}
-    for name, (build, cases) in GIVEN.items():
-        found |= {f"{name}/{case}": outputs(build(), case) for case in cases}
-    found |= {f"noise/{case}": beliefs(models["solver"], case) for case in EVERY_IMAGE}
-    torch.save({name: models[name] for name in PICKLED}, FOLDER / "modules.pickle")
-    torch.save(models["unrolled-pps"].state_dict(), FOLDER / "unrolled-pps.state")
-    safetensors.torch.save_file(found, OUTPUTS)
-    (FOLDER / "names.txt").write_text("\n".join(_names()) + "\n")
-
-
-if __name__ == "__main__":
-    _write()

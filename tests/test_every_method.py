@@ -12,7 +12,7 @@ from examples import assert_same, degenerate, noisy
 
 import rlrp_torch as rl
 from rlrp_torch import baselines
-from rlrp_torch.solvers.automatic import Automatic
+from rlrp_torch.auto.automatic import Automatic
 
 MAKERS = {
     "decompose": Automatic,

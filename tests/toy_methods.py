@@ -8,9 +8,9 @@ import torch
 from lightning.pytorch import Callback
 from torch import nn
 
-from rlrp_torch.core.method import Method
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Mask
+from rlrp_torch.solvers.method import Method
+from rlrp_torch.solvers.result import Decomposition
 
 
 class Smoother(Method):

@@ -8,7 +8,7 @@ from typing import Any
 from experiments.benchmark.race import LIBRARIES, REFERENCE_ITERATIONS
 from experiments.benchmark.workloads import SCALE_ITERATIONS
 from rlrp_torch._support.atomic import atomic_path
-from rlrp_torch._support.versions import check_version
+from rlrp_torch._support.checks import check_version
 
 VERSION = 1
 Results = dict[str, dict[str, Any]]

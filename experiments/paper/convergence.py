@@ -14,9 +14,9 @@ from rlrp_torch.comparison.plots import figure_bytes
 from rlrp_torch.comparison.report import replace_file
 from rlrp_torch.operators import gradient
 from rlrp_torch.simulation.degradation import Degradation
-from rlrp_torch.solvers.layer import Iteration
-from rlrp_torch.solvers.pdhg import PDHGIteration, PDHGState
-from rlrp_torch.solvers.pps import PPSIteration, PPSState
+from rlrp_torch.solvers.iterations.base import Iteration
+from rlrp_torch.solvers.iterations.pdhg import PDHGIteration, PDHGState
+from rlrp_torch.solvers.iterations.pps import PPSIteration, PPSState
 from rlrp_torch.solvers.problem import Problem, Terms
 
 WEIGHTS = (0.1, 1.0, 0.1)

@@ -18,9 +18,9 @@ from rlrp_torch import Decomposition, add_noise, snr
 from rlrp_torch.comparison.entrants import entrants
 from rlrp_torch.comparison.formats import Table
 from rlrp_torch.comparison.report import replace_file
-from rlrp_torch.core.overflow import NonFiniteError
 from rlrp_torch.simulation.crop import centre
 from rlrp_torch.simulation.degradation import Degradation
+from rlrp_torch.solvers.inputs import NonFiniteError
 
 
 @dataclass(frozen=True)

@@ -62,3 +62,12 @@ def per_image(name: str, value: Weight, like: Tensor, *, pixels: bool = False) -
         f"{name} has shape {shape}, but must be a number, one value for each of the {count} images"
         + (f" or a map that fits {tuple(like.shape)}" if pixels else "")
     )
+
+
+def check_version(source: object, version: object, newest: int) -> None:
+    """Refuse a version that this release does not know, naming the file."""
+    if str(version) not in map(str, range(newest + 1)):
+        raise ValueError(
+            f"{source} has version {version!r}, and this release reads up to {newest}; "
+            "if it is from a newer release, upgrade rlrp_torch"
+        )

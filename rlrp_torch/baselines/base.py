@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import check_choice
-from rlrp_torch.core.inputs import as_operator
-from rlrp_torch.core.noise_aware import NoiseAware
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Blur, Identity, Mask, Operator, UnsupportedOperatorError
 from rlrp_torch.operators.compose import stages_of
+from rlrp_torch.solvers.inputs import as_operator
+from rlrp_torch.solvers.noise_aware import NoiseAware
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.solvers.stopping import Stopping
 
 ANY_OPERATOR = ("identity", "mask", "blur", "other")

@@ -14,8 +14,8 @@ from rlrp_torch.baselines.base import About, check_positive, given_or
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, DenoisingBaseline, all_cartoon
 from rlrp_torch.baselines.levels import estimate_deviation, span
 from rlrp_torch.baselines.median import median_filter
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.result import Decomposition
 
 _SOURCE = "Dabov, Foi, Katkovnik and Egiazarian, IEEE Trans. Image Process. 16(8), 2007"
 _OPPONENT_COLOURS = [[1.0, 1.0, 1.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]

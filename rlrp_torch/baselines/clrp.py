@@ -9,9 +9,9 @@ from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline, check_positive
 from rlrp_torch.baselines.levels import Levels
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import PPS
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.terms import LowRank, TexturePrior
 
 

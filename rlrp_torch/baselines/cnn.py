@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from pkgutil import resolve_name
 
 import torch
 from torch import Tensor
@@ -10,13 +9,13 @@ from torch import Tensor
 from rlrp_torch._support.checks import Weight
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.files.models import load_model
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.network.base import Network
+from rlrp_torch.unrolled.network.blocks import working_type
 from rlrp_torch.unrolled.network.filters import Planes, background
-from rlrp_torch.unrolled.network.layers import working_type
 from rlrp_torch.unrolled.network.measurements import Measurements
 from rlrp_torch.unrolled.network.unet import UNet
 
@@ -24,8 +23,6 @@ WEIGHTS = Path(__file__).parent / "weights" / "cnn.safetensors"
 # In deviations of the picture. Unclipped Cauchy noise would otherwise swamp its neighbours.
 _LARGEST_RESIDUAL = 8.0
 _FAINT_NOISE = 0.14
-# Parameters that were trained with these noise rules saw images through this class.
-_FORMER = dict.fromkeys((1, 2), "rlrp_torch.legacy.network.cnn:FormerCNN")
 
 
 class CNN(Baseline, Network):
@@ -59,10 +56,6 @@ class CNN(Baseline, Network):
         if pretrained:
             load_model(WEIGHTS, into=self).requires_grad_(False)
 
-    def _follow(self, number: int) -> None:
-        super()._follow(number)
-        self._former = resolve_name(_FORMER[number]) if number in _FORMER else None
-
     def split(
         self,
         observed: Tensor,
@@ -72,11 +65,8 @@ class CNN(Baseline, Network):
         scale: float = 1.0,
     ) -> Decomposition:
         """`noise` and `scale` are those of `decompose`."""
-        if self._former is not None:
-            parts: Decomposition = self._former(self).split(
-                observed, operator, noise=noise, scale=scale
-            )
-            return parts
+        if former := getattr(self.estimator, "former_cnn", None):  # A file of an earlier form.
+            return former(self).split(observed, operator, noise=noise, scale=scale)
         return self.split_by(self._parts, observed, operator, noise, scale)
 
     def _parts(self, observed: Tensor, operator: Operator, noise: Noise) -> Tensor:

@@ -6,12 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import full_precision
+from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch.baselines.base import Baseline, check_positive
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Identity, Operator
-from rlrp_torch.solvers.classical import PPS
+from rlrp_torch.operators.statistics import contrast
+from rlrp_torch.solvers.classical import solve
+from rlrp_torch.solvers.iterations.pps import PPSIteration
+from rlrp_torch.solvers.problem import Problem, Terms
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.stopping import Stopping
 
 SPLIT_SPACE = {"texture": (0.2, 5.0)}
 
@@ -37,15 +40,19 @@ class DenoisingBaseline(Baseline):
         """The restored image, as a cartoon with no texture."""
         raise NotImplementedError
 
+    @never_compiled
+    @torch.no_grad()
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
-        with torch.no_grad(), full_precision(observed):
+        with full_precision(observed):
             parts = self.restore(observed, operator)
         if self.texture == 0:
             return parts
         # If all was taken for noise, what contrast is left is rounding.
         unit = torch.maximum(contrast(parts.restored), 1e-2 * contrast(observed, operator))
-        solver = PPS(_SPLIT_WEIGHT * self.texture * unit, math.inf, loss="squared", tol=3e-4)
-        smooth = solver.split(parts.restored, Identity(), unit=unit)
+        image, weights = parts.restored, (_SPLIT_WEIGHT * self.texture * unit, math.inf, math.inf)
+        terms, layer = Terms.named(loss="squared"), PPSIteration()
+        problem = Problem.of(image, Identity(), terms, weights, like=image, contrast=unit)
+        smooth = solve(layer, problem, layer.start(problem, image), Stopping(tol=3e-4))
         texture = parts.restored - smooth.cartoon
         return replace(parts, cartoon=smooth.cartoon, texture=texture, state=None, certify=None)
 

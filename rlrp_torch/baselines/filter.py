@@ -6,8 +6,8 @@ from torch import Tensor
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import Baseline, check_positive, given_or
 from rlrp_torch.baselines.levels import span
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.result import Decomposition
 
 
 class Filter(Baseline):

@@ -12,10 +12,10 @@ from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or
 from rlrp_torch.baselines.joint_prior import JointPrior
 from rlrp_torch.baselines.levels import estimate_deviation
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.files.models import load_model
-from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, first_guess, solve_normal
+from rlrp_torch.operators.statistics import contrast
+from rlrp_torch.solvers.result import Decomposition
 
 WEIGHTS = Path(__file__).parent / "weights" / "gat.safetensors"
 

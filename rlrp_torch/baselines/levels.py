@@ -8,9 +8,9 @@ from torch.nn.functional import avg_pool2d, pad
 
 from rlrp_torch._support.tensors import fixed_draw, image_sum
 from rlrp_torch.baselines.median import median_filter
-from rlrp_torch.noise.rules import noise_of
-from rlrp_torch.noise.statistics import contrast
+from rlrp_torch.noise.learned import noise_of
 from rlrp_torch.operators import Operator, known_pixels
+from rlrp_torch.operators.statistics import contrast
 
 # The contrast of a typical photograph that spans [0, 1].
 _USUAL_CONTRAST = 0.7

@@ -10,7 +10,6 @@ from rlrp_torch._support.tensors import full_precision
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or, uncertified
 from rlrp_torch.baselines.levels import Levels, span
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import (
     Operator,
     first_guess,
@@ -21,6 +20,7 @@ from rlrp_torch.operators import (
     solve_normal,
 )
 from rlrp_torch.solvers.loop import iterate
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.terms import LowRank, svt
 
 _POWER, _GUARD = 1.2, 1e-4

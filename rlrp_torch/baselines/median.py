@@ -9,9 +9,9 @@ from rlrp_torch._support.limits import LARGEST_WINDOW
 from rlrp_torch._support.order import median
 from rlrp_torch.baselines.base import About
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, DenoisingBaseline, all_cartoon
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.statistics import quantile
 from rlrp_torch.operators import Mask, Operator, first_guess, known_pixels
+from rlrp_torch.operators.statistics import quantile
+from rlrp_torch.solvers.result import Decomposition
 
 # The windows of this many rows are sorted at a time, which bounds the memory.
 _BAND = 128

@@ -12,7 +12,6 @@ from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.baselines.admm import Copy
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or, uncertified
 from rlrp_torch.baselines.levels import Levels
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import (
     LaplaceSolver,
     Operator,
@@ -24,6 +23,7 @@ from rlrp_torch.operators import (
     solve_normal,
 )
 from rlrp_torch.solvers.loop import iterate
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.terms import TotalVariation
 
 _LENGTHS = TotalVariation()

@@ -12,8 +12,6 @@ from rlrp_torch.baselines.admm import Copy
 from rlrp_torch.baselines.base import About, Baseline, check_positive, given_or, uncertified
 from rlrp_torch.baselines.levels import estimate_deviation, span
 from rlrp_torch.baselines.sheared_blocks import COVER, SHEARS, ShearedBlocks
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import (
     LaplaceSolver,
     Operator,
@@ -24,7 +22,9 @@ from rlrp_torch.operators import (
     known_pixels,
     norm_bound,
 )
+from rlrp_torch.operators.statistics import contrast
 from rlrp_torch.solvers.loop import iterate
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.terms import TotalVariation, svt
 
 _PLANE = (-2, -1)

@@ -9,9 +9,9 @@ from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch.baselines.base import About, check_positive
 from rlrp_torch.baselines.denoiser import SPLIT_SPACE, DenoisingBaseline
 from rlrp_torch.baselines.levels import Levels
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.solvers.classical import PDHG, PPS
+from rlrp_torch.solvers.result import Decomposition
 
 
 class TV(DenoisingBaseline):

@@ -56,12 +56,12 @@ def _figure_path(output: Path, overwrite: bool) -> Path:
 def _show(output: Path, overwrite: bool, model: str | None) -> None:
     import torch
 
+    from rlrp_torch.auto.automatic import Automatic
     from rlrp_torch.figures import panels, save_figure
     from rlrp_torch.metrics import psnr, snr
     from rlrp_torch.simulation.degradation import Degradation
     from rlrp_torch.simulation.samples import sample_image
-    from rlrp_torch.solvers.automatic import Automatic
-    from rlrp_torch.unrolled.by_name import load_method
+    from rlrp_torch.unrolled.pretrained import load_method
 
     method = Automatic(colour="coupled") if model is None else load_method(model)
     say(f"{'':24}{'SNR, dB':>16}{'PSNR, dB':>16}{'iterations':>12}{'seconds':>9}")

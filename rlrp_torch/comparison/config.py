@@ -4,7 +4,7 @@ import difflib
 from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
-from rlrp_torch._support.versions import check_version
+from rlrp_torch._support.checks import check_version
 from rlrp_torch.files.configs import Keys, read_yaml, unquoted
 
 VERSION = 1

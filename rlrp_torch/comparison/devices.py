@@ -14,18 +14,19 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch import baselines
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.core.stack import Stack
+from rlrp_torch.auto.automatic import decompose
 from rlrp_torch.noise.kinds import add_noise
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
 from rlrp_torch.simulation.scenes import synthetic_scene
-from rlrp_torch.solvers import ADMM, PDHG, PPS, decompose
-from rlrp_torch.solvers.classical import Solver
+from rlrp_torch.solvers.classical import ADMM, PDHG, PPS, Solver
+from rlrp_torch.solvers.implicit import ImplicitADMM, ImplicitPDHG, ImplicitPPS
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.replay import replaying
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.solvers.unrolled import UnrolledADMM, UnrolledPDHG, UnrolledPPS
 from rlrp_torch.terms.names import LOSSES, PRIORS
-from rlrp_torch.unrolled import ImplicitPDHG, ImplicitPPS, UnrolledADMM, UnrolledPDHG, UnrolledPPS
 from rlrp_torch.unrolled.pretrained import pretrained
+from rlrp_torch.wrappers.stack import Stack
 
 #: The rms difference that two devices may show, as a share of each image's peak.
 TOLERANCE = 3e-3
@@ -190,6 +191,7 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
     # Far from convergence their gradient jumps with the iterate, so both devices take one route.
     yield "ImplicitPPS", ImplicitPPS(backward_iter=3, svd="matmul", **_BRIEF), "identity"
     yield "ImplicitPDHG", ImplicitPDHG(backward_iter=3, svd="matmul", **_BRIEF), next(kinds)
+    yield "ImplicitADMM", ImplicitADMM(backward_iter=3, svd="matmul", **_BRIEF), next(kinds)
 
     for name in baselines.names():
         if "BM3D" not in name:  # Its package runs on the CPU, wherever the image is.

@@ -22,7 +22,7 @@ from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.comparison.own_methods import OWN_METHODS
 from rlrp_torch.files.configs import unquoted
 from rlrp_torch.files.models import load_model
-from rlrp_torch.unrolled.by_name import SHIPPED, load_method
+from rlrp_torch.unrolled.pretrained import PRETRAINED, load_method
 
 Options = dict[str, Any]
 _KEYS = ("method", "name", "options", "search", "closeness")
@@ -135,7 +135,7 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
         if name.lower() == text.lower():
             start = dict.fromkeys(own.search, 1.0)
             return Entrant(name, own.build, own.closeness, own.search, start, name)
-    if text in SHIPPED:
+    if text == PRETRAINED:
         return Entrant(text, functools.partial(load_method, text), "this library's own", key=text)
     if Path(text).is_dir():
         name, published = Path(text).resolve().name, functools.partial(Published, Path(text))
@@ -149,7 +149,7 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
     raise ValueError(
         f"unknown method {text!r}: give a model file, a folder of results, an import path such as "
         f"mine.py:Model, or one of "
-        f"{', '.join(dict.fromkeys([*method_names(), *OWN_METHODS, *SHIPPED]))}"
+        f"{', '.join(dict.fromkeys([*method_names(), *OWN_METHODS]))}"
     )
 
 

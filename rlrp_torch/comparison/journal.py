@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rlrp_torch._support.versions import check_version
+from rlrp_torch._support.checks import check_version
 
 VERSION = 2
 _APPLICATION = int.from_bytes(b"RLRP", "big")

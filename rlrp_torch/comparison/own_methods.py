@@ -1,18 +1,16 @@
 """This library's methods, under the names that a comparison knows them by."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 import rlrp_torch
-from rlrp_torch.core.result import Weights
-from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.operators import Operator
-from rlrp_torch.solvers import ADMM, PDHG, PPS
-from rlrp_torch.solvers.automatic import Automatic
+from rlrp_torch.auto.automatic import Automatic
+from rlrp_torch.auto.weight_rules import Seen
+from rlrp_torch.solvers.classical import ADMM, PDHG, PPS
+from rlrp_torch.solvers.result import Weights
+from rlrp_torch.terms import TexturePrior
 
 
 class ScaledAutomatic(Automatic):
@@ -33,16 +31,10 @@ class ScaledAutomatic(Automatic):
         super().__init__(texture=texture, **options)
         self.smoothing, self.threshold = smoothing, threshold
 
-    def chosen_weights(
-        self, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor
-    ) -> Weights:
-        chosen = super().chosen_weights(observed, operator, noise, contrast)
-        return replace(
-            chosen,
-            tau=chosen.tau * self.smoothing,
-            mu=chosen.mu * self.smoothing,
-            c=chosen.c * self.threshold,
-        )
+    def choose(self, seen: Seen) -> tuple[Weights, TexturePrior]:
+        chosen, prior = super().choose(seen)
+        tau, mu = chosen.tau * self.smoothing, chosen.mu * self.smoothing
+        return Weights(tau, mu, chosen.c * self.threshold), prior
 
 
 @dataclass(frozen=True)
@@ -59,9 +51,7 @@ OWN_METHODS = {
     "RLRP-local": OwnMethod(
         partial(ScaledAutomatic, prior="patches", loss="cauchy"), "this library's own", _FACTORS
     ),
-    "pretrained": OwnMethod(
-        lambda quick=False: rlrp_torch.pretrained(quick=quick), "this library's own"
-    ),
+    "pretrained": OwnMethod(lambda: rlrp_torch.pretrained(), "this library's own"),
     "PPS": OwnMethod(PPS, "the paper's Algorithm 1", automatic=False),
     "PDHG": OwnMethod(PDHG, "the paper's Algorithm 2", automatic=False),
     "ADMM": OwnMethod(ADMM, "the same model by ADMM", automatic=False),

@@ -5,7 +5,7 @@ import math
 from dataclasses import asdict, dataclass
 
 from rlrp_torch._support.atomic import PathLike
-from rlrp_torch._support.versions import check_version
+from rlrp_torch._support.checks import check_version
 from rlrp_torch.comparison.cells import Cell, CellTable
 from rlrp_torch.comparison.page import render
 from rlrp_torch.comparison.tables import summary_tables

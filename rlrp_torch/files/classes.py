@@ -1,10 +1,13 @@
 """The classes of this package that a file may name, under every path that a release wrote."""
 
+from rlrp_torch import _stored
+
 _PACKAGE = "rlrp_torch."
 _PRESENT = (
     *("Automatic", "PPS", "PDHG", "ADMM", "Tiled", "Stack"),
     *("PPSLayer", "PDHGLayer", "ADMMLayer", "MapPredictor"),
-    *("UnrolledPPS", "UnrolledPDHG", "UnrolledADMM", "ImplicitPPS", "ImplicitPDHG"),
+    *("UnrolledPPS", "UnrolledPDHG", "UnrolledADMM"),
+    *("ImplicitPPS", "ImplicitPDHG", "ImplicitADMM"),
     *("unrolled.network.UnrolledHQS", "unrolled.network.SolverPair"),
     *("Blur", "Compose", "Downsample", "Mask", "operators.Identity"),
     *("terms.Squared", "terms.Huber", "terms.Cauchy", "terms.Tukey", "terms.TotalVariation"),
@@ -15,27 +18,11 @@ _PRESENT = (
     *("baselines.NYZ", "baselines.OMY", "baselines.PWH", "baselines.RGF", "baselines.RTV"),
     *("baselines.TV", "baselines.HuberTV"),
     "solvers.classical.Solver",
-    "solvers.pps.PPSIteration",
-    "solvers.pdhg.PDHGIteration",
-    "solvers.admm.ADMMIteration",
-    "unrolled.stack.Unrolled",
-    "unrolled.implicit.Implicit",
-    "unrolled.layers.SolverLayer",
-    "legacy.network.solver.LearnedSolver",
-    "legacy.network.specialists.Specialists",
+    "solvers.iterations.pps.PPSIteration",
+    "solvers.iterations.pdhg.PDHGIteration",
+    "solvers.iterations.admm.ADMMIteration",
 )
-_FORMER = {
-    "baselines.gat.GAT": "baselines.GAT",
-    "solvers.Automatic": "Automatic",
-    "solvers.tiling.Tiled": "Tiled",
-    "solvers.pps.PPSLayer": "solvers.pps.PPSIteration",
-    "solvers.pdhg.PDHGLayer": "solvers.pdhg.PDHGIteration",
-    "solvers.admm.ADMMLayer": "solvers.admm.ADMMIteration",
-    "unrolled.network.LearnedSolver": "legacy.network.solver.LearnedSolver",
-    "unrolled.network.Specialists": "legacy.network.specialists.Specialists",
-}
+_FORMER = _stored.former_classes()
 #: From the path in a file to today's.
-CLASSES = {
-    _PACKAGE + written: _PACKAGE + present
-    for written, present in ({path: path for path in _PRESENT} | _FORMER).items()
-}
+CLASSES = {path: path for path in (*(_PACKAGE + name for name in _PRESENT), *_FORMER.values())}
+CLASSES |= _FORMER

@@ -15,8 +15,7 @@ from torch import Tensor
 from rlrp_torch._support.atomic import PathLike, atomic_path
 from rlrp_torch._support.messages import describe
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch.core.arrays import as_tensor
-from rlrp_torch.core.ranges import supposed_white
+from rlrp_torch.arrays import as_tensor, supposed_white
 from rlrp_torch.files.formats import (
     FORMATS,
     MAX_PIXELS,

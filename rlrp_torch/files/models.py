@@ -2,7 +2,7 @@
 
 import json
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -13,17 +13,16 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch import _stored
 from rlrp_torch._support.atomic import PathLike, atomic_path
-from rlrp_torch._support.checks import check_limit
+from rlrp_torch._support.checks import check_limit, check_version
 from rlrp_torch._support.imports import import_object
 from rlrp_torch._support.limits import LONGEST_HEADER, MOST_NESTING
-from rlrp_torch._support.versions import check_version
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch.core.noise_aware import RULE_KEY, NoiseAware
 from rlrp_torch.files.allowance import Allowance
 from rlrp_torch.files.blueprint import Trust, build, describe, unrecorded
 
-VERSION = 3
+VERSION = 4
 HEADER_KEY = "rlrp_torch"
 CHECKPOINT_PREFIX = "method."
 # Scalars such as log τ cost nothing to keep exactly.
@@ -85,7 +84,9 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
     stored = StoredModel.read(path)
     trust = [trust] if isinstance(trust, str | type) else trust
     trust = [import_object(x) if isinstance(x, str) and ":" in x else x for x in trust]
-    allowance = Allowance(Path(path).stat().st_size, len(stored.weights))
+    # An older file has one tensor for all the layers of a stack.
+    rows = sum(value.numel() for name, value in stored.weights.items() if name.endswith("log_tau"))
+    allowance = Allowance(Path(path).stat().st_size, len(stored.weights) + rows)
     try:
         with torch.random.fork_rng(devices=[]):  # Constructors draw their first weights.
             method = build(stored.header["method"], trust, allowance) if into is None else into
@@ -93,24 +94,23 @@ def load_model(path: PathLike, *, trust: Trust = (), into: nn.Module | None = No
             raise ValueError("it describes no module")
         if into is None and stored.header.get("dtype") == "float64":
             method.double()
-        if into is not None and set(stored.weights).isdisjoint(into.state_dict()):
+        if into is not None and not _fits(stored, into):
             raise ValueError(
                 f"it holds a {stored.header['method'].get('class')}, "
                 f"but the method is a {type(into).__name__}"
             )
-        method.load_state_dict(_first_rules(method) | dict(stored.weights))
+        first = _stored.first_estimators(method) if int(stored.header["version"]) < 2 else {}
+        method.load_state_dict(first | dict(stored.weights))
     except Exception as error:  # A constructor may raise anything over a wrong setting.
         raise ValueError(f"cannot load {path}: {' '.join(str(error).split())}") from error
     return method.eval()
 
 
-def _first_rules(method: nn.Module) -> dict[str, Tensor]:
-    """Where a file names no noise rule, even for a method without parameters, it is the first."""
-    return {
-        f"{name}.{RULE_KEY}".lstrip("."): torch.tensor(type(module).noise_rule, device="cpu")
-        for name, module in method.named_modules()
-        if isinstance(module, NoiseAware)
-    }
+def _fits(stored: "StoredModel", method: nn.Module) -> bool:
+    def kinds(names: Iterable[str]) -> set[str]:
+        return {name.rpartition(".")[2] for name in names}
+
+    return not kinds(stored.weights).isdisjoint(kinds(method.state_dict()))
 
 
 def model_header(method: nn.Module, config: Mapping[str, Any] | None) -> dict[str, Any]:

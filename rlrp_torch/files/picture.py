@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from rlrp_torch.core.arrays import filled
+from rlrp_torch.arrays import filled
 
 if TYPE_CHECKING:
     from rlrp_torch.files.formats.tiff_header import Header

@@ -12,13 +12,12 @@ from torch import Tensor
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_count, check_weight
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch.core.arrays import as_planes
-from rlrp_torch.core.inputs import as_float
-from rlrp_torch.core.ranges import supposed_white, type_white, white_beside
+from rlrp_torch.arrays import as_planes, supposed_white, type_white, white_beside
 from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.images import open_pages
 from rlrp_torch.files.partners import MismatchError
 from rlrp_torch.files.picture import FLOAT_BITS, Pages, Picture, changed
+from rlrp_torch.solvers.inputs import as_float
 
 # The range is told from a sample: so many pages, and about so many pixels of each.
 _SAMPLED_PAGES, _SAMPLED_PIXELS = 16, 2**16

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from rlrp_torch._support.atomic import atomic_path
-from rlrp_torch._support.versions import check_version
+from rlrp_torch._support.checks import check_version
 from rlrp_torch.files.formats import mask_beside, split_variable
 
 REPORT = "report.json"

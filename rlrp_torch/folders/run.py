@@ -23,7 +23,7 @@ from rlrp_torch.folders.report import REPORT
 from rlrp_torch.folders.settings import PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import FolderSolver, Progress, Solved
 from rlrp_torch.folders.task import FLOAT, Form, Task
-from rlrp_torch.solvers import ConvergenceWarning
+from rlrp_torch.solvers.stopping import ConvergenceWarning
 
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} images [{elapsed}<{remaining}]"
 _LOG_SECONDS = 10

@@ -8,13 +8,13 @@ from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_choice, check_count, check_scale
-from rlrp_torch.core.tiles import SMALLEST_TILE
 from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.images import as_paths
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
-from rlrp_torch.unrolled.by_name import PRETRAINED
+from rlrp_torch.unrolled.pretrained import PRETRAINED
+from rlrp_torch.wrappers.tiles import SMALLEST_TILE
 
 #: Every image that a run can write, and those of them that may be negative.
 PARTS = ("cartoon", "texture", "restored", "residual", "destriped")

@@ -16,18 +16,18 @@ from rlrp_torch import __version__
 from rlrp_torch._support.devices import choose_device
 from rlrp_torch._support.messages import note
 from rlrp_torch._support.threads import worker_count
-from rlrp_torch.core.arrays import masked, split_around_holes
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.core.stack import LONGEST_RUN, Stack, runs_of
-from rlrp_torch.core.tiles import Tiled, can_be_told
+from rlrp_torch.arrays import masked, split_around_holes
+from rlrp_torch.auto.automatic import Automatic
 from rlrp_torch.files.kernels import blur_kernel
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.folders.report import file_digest, tensor_digest
 from rlrp_torch.folders.settings import CALL_OPTIONS, SOLVER_OPTIONS, DecomposeSettings
 from rlrp_torch.operators import Blur
 from rlrp_torch.operators.mistakes import check_kernel
-from rlrp_torch.solvers.automatic import Automatic
-from rlrp_torch.unrolled.by_name import SHIPPED, load_method
+from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.unrolled.pretrained import PRETRAINED, load_method
+from rlrp_torch.wrappers.stack import LONGEST_RUN, Stack, runs_of
+from rlrp_torch.wrappers.tiles import Tiled, can_be_told
 
 Progress = Callable[[float], object]  # It is told each share of the work that is done.
 
@@ -157,7 +157,7 @@ def _recorded(asked: DecomposeSettings, blur: Blur | None) -> dict[str, Any]:
     names = (*SOLVER_OPTIONS, *CALL_OPTIONS, "boundary", "tile", "format", "model")
     settings = {"release": __version__, **asked.given(*names)}
     settings |= {name: True for name in ("float", "gap", "fill", "stack") if getattr(asked, name)}
-    if asked.model is not None and asked.model not in SHIPPED:
+    if asked.model is not None and asked.model != PRETRAINED:
         settings["model"] = file_digest(Path(asked.model))
     if asked.white is not None:
         settings["white"] = float(asked.white)
@@ -200,7 +200,7 @@ def _ranges(asked: DecomposeSettings) -> Reading | None:
     """
     if asked.white is not None:
         return asked.reading()
-    if asked.model is None or asked.model in SHIPPED:
+    if asked.model is None or asked.model == PRETRAINED:
         return None
     from rlrp_torch.files.models import StoredModel
 

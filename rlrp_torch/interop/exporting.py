@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from rlrp_torch._support.tensors import fixed_draw, tiny
-from rlrp_torch.core.result import as_result
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.result import as_result
 
 # Of the image's range. Tracing picks other routes to the same numbers, which round otherwise.
 _TOLERANCE = 1e-3

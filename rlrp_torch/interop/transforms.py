@@ -10,7 +10,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from rlrp_torch._support.checks import check_choice
-from rlrp_torch.core.arrays import as_tensor, known_in, split_around_holes
+from rlrp_torch.arrays import as_tensor, known_in, split_around_holes
 from rlrp_torch.interop.wrapped import checked_method
 
 _PARTS = ("cartoon", "texture", "restored")

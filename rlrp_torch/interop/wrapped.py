@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from rlrp_torch.solvers.automatic import Automatic
+from rlrp_torch.auto.automatic import Automatic
 
 
 def checked_method(method: nn.Module | None) -> nn.Module:

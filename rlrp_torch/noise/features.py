@@ -117,4 +117,4 @@ def _compressed(values: Tensor) -> Tensor:
 def _by_plane(*maps: Tensor) -> Tensor:
     """Stacked channels last, the layout in which convolutions are quickest."""
     stacked = torch.stack(maps, 2).flatten(0, 1) if maps[1:] else maps[0].flatten(0, 1)[:, None]
-    return stacked.contiguous(memory_format=torch.channels_last)
+    return stacked.movedim(1, -1).contiguous().movedim(-1, 1)  # `vmap` takes no memory format.

@@ -1,13 +1,16 @@
 """From the estimator's raw outputs to a `Noise`, and from that to what a user has stated."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
+from typing import Any, ClassVar
 
 import safetensors.torch
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
+from torch.utils._python_dispatch import _disable_current_modes
 
 from rlrp_torch._support.checks import Weight
 from rlrp_torch._support.devices import beside
@@ -15,9 +18,9 @@ from rlrp_torch._support.tensors import full_precision, has_values, tiny
 from rlrp_torch.noise.estimate import Noise, Origin, stated_level
 from rlrp_torch.noise.features import CELL, FLOOR, MULTIPLE, enlarged
 from rlrp_torch.noise.network import NoiseEstimator, Outputs
-from rlrp_torch.noise.statistics import channel_contrast, middle, ramp
 from rlrp_torch.operators import Operator, known_pixels
 from rlrp_torch.operators.neighbourhoods import local_median
+from rlrp_torch.operators.statistics import channel_contrast, middle, ramp
 
 WEIGHTS = Path(__file__).parent / "weights"
 # The map of an even level wavers by about this much, in the root mean square of its logarithm.
@@ -29,17 +32,28 @@ _TALLEST = 4.0
 _TILE, _MARGIN = 1280, 32
 # The levels of two shots are compared over brightnesses within about this share of the contrast.
 _SAME_BRIGHTNESS = 0.1
+_shipped: list["LearnedEstimator"] = []  # Not `cache`, which a compiler would trace through.
 
 
-class LearnedRule:
-    """The noise of a checked batch, by the shipped parameters of this name."""
+@dataclass(frozen=True, eq=False)
+class LearnedEstimator:
+    """The noise of a checked batch, by a network whose parameters `state` holds end to end."""
 
-    def __init__(self, name: str) -> None:
-        with torch.random.fork_rng(devices=[]):
-            self.network = NoiseEstimator()
-        stored = safetensors.torch.load_file(WEIGHTS / f"{name}.safetensors")
-        self.network.load_state_dict({k: v.float() for k, v in stored.items()}, assign=True)
-        self.network.requires_grad_(False).eval()
+    state: Tensor
+    network: ClassVar[NoiseEstimator]
+
+    def __post_init__(self) -> None:
+        # What is kept for all later calls must not depend on the mode of this one.
+        with torch.inference_mode(False), _disable_current_modes(), torch.random.fork_rng([]):
+            network = NoiseEstimator().requires_grad_(False).eval()
+            shapes = {name: value.shape for name, value in sorted(network.state_dict().items())}
+            pieces = self.state.float().clone().split([shape.numel() for shape in shapes.values()])
+            values = zip(shapes.items(), pieces, strict=True)
+            network.load_state_dict({n: x.view(shape) for (n, shape), x in values}, assign=True)
+        vars(self)["network"] = network
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return estimator_with, (self.state,)
 
     def __call__(
         self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
@@ -87,6 +101,27 @@ class LearnedRule:
             detail=in_pixels(detail),
             outliers=found.outliers.sigmoid(),
         )
+
+
+@cache
+def shipped_state(name: str = "estimator-3") -> Tensor:
+    with torch.inference_mode(False), _disable_current_modes():
+        stored = safetensors.torch.load_file(WEIGHTS / f"{name}.safetensors")
+        return torch.cat([value.flatten() for _, value in sorted(stored.items())])
+
+
+def estimator_with(state: Tensor | None = None) -> LearnedEstimator:
+    """The estimator with these parameters. All methods share the one that ships."""
+    if state is not None and not torch.equal(state.cpu(), shipped_state()):
+        return LearnedEstimator(state.cpu())
+    if not _shipped:
+        _shipped.append(LearnedEstimator(shipped_state()))
+    return _shipped[0]
+
+
+def noise_of(observed: Tensor, operator: Operator, stated: Weight | Noise | None = None) -> Noise:
+    """The noise of a checked batch by today's estimator, with what is `stated` in its place."""
+    return estimator_with()(observed, operator, stated)
 
 
 def standardised(observed: Tensor, operator: Operator) -> tuple[Tensor, Tensor]:

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import full_precision, on_cpu
+from rlrp_torch._support.tensors import full_precision, on_cpu, widest_float
 from rlrp_torch.operators.base import Boundary
-from rlrp_torch.operators.cosines import cosines
 
 # A CPU transforms larger images in strips of about this many numbers, which stay in its cache.
 _STRIP = 2**19
@@ -167,3 +166,11 @@ def _reordering(side: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     order = torch.cat([index[::2], index[1::2].flip(0)])
     angles = index.to(like.dtype) * (torch.pi / 2 / side)
     return order, -order.argsort() % side, torch.complex(angles.cos(), -angles.sin())
+
+
+def cosines(side: int, like: Tensor, count: int | None = None) -> Tensor:
+    """The orthonormal cosines of this length as rows: all of them, or the first `count`."""
+    position = torch.arange(side, dtype=widest_float(like), device=like.device)
+    index = position[:count]
+    waves = torch.outer(index, (position + 0.5) * (torch.pi / side)).cos()
+    return (waves * ((1 + index.sign()) / side).sqrt()[:, None]).to(like.dtype)

@@ -1,6 +1,5 @@
 """The classical solvers: one layer, looped until it converges."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, TypedDict, Unpack
@@ -12,22 +11,22 @@ from rlrp_torch._support.checks import Weight, check_choice
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch._support.workspace import Workspace
-from rlrp_torch.core.inputs import as_batch
-from rlrp_torch.core.method import Method
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.operators.compose import stages_of
-from rlrp_torch.solvers.admm import ADMMIteration
+from rlrp_torch.operators.statistics import contrast
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
-from rlrp_torch.solvers.layer import Iteration
+from rlrp_torch.solvers.inputs import as_batch
+from rlrp_torch.solvers.iterations.admm import ADMMIteration
+from rlrp_torch.solvers.iterations.base import Iteration
+from rlrp_torch.solvers.iterations.pdhg import PDHGIteration
+from rlrp_torch.solvers.iterations.pps import PPSIteration
+from rlrp_torch.solvers.iterations.sweeps import LAST_SWEPT, reviewed
 from rlrp_torch.solvers.loop import Callback, iterate
-from rlrp_torch.solvers.pdhg import PDHGIteration
-from rlrp_torch.solvers.pps import PPSIteration
+from rlrp_torch.solvers.method import Method
 from rlrp_torch.solvers.problem import Problem, Terms, check_weights
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.solvers.sweeps import LAST_SWEPT, reviewed
 from rlrp_torch.terms import Denoiser, Loss, LowRank, TexturePrior, TotalVariation
 
 # The start of a redescending loss need only find the outliers.
@@ -130,6 +129,11 @@ def check_terms(layer: Iteration[Any, Any], terms: Terms) -> None:
         raise TypeError("only PDHG, UnrolledPDHG and PDHGLayer take a cartoon_prior")
 
 
+def check_stop(stop: str, terms: Terms) -> None:
+    if stop == "gap" and not has_certificate(terms):
+        raise ValueError("stop='gap' needs a convex loss and prior, and these have no gap")
+
+
 def check_warm_start(earlier: Decomposition, like: Tensor) -> Decomposition:
     """An earlier result, with its images as a batch of the same shape and type as `like`."""
     if not isinstance(earlier, Decomposition):
@@ -156,6 +160,23 @@ def warm_state(
         if isinstance(ours, Tensor) and ours.shape == theirs.shape:
             ours.copy_(theirs if earlier.cartoon.requires_grad else theirs.detach())
     return state
+
+
+def first_state(
+    layer: Iteration[Any, Any],
+    problem: Problem,
+    guess: Tensor,
+    earlier: Decomposition | None,
+    *,
+    paper: bool = False,
+) -> Any:
+    """Where a solve starts. A redescending loss must first be shown the outliers, by Huber's."""
+    if earlier is not None:
+        return warm_state(layer, problem, guess, earlier)
+    state = layer.start(problem, guess, paper=paper)
+    if problem.terms.loss.convex:
+        return state
+    return solve(layer, problem.with_huber(), state, _HUBER_START, warn=False).state
 
 
 class TermOptions(TypedDict, total=False):
@@ -217,8 +238,7 @@ class Solver(Method):
                 raise TypeError(f"{name} is missing; rl.decompose chooses weights for you")
         check_weights(tau, mu, c)
         check_choice("start", start, ("auto", "paper"))
-        if stop == "gap" and not has_certificate(self.terms):
-            raise ValueError("stop='gap' needs a convex loss and prior, and these have no gap")
+        check_stop(stop, self.terms)
         if start == "paper" and layer.sweeps is None:
             layer.sweeps = 1
         self.layer, self.stopping = layer, Stopping(stop, tol, max_iter)
@@ -231,44 +251,20 @@ class Solver(Method):
         observed: Tensor,
         operator: Operator,
         *,
-        warm_start: Decomposition | Callable[[Any, Problem], Any] | None = None,
+        warm_start: Decomposition | None = None,
         callback: Callback | None = None,
-        guess: Tensor | None = None,
-        unit: Tensor | None = None,
-        slack: Tensor | float = 1.0,
     ) -> Decomposition:
-        """Steps go by `unit`, by default the contrast, and the "rms" rule by `slack` times that.
-
-        `guess` is the image to start from. A `warm_start` that is a function turns the first state
-        and the problem into a better state.
-        """
         with torch.no_grad(), full_precision(observed):
-            unit = contrast(observed, operator) if unit is None else unit
-            if guess is None:
-                guess = starting_guess(observed, operator, self.terms.loss, unit)
+            unit = contrast(observed, operator)
+            guess = starting_guess(observed, operator, self.terms.loss, unit)
             weights = self.tau, self.mu, self.c
             problem = Problem.of(
                 observed, operator, self.terms, weights, like=guess, clip=self.clip, contrast=unit
             )
-            if callable(warm_start):
-                state = warm_start(self.layer.start(problem, guess), problem)
-            elif warm_start is not None:
-                state = warm_state(self.layer, problem, guess, warm_start)
-            else:
-                state = self.layer.start(problem, guess, paper=self.start == "paper")
-                if not self.terms.loss.convex:
-                    state = solve(
-                        self.layer, problem.with_huber(), state, _HUBER_START, warn=False
-                    ).state
+            state = first_state(self.layer, problem, guess, warm_start, paper=self.start == "paper")
             del guess
             return solve(
-                self.layer,
-                problem,
-                state,
-                self.stopping,
-                history=self.history,
-                callback=callback,
-                slack=slack,
+                self.layer, problem, state, self.stopping, history=self.history, callback=callback
             )
 
 

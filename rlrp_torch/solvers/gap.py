@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.tensors import image_max, image_sum, tiny, widest_float
-from rlrp_torch.core.result import Weights
 from rlrp_torch.operators import (
     LaplaceSolver,
     Operator,
@@ -24,6 +23,7 @@ from rlrp_torch.operators import (
     norm_bound,
 )
 from rlrp_torch.solvers.problem import Problem, Terms
+from rlrp_torch.solvers.result import Weights
 from rlrp_torch.terms import Loss, TexturePrior
 from rlrp_torch.terms.spectral import factorise
 

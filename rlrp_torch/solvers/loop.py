@@ -11,9 +11,9 @@ from torch import Tensor
 from rlrp_torch._support.tensors import full_precision, has_values, may_look, select_images
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import Workspace
-from rlrp_torch.core.result import Decomposition, History
-from rlrp_torch.solvers.layer import StateT
+from rlrp_torch.solvers.iterations.base import StateT
 from rlrp_torch.solvers.replay import Replay, replays_on
+from rlrp_torch.solvers.result import Decomposition, History
 from rlrp_torch.solvers.stopping import ConvergenceWarning, Stopping
 
 # From zero multipliers the first iterations move only those, so an unchanged split means nothing.

@@ -10,12 +10,17 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_choice, check_weight, per_image
 from rlrp_torch._support.tensors import image_sum, select_images
-from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import FRESH, Workspace
-from rlrp_torch.core.result import Weights
-from rlrp_torch.noise import statistics
-from rlrp_torch.operators import Boundary, Operator, check_boundary, gradient, known_pixels
+from rlrp_torch.operators import (
+    Boundary,
+    Operator,
+    check_boundary,
+    gradient,
+    known_pixels,
+    statistics,
+)
 from rlrp_torch.operators.prepared import repeatable
+from rlrp_torch.solvers.result import Weights
 from rlrp_torch.terms import (
     Huber,
     Loss,
@@ -105,14 +110,6 @@ class Terms(Term):
         """The terms for some images of a batch. Parameters belong to all of them."""
         fixed = {"prior", "loss"} - set(self._modules)
         return replace(self, **{name: select_images(getattr(self, name), index) for name in fixed})
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Files from before terms were modules lack their parameters, which were never trained."""
-        own = self.state_dict(prefix=prefix)
-        if own and state.keys().isdisjoint(own):
-            warn_caller("the loss and the prior were not saved, and keep their present parameters")
-            state |= own
-        super()._load_from_state_dict(state, prefix, *rest)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from rlrp_torch._support.checks import check_choice, check_weight
 from rlrp_torch._support.tensors import full_precision, image_sum, tiny
 from rlrp_torch._support.workspace import FRESH, Workspace
-from rlrp_torch.operators.cosines import cosines
+from rlrp_torch.operators.fourier import cosines
 from rlrp_torch.terms.low_rank import TexturePrior
 from rlrp_torch.terms.spectral import gram_spectrum
 

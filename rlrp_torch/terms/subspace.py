@@ -58,15 +58,6 @@ class Subspace:
         plans = [self.plans[image * each : (image + 1) * each] for image in index.tolist()]
         return Subspace(self.vectors[index], sum(plans, ()), self.age)
 
-    def handed_over(self, kept: Tensor) -> "Subspace":
-        """For a new solve, in which the images that are not `kept` start as if from nothing."""
-        each, side, width = self.vectors.shape[1:]
-        width = max(width, _FIRST_WIDTH)
-        first = _random_columns(side, width, 0, self.vectors)
-        flags = kept.flatten().repeat_interleave(each).tolist()
-        plans = (own if flag else _FIRST_WIDTH for own, flag in zip(self.plans, flags, strict=True))
-        return Subspace(torch.where(kept, _to_width(self.vectors, width), first), tuple(plans))
-
 
 def first_subspace(matrices: Tensor, high_ranks: list[bool]) -> Subspace:
     """The memory to start from. Images of which a high rank is expected take a dense route."""

@@ -12,8 +12,8 @@ from jsonargparse import Namespace, set_dumper, set_loader
 from lightning.pytorch.cli import LightningArgumentParser
 from torch import nn
 
+from rlrp_torch._support.checks import check_version
 from rlrp_torch._support.imports import dotted_path
-from rlrp_torch._support.versions import check_version
 from rlrp_torch.files.blueprint import settings_of
 from rlrp_torch.files.classes import CLASSES
 from rlrp_torch.files.configs import Keys, parse_yaml, read_yaml

@@ -13,8 +13,8 @@ from torch.nn.functional import pad
 
 from rlrp_torch._support.order import median
 from rlrp_torch._support.tensors import image_sum
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Identity, Operator
+from rlrp_torch.solvers.result import Decomposition
 
 HIDDEN_SHARE = 0.12
 _REPAINTS = 2

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rlrp_torch.core.result import Decomposition
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.training.batches import Batch
 
 ImageLoss = Callable[[Tensor], Tensor]

@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from functools import partial
@@ -16,12 +17,13 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
-from rlrp_torch.core.ranges import supposed_white
-from rlrp_torch.core.result import Decomposition, as_result
+from rlrp_torch import _stored
+from rlrp_torch.arrays import supposed_white
 from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.models import HEADER_KEY, load_model, model_header, parse_header
 from rlrp_torch.metrics import SSIM_WINDOW, part_psnr, snr, ssim
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.result import Decomposition, as_result
 from rlrp_torch.training.batches import Batch
 from rlrp_torch.training.clipping import clipped
 from rlrp_torch.training.hiding import HiddenBatch, hidden_errors, repainted
@@ -134,7 +136,7 @@ class TrainingModule(LightningModule):
             if not 0 <= (share := getattr(self, name)) < 1:
                 raise ValueError(f"{name} must be at least 0 and below 1, got {share}")
         for pattern, factor in self.rate_factors.items():
-            if not (0 <= factor < math.inf and any(fnmatchcase(name, pattern) for name in names)):
+            if not (0 <= factor < math.inf and any(_matches(name, pattern) for name in names)):
                 raise ValueError(
                     f"rate_factors needs patterns for names such as {names[0]!r} and factors "
                     f"from 0 up, got {pattern!r}: {factor}"
@@ -256,13 +258,18 @@ class TrainingModule(LightningModule):
             loss = loss + own_loss(batch, parts)
         return loss
 
-    def configure_optimizers(self) -> Optimizer:
-        groups: dict[float, list[nn.Parameter]] = {}
+    def _groups(self) -> dict[float, dict[str, nn.Parameter]]:
+        """The parameters that are trained, by their factor on the rate and their name."""
+        groups: dict[float, dict[str, nn.Parameter]] = {}
         for name, weight in self.method.named_parameters():
             if weight.requires_grad:
-                factors = [f for key, f in self.rate_factors.items() if fnmatchcase(name, key)]
-                groups.setdefault(math.prod(factors), []).append(weight)
-        optimizer = self.make_optimizer([{"params": w, "factor": f} for f, w in groups.items()])
+                factors = [f for key, f in self.rate_factors.items() if _matches(name, key)]
+                groups.setdefault(math.prod(factors), {})[name] = weight
+        return groups
+
+    def configure_optimizers(self) -> Optimizer:
+        groups = [{"params": list(g.values()), "factor": f} for f, g in self._groups().items()]
+        optimizer = self.make_optimizer(groups)
         self._check_rate(optimizer)
         return optimizer
 
@@ -335,7 +342,14 @@ class TrainingModule(LightningModule):
         return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        parse_header(checkpoint.get(HEADER_KEY), "the checkpoint")
+        if int(parse_header(checkpoint.get(HEADER_KEY), "the checkpoint")["version"]) < 4:
+            _stored.split_optimiser(checkpoint, self.method, self._groups())
+
+
+def _matches(name: str, pattern: str) -> bool:
+    """A pattern for a layer's own parameter may leave out the layer's number, as in log_*."""
+    unnumbered = re.sub(r"(^|\.)\d+\.(?=(log_tau|log_mu|log_c|step_offsets)$)", r"\1", name)
+    return fnmatchcase(name, pattern) or fnmatchcase(unnumbered, pattern)
 
 
 def _average(decay: float, average: Tensor, current: Tensor, count: Tensor) -> Tensor:

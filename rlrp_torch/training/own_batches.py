@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from rlrp_torch.core.inputs import as_float, as_operator
 from rlrp_torch.operators import Blur, Compose, Downsample, Identity, Mask, Operator
+from rlrp_torch.solvers.inputs import as_float, as_operator
 from rlrp_torch.training.batches import Batch, BatchWithOptions
 from rlrp_torch.training.hiding import HiddenBatch
 

@@ -15,11 +15,10 @@ from torch import nn
 
 from rlrp_torch.files.models import StoredModel, load_model
 from rlrp_torch.simulation.samples import SAMPLES
+from rlrp_torch.solvers.unrolled import UnrolledPPS
 from rlrp_torch.training.config import flat
-from rlrp_torch.unrolled.by_name import SHIPPED
 from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
-from rlrp_torch.unrolled.pretrained import pretrained
-from rlrp_torch.unrolled.stack import UnrolledPPS
+from rlrp_torch.unrolled.pretrained import PRETRAINED, pretrained
 
 _NETWORKS = "rlrp_torch.unrolled.network"
 # With the classical steps, ten layers leave much of a regular texture behind.
@@ -72,7 +71,7 @@ def starter_flags(given: Namespace, begun: Mapping[str, Any] | None) -> list[str
 
 def load_first_weights(source: str, method: nn.Module) -> None:
     """From the shipped network or a file. One solver takes those of the shipped one for noise."""
-    if source not in SHIPPED:
+    if source != PRETRAINED:
         load_model(source, into=method).train()
         return
     shipped = pretrained()
@@ -88,7 +87,7 @@ def load_first_weights(source: str, method: nn.Module) -> None:
 
 def _network_in(source: str | None) -> nn.Module | None:
     """The shipped network or one of its kind, if that is what the run starts from."""
-    if source in SHIPPED:
+    if source == PRETRAINED:
         return pretrained()
     if source is None or not Path(source).is_file():  # A run that resumes no longer needs it.
         return None

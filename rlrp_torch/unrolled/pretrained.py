@@ -2,13 +2,17 @@
 
 from pathlib import Path
 
+from torch import nn
+
+from rlrp_torch._support.atomic import PathLike
+from rlrp_torch.files.blueprint import Trust
 from rlrp_torch.files.models import load_model
 from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
 
 WEIGHTS = Path(__file__).parent / "weights"
 
 
-def pretrained(*, quick: bool = False) -> SolverPair:
+def pretrained() -> SolverPair:
     """A trained unrolled solver, called like any method: `pretrained()(image, operator)`.
 
     It needs no weights, noise level or download, and takes any size and number of channels. A call
@@ -17,9 +21,6 @@ def pretrained(*, quick: bool = False) -> SolverPair:
 
     Each call of this function returns a new copy, frozen and in eval mode; `.requires_grad_()`
     makes it trainable.
-
-    Args:
-        quick: Has no effect. It is accepted for programs written against version 0.1.
 
     Example:
         >>> rl.pretrained()(torch.rand(16, 16), pattern=True).cartoon.shape
@@ -34,3 +35,18 @@ def _shipped(name: str) -> UnrolledHQS:
     if not isinstance(solver, UnrolledHQS):
         raise ValueError(f"{path} holds another model: reinstall rlrp_torch")
     return solver
+
+
+PRETRAINED = "pretrained"
+
+
+def load_method(model: PathLike, trust: Trust = ()) -> nn.Module:
+    """A shipped network, or the method in a model file or checkpoint."""
+    if model == PRETRAINED:
+        return pretrained()
+    if not Path(model).exists() or Path(model).is_dir():
+        raise ValueError(
+            f"--model {model}: no such file; give {PRETRAINED}, or a file such as "
+            "runs/train/model.safetensors"
+        )
+    return load_model(model, trust=trust)

@@ -7,8 +7,8 @@ from skimage.restoration import denoise_tv_chambolle
 import rlrp_torch as rl
 from rlrp_torch import baselines
 from rlrp_torch.baselines.levels import Levels, estimate_deviation
-from rlrp_torch.noise.statistics import contrast
 from rlrp_torch.operators import Identity
+from rlrp_torch.operators.statistics import contrast
 
 needs_bm3d = pytest.mark.skipif("BM3D" not in baselines.names(), reason="bm3d is not installed")
 

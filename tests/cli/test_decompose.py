@@ -8,8 +8,8 @@ import torch
 from PIL import Image, ImageCms
 
 import rlrp_torch as rl
+from rlrp_torch.auto.automatic import Automatic
 from rlrp_torch.files.images import read_image, write_image
-from rlrp_torch.solvers.automatic import Automatic
 
 PARTS = ("cartoon", "texture", "restored")
 
@@ -129,7 +129,7 @@ def test_a_saved_model_and_the_shipped_one_run(rlrp, photos):
     photos("a.png")
     network = rl.UnrolledPPS(layers=2)
     rl.save_model(network, "net.safetensors")
-    shipped = {"pretrained": rl.pretrained(), "pretrained-quick": rl.pretrained(quick=True)}
+    shipped = {"pretrained": rl.pretrained()}
     for name, method in {"net.safetensors": network, **shipped}.items():
         rlrp(f"decompose a.png -o out --format npy --overwrite --model {name}")
         with torch.no_grad():

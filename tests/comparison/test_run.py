@@ -180,6 +180,6 @@ def test_bad_input_is_named_before_anything_is_written(arguments, message, tmp_p
 
 
 def test_the_quick_network_has_a_name():
-    methods = {"named": "pretrained-quick", "built": rl.pretrained(quick=True)}
+    methods = {"named": "pretrained", "built": rl.pretrained()}
     results = rl.compare(methods, ["camera"], size=24)
     assert results.mean(method="named")[0] == results.mean(method="built")[0]

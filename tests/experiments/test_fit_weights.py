@@ -7,7 +7,7 @@ import torch
 import rlrp_torch as rl
 from experiments import fit_weights, weight_searches
 from experiments.fitting_cases import Cases, score
-from rlrp_torch.solvers.constants import FITTED, Constants
+from rlrp_torch.auto.constants import FITTED, Constants
 
 
 @pytest.fixture(scope="module")

@@ -3,8 +3,8 @@ import torch
 
 from experiments import train_estimator
 from experiments.noise_examples import Sources, batch_of
+from rlrp_torch.noise.learned import NEWEST, rule
 from rlrp_torch.noise.network import NoiseEstimator
-from rlrp_torch.noise.rules import NEWEST, rule
 
 
 def total_loss(network, batches):

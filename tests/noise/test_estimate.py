@@ -9,8 +9,8 @@ from torch.nn.functional import interpolate, pad
 
 import rlrp_torch as rl
 from rlrp_torch.noise import learned
+from rlrp_torch.noise.learned import noise_of
 from rlrp_torch.noise.network import NoiseEstimator
-from rlrp_torch.noise.rules import noise_of
 from rlrp_torch.operators import Identity
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
 from rlrp_torch.simulation.degradation import Degradation

@@ -8,11 +8,11 @@ import torch
 from examples import Halve, assert_same, noisy
 
 import rlrp_torch as rl
-from rlrp_torch.core.tiles import Tiled
+from rlrp_torch.auto.automatic import Automatic
 from rlrp_torch.operators import UnsupportedOperatorError
 from rlrp_torch.operators.canvas import Canvas
 from rlrp_torch.operators.kernels import named_kernel
-from rlrp_torch.solvers.automatic import Automatic
+from rlrp_torch.wrappers.tiles import Tiled
 
 KERNEL = torch.tensor([[0.4, 0.2, 0.1, 0.0], [0.1, 0.1, 0.05, 0.05]], dtype=torch.float64)
 

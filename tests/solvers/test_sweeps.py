@@ -125,7 +125,8 @@ def test_a_bad_number_of_sweeps_is_named(sweeps):
         rl.PPS(*HIGH_RANK, sweeps=sweeps)
 
 
-def test_sweeps_that_do_not_settle_give_way_to_plain_iterations(monkeypatch):
+def test_sweeps_that_do_not_settle_give_way_to_plain_iterations():
     solver = rl.ADMM(0.05, 0.15, 0.08, sweeps=3, stop="gap", tol=1e-4, max_iter=3000)
-    monkeypatch.setattr(solver.layer, "sweep_rule", solver.layer.sweep_rule._replace(renewal=1e-9))
+    layer = solver.layer
+    layer.constants.value = layer.step_rule, layer.sweep_rule._replace(renewal=1e-9)
     assert solver(striped(6, 8)).iterations > 200

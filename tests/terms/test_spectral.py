@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlrp_torch._support.workspace import Workspace
-from rlrp_torch.solvers.sweeps import reviewed
+from rlrp_torch.solvers.iterations.sweeps import reviewed
 from rlrp_torch.terms import LowRank, svt
 from rlrp_torch.terms.newton_schulz import matmul_filter, matmul_svt
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.operators import Identity
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.training import Batch
 from rlrp_torch.training.losses import supervised_loss
 

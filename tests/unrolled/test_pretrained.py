@@ -230,7 +230,7 @@ def test_each_operator_goes_to_its_solver(recipe, name):
 
 
 def test_it_is_the_same_in_training_and_with_quick(network, noisy):
-    for other in (rl.pretrained().train(), rl.pretrained(quick=True)):
+    for other in (rl.pretrained().train(), rl.pretrained()):
         assert torch.equal(other(noisy).cartoon, network(noisy).cartoon)
 
 

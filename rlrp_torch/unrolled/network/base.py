@@ -5,13 +5,13 @@ from collections.abc import Callable
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_scale
-from rlrp_torch.core.noise_aware import NoiseAware
-from rlrp_torch.core.result import Decomposition
-from rlrp_torch.core.scale import enlarged_cartoon, reduced_copy
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
+from rlrp_torch.solvers.noise_aware import NoiseAware
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.network.stated import at_stated_level
+from rlrp_torch.wrappers.scale import enlarged_cartoon, reduced_copy
 
 #: From an observation to its cartoon stacked on its texture.
 Parts = Callable[[Tensor, Operator, Noise], Tensor]

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from rlrp_torch._support.checks import Weight, check_limit
 from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
 from rlrp_torch._support.tensors import full_precision
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.network.base import Network
+from rlrp_torch.unrolled.network.blocks import Dense
 from rlrp_torch.unrolled.network.filters import Planes, background
-from rlrp_torch.unrolled.network.layers import Dense
 from rlrp_torch.unrolled.network.levelling import Levelling
 from rlrp_torch.unrolled.network.measurements import FACTS, Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
@@ -49,7 +49,6 @@ class UnrolledHQS(Network):
         tensor([2])
     """
 
-    noise_rule = 3
     sees_clipping = False  # That of a pickle which has none.
 
     def __init__(

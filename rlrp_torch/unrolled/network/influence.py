@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from rlrp_torch.operators.neighbourhoods import local_mean
-from rlrp_torch.unrolled.network.layers import Dense, Pointwise
+from rlrp_torch.unrolled.network.blocks import Dense, Pointwise
 from rlrp_torch.unrolled.network.measurements import Measurements
 
 _FEATURES, _STEERING = 11, 4

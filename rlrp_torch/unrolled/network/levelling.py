@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch.unrolled.network.blocks import Dense
 from rlrp_torch.unrolled.network.filters import background, padded
-from rlrp_torch.unrolled.network.layers import Dense
 from rlrp_torch.unrolled.network.measurements import Measurements
 
 # Three cells span a training crop.

@@ -5,10 +5,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from rlrp_torch._support.tensors import fixed_draw, image_max, image_sum, tiny
-from rlrp_torch.core.units import Units
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.features import at_extremes
-from rlrp_torch.noise.statistics import channel_contrast
+from rlrp_torch.noise.units import Units
 from rlrp_torch.operators import (
     Operator,
     first_guess,
@@ -18,6 +17,7 @@ from rlrp_torch.operators import (
     pixel_weights,
 )
 from rlrp_torch.operators.neighbourhoods import local_median
+from rlrp_torch.operators.statistics import channel_contrast
 
 #: The number of `Measurements.facts`.
 FACTS = 11

@@ -7,20 +7,17 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight
-from rlrp_torch.core.result import Decomposition
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator, pixel_weights
+from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.network.base import Network
-
-_OTHER_NAMES = ("mild", "grain")
 
 
 class SolverPair(Network):
     """What `pretrained` returns.
 
     Args:
-        denoising: For noise and masks, where a data step is exact. `mild` and `grain` are other
-            names for it.
+        denoising: For noise and masks, where a data step is exact.
         deblurring: For every other operator.
 
     Example:
@@ -30,15 +27,11 @@ class SolverPair(Network):
         tensor([1])
     """
 
+    holds_estimator = False  # Each solver has its own.
+
     def __init__(self, denoising: Network, deblurring: Network) -> None:
         super().__init__()
         self.denoising, self.deblurring = denoising, deblurring
-
-    def __getattr__(self, name: str) -> Any:
-        return super().__getattr__("denoising" if name in _OTHER_NAMES else name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__("denoising" if name in _OTHER_NAMES else name, value)
 
     @property
     def settings(self) -> dict[str, Any]:

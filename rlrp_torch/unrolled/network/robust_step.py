@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from rlrp_torch.operators import solve_normal
+from rlrp_torch.unrolled.network.blocks import Dense
 from rlrp_torch.unrolled.network.influence import Influence
-from rlrp_torch.unrolled.network.layers import Dense
 from rlrp_torch.unrolled.network.measurements import Measurements
 
 _LARGEST_RESIDUAL = 1e4

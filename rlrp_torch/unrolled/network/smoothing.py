@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from rlrp_torch.unrolled.network.layers import Enlargement
+from rlrp_torch.unrolled.network.blocks import Enlargement
 
 # The cost of crossing from one pixel to the next: a constant, and factors on the step in the
 # cartoon's luma, in its chroma and in the image's chroma. These are the logarithms to start from.

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
 from rlrp_torch._support.tensors import on_cpu
-from rlrp_torch.unrolled.network.layers import Dense, Pointwise
+from rlrp_torch.unrolled.network.blocks import Dense, Pointwise
 from rlrp_torch.unrolled.network.windows import WindowedFourier
 
 # Power below this share of the noise's tells nothing.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from rlrp_torch.unrolled.network.blocks import working_type
 from rlrp_torch.unrolled.network.filters import Planes, padded
-from rlrp_torch.unrolled.network.layers import working_type
 from rlrp_torch.unrolled.network.robust_step import Advice, Evidence
 from rlrp_torch.unrolled.network.spectral_gains import SpectralGains
 from rlrp_torch.unrolled.network.unet import SummarisingUNet

@@ -9,7 +9,7 @@ from torch.nn.functional import leaky_relu_
 
 from rlrp_torch._support.checks import check_limit
 from rlrp_torch._support.limits import MOST_BLOCKS, MOST_LEVELS
-from rlrp_torch.unrolled.network.layers import Convolution, Dense, Enlargement
+from rlrp_torch.unrolled.network.blocks import Convolution, Dense, Enlargement
 
 _REMEMBERED = 0.7
 # Without a leak, over half of the hidden channels fall silent early in training.

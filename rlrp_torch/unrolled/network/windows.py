@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from rlrp_torch.operators.neighbourhoods import area_mean
+from rlrp_torch.unrolled.network.blocks import working_type
 from rlrp_torch.unrolled.network.filters import padded
-from rlrp_torch.unrolled.network.layers import working_type
 
 
 class WindowedFourier:

@@ -5,12 +5,12 @@ import torch
 from scipy import ndimage
 
 import rlrp_torch as rl
-from rlrp_torch.noise.rules import noise_of
+from rlrp_torch.noise.learned import noise_of
 from rlrp_torch.operators import Blur, Compose, Identity, Mask
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median, median_of_known
 from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
+from rlrp_torch.unrolled.network.blocks import Enlargement, Pointwise
 from rlrp_torch.unrolled.network.filters import Planes
-from rlrp_torch.unrolled.network.layers import Enlargement, Pointwise
 from rlrp_torch.unrolled.network.levelling import Levelling
 from rlrp_torch.unrolled.network.measurements import Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
@@ -211,8 +211,7 @@ def test_a_solver_of_the_last_release_can_be_put_into_a_pair_and_saved(tmp_path)
     from rlrp_torch.unrolled.network import LearnedSolver
 
     pair, image = SolverPair(UnrolledHQS(**SMALL), UnrolledHQS(**SMALL)), torch.rand(24, 24)
-    pair.grain = former = LearnedSolver(windows=(8, 4), widths=(4, 4), depths=(1, 1)).eval()
-    assert pair.mild is pair.denoising is former
+    pair.denoising = former = LearnedSolver(windows=(8, 4), widths=(4, 4), depths=(1, 1)).eval()
     rl.save_model(pair, tmp_path / "pair.safetensors")
     found = rl.load_model(tmp_path / "pair.safetensors")(image).cartoon
     torch.testing.assert_close(found, former(image).cartoon)

@@ -1,0 +1,1 @@
+"""`decompose`: the weights and the solver, chosen from the image."""

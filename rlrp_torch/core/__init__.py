@@ -1,1 +1,0 @@
-"""What every method shares: its base class, inputs and result, tiles and scale."""

@@ -1,0 +1,1 @@
+"""PPS, PDHG and ADMM, each written once, with their steps and sweeps."""

@@ -1,0 +1,114 @@
+"""When an iteration takes several sweeps for its SVT, and how its steps change if it does.
+
+`python -m experiments.fit_sweeps` fits the powers.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rlrp_torch._support.tensors import has_values, image_sum
+from rlrp_torch.operators import known_pixels
+from rlrp_torch.solvers.iterations.step_rules import forces_of
+from rlrp_torch.solvers.iterations.sweeps import Sweeps
+from rlrp_torch.solvers.problem import Problem
+from rlrp_torch.terms import LowRank
+from rlrp_torch.terms.subspace import SMALL_SIDE
+
+# From this `texture_share` on, the rank of a photograph's texture is above a quarter of its side.
+_HIGH_RANK_SHARE = 1.5
+# Beyond this side a dense SVT is so dear that a subspace pays up to a higher rank.
+_LARGE_SIDE = 1024
+# With a τ below this share of the contrast, a misfit costs more than a texture's stray rank.
+_LIGHT_TAU = 0.005
+
+
+class SweepRule(NamedTuple):
+    """The `Sweeps` where the SVT is the cost, and the offsets of `Steps.adjusted` for them.
+
+    `powers` has a row for each offset: a constant, and the powers of the texture's share, of τ, of
+    c/τ and of the image's detail. The texture has further to travel in a detailed image.
+    """
+
+    sweeps: int
+    renewal: float
+    powers: tuple[tuple[float, ...], ...]
+
+    def chosen(self, problem: Problem, like: Tensor) -> Sweeps | None:
+        """Sweeps for the images whose texture will have a high rank. It reads the device once."""
+        terms, weights = problem.terms, problem.mean_weights()
+        side = min(like.shape[-2:])
+        if not (
+            type(terms.prior) is LowRank and terms.convex and side > SMALL_SIDE and has_values(like)
+        ):
+            return None
+        # The force on a pixel of the texture is about τ, if the loss can pull that hard.
+        force = torch.minimum(weights.tau, 1.5 * weights.c) * terms.prior.noise_norm(like.shape)
+        high = force >= _HIGH_RANK_SHARE * max(side / _LARGE_SIDE, 1) ** 0.5 * weights.mu
+        flags = torch.stack([high, high & (weights.tau >= _LIGHT_TAU * problem.contrast)]).to(like)
+        high_share, shown_share = flags.flatten(1).mean(1).tolist()
+        if high_share == 0:
+            return None
+        taken, shows_svt = flags
+        return Sweeps(
+            self.sweeps,
+            self.renewal,
+            taken if high_share < 1 else None,
+            shows_svt if shown_share else None,
+        )
+
+    def offsets(self, problem: Problem, like: Tensor) -> Tensor:
+        forces = forces_of(problem, like)
+        logs = (
+            (forces.texture_share / 2.5).clamp(0.4, 2.5).log(),
+            (forces.tau / 0.02).clamp(0.03, 8).log(),
+            (forces.c / forces.tau / 4).clamp(0.1, 10).log(),
+            (_detail(problem) / 0.1).clamp(0.1, 4).log(),
+        )
+        rows = [
+            sum((power * log for power, log in zip(powers, logs, strict=True)), constant)
+            for constant, *powers in self.powers
+        ]
+        return torch.stack(rows)  # type: ignore[arg-type]
+
+
+def _detail(problem: Problem) -> Tensor:
+    """The mean step between neighbouring measurements, over the contrast."""
+    observed = problem.observed
+    steps = (observed.diff(dim=-1).abs() / problem.contrast).clamp_max(1)
+    known = known_pixels(problem.operator, observed)
+    pairs = torch.ones_like(steps) if known is None else known[..., 1:] & known[..., :-1]
+    return image_sum(steps * pairs) / image_sum(pairs).clamp_min(1)
+
+
+PPS_SWEEPS = SweepRule(
+    4,
+    0.85,
+    (
+        (-0.42, -0.37, 0.18, -0.08, -0.12),
+        (-0.21, 0.18, -0.02, -0.02, -0.71),
+        (-1.12, -1.13, 0.13, -0.02, -0.29),
+        (0.14, -0.26, 0.1, -0.26, -0.14),
+    ),
+)
+PDHG_SWEEPS = SweepRule(
+    10,
+    0.55,
+    (
+        (0.09, 0.47, 0.0, 0.08, 0.29),
+        (0.27, 0.32, 0.03, 0.09, 0.6),
+        (-0.8, -0.42, -0.01, -0.63, -0.05),
+        (-0.24, 0.05, 0.07, 0.08, -0.07),
+    ),
+)
+ADMM_SWEEPS = SweepRule(
+    4,
+    0.75,
+    (
+        (0.51, -0.07, 0.17, 0.04, -0.34),
+        (-0.91, -0.14, -0.02, -0.22, -0.23),
+        (-0.22, -0.09, 0.01, -0.19, -0.63),
+        (0.41, 0.04, 0.1, 0.04, -0.07),
+    ),
+)

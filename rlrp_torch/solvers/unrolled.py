@@ -1,0 +1,437 @@
+"""Networks that are a sequence of the public layers."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recomputed
+
+from rlrp_torch import _stored
+from rlrp_torch._support.checks import Weight, check_count, check_weight
+from rlrp_torch._support.constants import Constants
+from rlrp_torch._support.limits import MOST_LAYERS
+from rlrp_torch._support.sharing import store_shared_modules_once
+from rlrp_torch._support.signatures import shows_options_of
+from rlrp_torch._support.tensors import full_precision
+from rlrp_torch.operators import Operator, is_built_in
+from rlrp_torch.operators.statistics import contrast as contrast_of
+from rlrp_torch.solvers.classical import TermOptions, check_warm_start, warm_state
+from rlrp_torch.solvers.layers import (
+    OFFSETS,
+    WEIGHTS,
+    ADMMLayer,
+    PDHGLayer,
+    PPSLayer,
+    SolverLayer,
+    predicted_factors,
+)
+from rlrp_torch.solvers.method import on_canvas
+from rlrp_torch.solvers.noise_aware import NoiseAware
+from rlrp_torch.solvers.result import Decomposition, Weights
+from rlrp_torch.solvers.start import starting_guess
+from rlrp_torch.solvers.state import Frame, InnerState, LayerState, Standing
+from rlrp_torch.terms import Huber, Loss, TexturePrior
+
+if TYPE_CHECKING:
+    from rlrp_torch.noise.estimate import Noise
+
+
+class _Defaults(NamedTuple):
+    """The weights that are left out, over the noise level; and its least, over the contrast."""
+
+    tau: float = 0.42
+    mu: float = 0.53
+    c: float = 0.77
+    least_noise: float = 0.02
+
+
+class LearningOptions(TermOptions, total=False):
+    """The options that unrolled and implicit solvers share, for editors."""
+
+    tau: float | None
+    mu: float | None
+    c: float | None
+    learn: Sequence[str]
+    relative: bool
+    mu_size: int | None
+    predictor: nn.Module | None
+    colour: str
+    clip: tuple[float, float] | None
+    svd: str
+
+
+class _Options(LearningOptions, total=False):
+    shared: bool
+    predictors: nn.Module | list[nn.Module] | None
+    checkpoint: bool
+    start: str
+
+
+class Unrolled(NoiseAware):
+    """A sequence of layers, and the state that they start from. `UnrolledPPS` lists the options."""
+
+    follows_image = True
+
+    def __init__(
+        self,
+        make_layer: Callable[..., SolverLayer],
+        layers: int,
+        *,
+        tau: float | None = None,
+        mu: float | None = None,
+        c: float | None = None,
+        learn: Sequence[str] = WEIGHTS,
+        shared: bool = False,
+        relative: bool = False,
+        mu_size: int | None = None,
+        predictor: nn.Module | None = None,
+        predictors: nn.Module | list[nn.Module] | None = None,
+        checkpoint: bool = False,
+        loss: str | Loss = "huber",
+        prior: str | TexturePrior = "global",
+        colour: str = "separate",
+        clip: tuple[float, float] | None = None,
+        boundary: str = "reflect",
+        svd: str = "auto",
+        start: str = "auto",
+    ) -> None:
+        check_count("layers", layers, most=MOST_LAYERS)
+        given = {n: w for n, w in zip(WEIGHTS, (tau, mu, c), strict=True) if w is not None}
+        for name, weight in (given | ({} if mu_size is None else {"mu_size": mu_size})).items():
+            check_weight(name, weight)
+        self.left_out = tuple(name for name in WEIGHTS if name not in given)
+        self.relative = WEIGHTS if relative else self.left_out
+        self.holds_estimator = bool(self.relative)
+        super().__init__()
+        self.layers, self.checkpoint, self.defaults = layers, checkpoint, Constants(_Defaults())
+        make_layer = partial(
+            make_layer,
+            *(float(given.get(name, 1)) for name in WEIGHTS),
+            learn=learn,
+            mu_size=None if "mu" in self.relative else mu_size,
+            clip=clip,
+            start=start,
+        )
+        first = make_layer(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
+        self.terms, self.predictor, self.iteration = first.terms, predictor, first.iteration
+        self.predictors = _checked(predictors, layers)
+        for position in range(layers):
+            layer = make_layer()
+            layer.terms, layer.iteration = self.terms, self.iteration
+            layer.in_units = bool(self.relative) or predictor is not None
+            each = isinstance(self.predictors, nn.ModuleList)
+            layer.predictor = self.predictors[position] if each else self.predictors  # type: ignore[index]
+            if not self.terms.loss.convex and position < layers // 2:
+                layer.terms = replace(self.terms, loss=Huber())
+                layer.initial_c = first.initial_c / self.terms.loss.width
+            for name in OFFSETS if shared else ():
+                setattr(layer, name, getattr(first, name))
+            self.add_module(str(position), layer)
+        store_shared_modules_once(self)
+
+    def __len__(self) -> int:
+        return self.layers
+
+    def __iter__(self) -> Iterator[SolverLayer]:
+        return iter([self[position] for position in range(self.layers)])
+
+    def __getitem__(self, index: int | slice) -> Any:
+        """A layer, or for a slice an `nn.Sequential` of them."""
+        if isinstance(index, slice):
+            return nn.Sequential(*list(self)[index])
+        return getattr(self, str(range(self.layers)[index]))
+
+    def start(
+        self,
+        observed: Tensor,
+        operator: Operator | None = None,
+        *,
+        noise: "Weight | Noise | None" = None,
+        contrast: Weight | None = None,
+    ) -> LayerState:
+        """The state before the first layer, with the steps and the units of the weights."""
+        frame = Frame.of(observed, operator)
+        noise = (
+            noise if frame.canvas is None else on_canvas(frame.canvas, {"noise": noise})["noise"]
+        )
+        return LayerState.of(frame, self._first_standing(frame, noise, contrast)[0])
+
+    @torch.no_grad()
+    def learned(
+        self, observed: Tensor | None = None, operator: Operator | None = None
+    ) -> dict[str, Any]:
+        """The weights of each layer, by name.
+
+        With an image, each is a list of what the layers use on it, in its units: (N, 1, 1, 1) or a
+        map. Any layer takes those as `tau=`, `mu=` and `c=`. Without, each is a tensor in the units
+        of the constructor's arguments: a weight that follows the noise is a multiple of that.
+        """
+        if observed is not None:
+            state, used = self.start(observed, operator), []
+            for layer in self:
+                state = layer(state)
+                used.append(state.weights)
+            return {name: [getattr(weights, name) for weights in used] for name in WEIGHTS}
+        values = {
+            name: self._default(name) * torch.stack([getattr(layer, name) for layer in self])
+            for name in WEIGHTS
+        }
+        if isinstance(self[0].step_offsets, nn.Parameter):
+            offsets = self.step_offsets.unbind(1)
+            values |= {f"step_offset_{number}": row for number, row in enumerate(offsets, 1)}
+        return values
+
+    def __getattr__(self, name: str) -> Any:
+        """`log_tau` and its kin give a copy of all layers' parameters, with their gradients."""
+        if name not in OFFSETS:
+            return super().__getattr__(name)
+        each = list(dict.fromkeys(getattr(layer, name) for layer in self))
+        together = torch.stack(each)
+        if all(one.grad is not None for one in each):
+            together.grad = torch.stack([one.grad for one in each])
+        return together
+
+    def split(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        *,
+        noise: "Weight | Noise | None" = None,
+        contrast: Weight | None = None,
+        warm_start: Decomposition | None = None,
+        every_layer: bool = False,
+    ) -> Decomposition:
+        frame = Frame(observed, operator, observed.dim(), None)
+        standing, level = self._first_standing(frame, noise, contrast, warm_start)
+        state: LayerState = InnerState.of(frame, standing)
+        run, length = partial(self._run, every_layer), self.layers
+        if self.checkpoint and torch.is_grad_enabled():
+            # Runs of √K layers keep the fewest states alive: 2√K.
+            run, length = partial(recomputed, run, use_reentrant=False), math.isqrt(length - 1) + 1
+        results = []
+        for first in range(0, self.layers, length):
+            state, more = run(state, range(first, min(first + length, self.layers)))
+            results += more
+        layers = tuple(results) if every_layer else ()
+        return replace(results[-1], noise=level, state=state.variables, layers=layers)
+
+    def _run(self, every: bool, state: Any, positions: range) -> tuple[Any, list[Decomposition]]:
+        """The state after some layers, and those of their results that are to be kept."""
+        results = []
+        for position in positions:
+            state = self[position](state)
+            if every or position == self.layers - 1:
+                results.append(state.result())
+        return state, results
+
+    def _first_standing(
+        self,
+        frame: Frame,
+        noise: "Weight | Noise | None",
+        contrast: Weight | None,
+        warm_start: Decomposition | None = None,
+    ) -> tuple[Standing, Tensor | None]:
+        """The start and the steps, which go by the weights before training; and the noise level."""
+        (observed, operator), last = frame.solved(), self[-1]
+        unit, guess, units, level = self._measured(observed, operator, noise, contrast)
+        initial = {name: getattr(last, f"initial_{name}") for name in WEIGHTS}
+        with full_precision(observed):
+            problem = last.problem(frame, observed, operator, unit, guess, initial, units)
+            if warm_start is None:
+                variables = self.iteration.start(problem, guess, paper=last.starts_as_paper)
+            else:
+                earlier = check_warm_start(warm_start, guess)
+                variables = warm_state(self.iteration, problem, guess, earlier)
+                variables = self.iteration.moved(
+                    variables, problem, earlier.cartoon, earlier.texture
+                )
+            steps, pace = self.iteration.steps(problem, guess), problem.mean_weights()
+        standing = Standing(self.iteration, variables, problem, last.clip, steps, pace, units=units)
+        return standing, level
+
+    def _measured(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        noise: "Weight | Noise | None",
+        contrast: Weight | None,
+    ) -> tuple[Tensor, Tensor, Weights, Tensor | None]:
+        """The unit of the steps, a guess at the image, the weights' units, and the noise level."""
+        with full_precision(observed):
+            unit = contrast_of(observed, operator)
+            guess = starting_guess(observed, operator, self.terms.loss, unit)
+            units, level = self._units(observed, operator, guess, noise, contrast)
+        if self.predictor is not None:
+            units = units * predicted_factors(self.predictor(guess), guess, observed)
+        return unit, guess, units, level
+
+    def _units(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        guess: Tensor,
+        stated: "Weight | Noise | None",
+        contrast: Weight | None,
+    ) -> tuple[Weights, Tensor | None]:
+        """What the layers' weights are multiples of, and the noise level if that is among them."""
+        units = dict.fromkeys(WEIGHTS, observed.new_ones(len(observed), 1, 1, 1))
+        if not self.relative:
+            return Weights(**units), None
+        noise = self.noise_in(observed, operator, stated)
+        least = self.defaults.value.least_noise * self.contrast_in(
+            observed, operator, noise, contrast
+        )
+        local = torch.hypot(noise.level * noise.grain, least)
+        overall = local.mean((1, 2, 3), keepdim=True)
+        for_tau = local.mean(1, keepdim=True) if self.terms.variation.coupled else local
+        levels = {"tau": for_tau if is_built_in(operator) else overall, "mu": overall, "c": local}
+        units |= {name: self._default(name) * levels[name] for name in self.relative}
+        if "mu" in self.relative:
+            units["mu"] = units["mu"] * self.terms.prior.noise_norm(guess.shape)
+        return Weights(**units), noise.overall.detach().flatten()
+
+    def _default(self, name: str) -> float:
+        if name not in self.left_out:
+            return 1.0
+        return float(getattr(self.defaults.value, name)) * (
+            self.terms.loss.width if name == "c" else 1
+        )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if any(prefix + name in state for name in OFFSETS):
+            _stored.split_into_layers(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _checked(predictors: Any, layers: int) -> nn.Module | None:
+    if not isinstance(predictors, list | tuple | nn.ModuleList):
+        return predictors
+    if len(predictors) != layers:
+        raise ValueError(
+            f"predictors must be one module, or one for each of the {layers} layers, "
+            f"not {len(predictors)}"
+        )
+    return nn.ModuleList(predictors)
+
+
+class UnrolledPPS(Unrolled):
+    """A sequence of `PPSLayer`s. Untrained, it is that many iterations of `PPS`.
+
+    It can be indexed, and `state = network.start(observed)` taken through its layers one by one.
+    A call takes `warm_start`, an earlier result or a layer's state to go on from. With
+    `every_layer=True`, the result's `layers` hold the result after each layer.
+
+    Args:
+        layers: the depth.
+        beta, gamma, r, s: the starting steps, as for `PPS`.
+        sweeps: how often each layer updates the other variables for its one SVT.
+
+    Keyword Args:
+        tau, mu, c: the starting weights. One that is left out follows the estimated noise, and μ
+            the image's size as well, so that what is learned on crops holds elsewhere.
+        learn: which of "tau", "mu", "c" and "steps" are parameters. The others are frozen.
+        shared: one set of parameters for all layers, in place of one each.
+        relative: read the given weights as multiples of the noise level, and μ as a multiple of
+            the noise level times √H + √W.
+        mu_size: the side of the square image for which an absolute `mu` is stated. It is then
+            scaled to other sizes.
+        predictor: a module that maps the (N, C, H, W) first guess to log factors on τ, μ and c,
+            as (N, 3) or, for each pixel, (N, 3, H, W). The factor on μ is averaged. With 2 + C
+            factors in place of 3, each channel has its own on c.
+        predictors: a module for each layer, or one for all, that gives such factors for that layer
+            alone. It sees (N, 3C, H, W): the current cartoon, texture and Φᵀ of the residual. If it
+            returns (factors, memory), the next gets that memory as its second argument.
+            `MapPredictor` is one.
+        checkpoint: recompute activations in the backward pass, so that memory grows as √layers.
+        loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss leaves
+            the first half of the layers to Huber's. The SVT follows no subspace. With
+            `svd="matmul"` the network compiles to one graph, and has second derivatives.
+
+    Example:
+        >>> network = rl.UnrolledPPS(3, tau=0.05, mu=0.4, c=0.1)
+        >>> parts = network(torch.rand(16, 16), every_layer=True)
+        >>> sum(layer.cartoon.square().mean() for layer in parts.layers).backward()
+        >>> network[0].log_tau.grad.shape, len(network)
+        (torch.Size([]), 3)
+        >>> network.log_tau.grad.shape  # A copy, of all the layers.
+        torch.Size([3])
+    """
+
+    @shows_options_of(Unrolled)
+    def __init__(
+        self,
+        layers: int = 10,
+        *,
+        beta: float | None = None,
+        gamma: float | None = None,
+        r: float = 1.0,
+        s: float = 2.01,
+        sweeps: int = 1,
+        **options: Unpack[_Options],
+    ) -> None:
+        layer = partial(PPSLayer, beta=beta, gamma=gamma, r=r, s=s, sweeps=sweeps)
+        super().__init__(layer, layers, **options)
+
+
+class UnrolledPDHG(Unrolled):
+    """A sequence of `PDHGLayer`s, for any operator. `UnrolledPPS` lists the options.
+
+    Args:
+        layers: the depth.
+        sigma, eta, gamma, sweeps: the starting steps and the sweeps, as for `PDHG`.
+        cartoon_prior: a `Denoiser` for the cartoon, in place of total variation.
+
+    Example:
+        >>> predictors = [torch.nn.Conv2d(3, 3, 1) for _ in range(2)]
+        >>> network = rl.UnrolledPDHG(2, tau=0.05, mu=0.4, c=0.1, predictors=predictors)
+        >>> network(torch.rand(16, 16), rl.Mask(torch.rand(16, 16) < 0.7)).restored.shape
+        torch.Size([16, 16])
+    """
+
+    @shows_options_of(Unrolled)
+    def __init__(
+        self,
+        layers: int = 10,
+        *,
+        sigma: float | None = None,
+        eta: float | None = None,
+        gamma: float | None = None,
+        sweeps: int = 1,
+        cartoon_prior: TexturePrior | None = None,
+        **options: Unpack[_Options],
+    ) -> None:
+        steps: dict[str, Any] = {"sigma": sigma, "eta": eta, "gamma": gamma, "sweeps": sweeps}
+        super().__init__(
+            partial(PDHGLayer, **steps, cartoon_prior=cartoon_prior), layers, **options
+        )
+
+
+class UnrolledADMM(Unrolled):
+    """A sequence of `ADMMLayer`s, for masks and blurs. `UnrolledPPS` lists the options.
+
+    Args:
+        layers: the depth.
+        penalties, gamma, sweeps: the starting steps and the sweeps, as for `ADMM`.
+
+    Example:
+        >>> network, image = rl.UnrolledADMM(2, tau=0.05, mu=0.4, c=0.1), torch.rand(16, 16)
+        >>> network(image, warm_start=network(image)).restored.shape
+        torch.Size([16, 16])
+    """
+
+    @shows_options_of(Unrolled)
+    def __init__(
+        self,
+        layers: int = 10,
+        *,
+        penalties: tuple[float, float, float] | None = None,
+        gamma: float | None = None,
+        sweeps: int = 1,
+        **options: Unpack[_Options],
+    ) -> None:
+        layer = partial(ADMMLayer, penalties=penalties, gamma=gamma, sweeps=sweeps)
+        super().__init__(layer, layers, **options)

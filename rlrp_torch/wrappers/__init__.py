@@ -1,0 +1,1 @@
+"""Any method on tiles, on a stack of planes, or at another scale."""
