@@ -45,16 +45,14 @@ def beside(module: Module, images: Tensor) -> Module:
             flat = flat.to(widest_float(images))
         pieces = flat.to(images.device).split([tensor.numel() for tensor in group])
         moved |= {id(t): piece.view(t.shape) for t, piece in zip(group, pieces, strict=True)}
-    return _holding(module, moved, {})
+    return _holding(module, moved)
 
 
-def _holding(module: Any, moved: dict[int, Tensor], twins: dict[int, Any]) -> Any:
-    if id(module) in twins:
-        return twins[id(module)]
-    twin = twins[id(module)] = object.__new__(type(module))
+def _holding(module: Any, moved: dict[int, Tensor]) -> Any:
+    twin = object.__new__(type(module))
     twin.__dict__.update(vars(module), _compiled_call_impl=None)
     for kind in ("_parameters", "_buffers"):
         vars(twin)[kind] = {name: moved.get(id(t), t) for name, t in vars(module)[kind].items()}
     children = module._modules.items()
-    vars(twin)["_modules"] = {k: c if c is None else _holding(c, moved, twins) for k, c in children}
+    vars(twin)["_modules"] = {k: c if c is None else _holding(c, moved) for k, c in children}
     return twin

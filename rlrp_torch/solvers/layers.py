@@ -94,9 +94,12 @@ class SolverLayer(Configured):
             check_choice("each entry of learn", name, (*WEIGHTS, "steps"))
         for name, kind in zip(OFFSETS, (*WEIGHTS, "steps"), strict=True):
             zeros = torch.zeros(STEP_OFFSETS if kind == "steps" else ())
-            setattr(self, name, nn.Parameter(zeros) if kind in learn else nn.Buffer(zeros))
-        # An unrolled solver sets these. With `in_units`, weights are multiples of the state's.
-        self.in_units, self.predictor = False, None
+            if kind in learn:
+                self.register_parameter(name, nn.Parameter(zeros))
+            else:
+                self.register_buffer(name, zeros)
+        # An unrolled solver sets these, for layers that take their units and steps from its start.
+        self.in_units, self.keeps_steps, self.predictor = False, False, None
 
     @property
     def tau(self) -> Tensor:
@@ -157,7 +160,7 @@ class SolverLayer(Configured):
             problem = replace(problem, weights=problem.weights * factors)
         with full_precision(like):
             steps, pace = before.steps, before.pace
-            alike = type(before.iteration) is type(self.iteration)
+            alike = isinstance(variables, self.iteration.state_type)
             if not alike or earlier.terms.boundary != problem.terms.boundary:
                 variables = self.iteration.resume(problem, like, variables.texture)
                 steps = pace = None
@@ -165,7 +168,7 @@ class SolverLayer(Configured):
                 variables = replace(variables, memory=None)
             # Steps grow as weights shrink, and would magnify duals that shorter steps built up.
             pace = pace or problem.mean_weights()
-            if steps is None or before.iteration is not self.iteration:
+            if steps is None or not self.keeps_steps:
                 steps = self.iteration.steps(replace(problem, weights=pace), like, steps)
             variables = self.iteration(
                 variables, problem, steps.adjusted(self.step_offsets.to(like))

@@ -121,7 +121,7 @@ class Unrolled(NoiseAware):
         self.predictors = _checked(predictors, layers)
         for position in range(layers):
             layer = make_layer()
-            layer.terms, layer.iteration = self.terms, self.iteration
+            layer.terms, layer.iteration, layer.keeps_steps = self.terms, self.iteration, True
             layer.in_units = bool(self.relative) or predictor is not None
             each = isinstance(self.predictors, nn.ModuleList)
             layer.predictor = self.predictors[position] if each else self.predictors  # type: ignore[index]

@@ -219,8 +219,8 @@ def test_a_checkpoint_is_not_unpickled(path):
 
 
 def test_newer_foreign_and_damaged_files_are_refused(path):
-    StoredModel({"version": 4}, {}).write(path)
-    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
+    StoredModel({"version": 5}, {}).write(path)
+    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
         load_model(path)
     for write in (safetensors.torch.save_file, torch.save):
         write({"weight": torch.ones(99)}, path)

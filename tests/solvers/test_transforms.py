@@ -80,7 +80,7 @@ def test_a_network_compiles_as_one_graph(backend, options):
     model, found = rl.UnrolledPPS(1, **options, svd="matmul"), []
     for call in (model, torch.compile(model, fullgraph=True, backend=backend)):
         loss = call(noisy()).restored.square().sum()
-        found.append((loss, torch.autograd.grad(loss, [model.log_tau, model.log_mu])))
+        found.append((loss, torch.autograd.grad(loss, [model[0].log_tau, model[0].log_mu])))
     torch.testing.assert_close(*found, rtol=2e-3, atol=1e-5)
 
 

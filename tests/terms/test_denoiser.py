@@ -88,5 +88,5 @@ def test_deepinverses_denoisers_fit():
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="its input's shape"):
         rl.UnrolledPDHG(1, **WEIGHTS, prior=Denoiser(nn.Conv2d(1, 1, 3)))(noisy())
-    with pytest.raises(TypeError, match="only PDHG"):
+    with pytest.raises(TypeError, match="cartoon_prior"):
         rl.UnrolledPPS(cartoon_prior=Denoiser(nn.Identity()))

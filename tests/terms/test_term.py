@@ -123,6 +123,9 @@ def test_a_file_without_its_priors_parameters_loads_with_a_warning(tmp_path):
     rl.save_model(network, path)
     stored = StoredModel.read(path)
     del stored.weights["terms.prior.gain"]
+    for name in ("log_tau", "log_mu", "log_c", "step_offsets"):  # As the files of that time were.
+        rows = [stored.weights.pop(f"{layer}.{name}") for layer in range(len(network))]
+        stored.weights[name] = torch.stack(rows)
     stored.write(path, overwrite=True)
     with pytest.warns(UserWarning, match="were not saved"):
         loaded = rl.load_model(path, trust=[ModuleFirst])

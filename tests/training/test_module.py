@@ -50,8 +50,10 @@ def test_bf16_moves_every_parameter_and_the_file_rebuilds_the_method(build, degr
     before = [weight.clone() for weight in method.parameters()]
     callbacks = [Checkpoints(tmp_path)]
     fit(method, degradations=degradations, callbacks=callbacks, precision="bf16-mixed")
-    for old, new in zip(before, method.parameters(), strict=True):
-        assert new.isfinite().all() and not torch.equal(old, new)
+    for old, (name, new) in zip(before, method.named_parameters(), strict=True):
+        # A PPS layer's τ and c reach the parts only a layer later.
+        idle = isinstance(method, rl.UnrolledPPS) and name.startswith(f"{len(method) - 1}.log_")
+        assert new.isfinite().all() and (idle or not torch.equal(old, new))
     image = torch.rand(20, 20)
     for name in ("model.safetensors", "last.ckpt"):
         assert torch.equal(rl.load_model(tmp_path / name)(image).cartoon, method(image).cartoon)

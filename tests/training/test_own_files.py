@@ -13,9 +13,9 @@ from lightning.pytorch import Trainer
 from torchvision.transforms import v2
 
 import rlrp_torch as rl
+from rlrp_torch._stored.network.solver import LearnedSolver
 from rlrp_torch.baselines.cnn import CNN
 from rlrp_torch.training import Pictures, TrainingData, TrainingModule
-from rlrp_torch.unrolled.network import LearnedSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*many workers")
 

@@ -84,6 +84,8 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
     bound them from above, which adds a proximal term. It converges for any penalties and 0 < γ < 2.
     """
 
+    state_type = ADMMState
+
     def __init__(
         self,
         *,

@@ -50,6 +50,7 @@ class Iteration(nn.Module, Generic[StateT, StepsT]):
     the first takes the texture's prox: see sweeps.py. With None, that number follows the problem.
     """
 
+    state_type: type[StateT]
     takes_cartoon_prior = False
 
     def __init__(

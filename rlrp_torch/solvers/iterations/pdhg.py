@@ -87,6 +87,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
     """
 
     takes_cartoon_prior = True
+    state_type = PDHGState
 
     def __init__(
         self,

@@ -91,6 +91,8 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
     d₁t_y < 1 and d₂(t_v + t_z) < 1, which with the paper's steps is r·s > 2.
     """
 
+    state_type = PPSState
+
     def __init__(
         self,
         *,

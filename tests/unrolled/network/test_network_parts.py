@@ -208,7 +208,7 @@ def test_pattern_is_a_flag_or_one_for_each_image(pattern):
 
 
 def test_a_solver_of_the_last_release_can_be_put_into_a_pair_and_saved(tmp_path):
-    from rlrp_torch.unrolled.network import LearnedSolver
+    from rlrp_torch._stored.network.solver import LearnedSolver
 
     pair, image = SolverPair(UnrolledHQS(**SMALL), UnrolledHQS(**SMALL)), torch.rand(24, 24)
     pair.denoising = former = LearnedSolver(windows=(8, 4), widths=(4, 4), depths=(1, 1)).eval()
