@@ -11,12 +11,12 @@ from typing import TextIO
 
 def say(text: str) -> None:
     """Print a result."""
-    _print(text, sys.stdout)
+    show(text, sys.stdout)
 
 
 def note(message: str) -> None:
     """Print a remark, a warning or an error."""
-    _print(f"rlrp: {message}", sys.stderr)
+    show(f"rlrp: {message}", sys.stderr)
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def any_letter_printable() -> Iterator[None]:
         yield
 
 
-def _print(text: str, stream: TextIO) -> None:
+def show(text: str, stream: TextIO) -> None:
     """At once, and without breaking a progress bar. The work goes on if nobody reads any more."""
     try:
         if stream.isatty():

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from rlrp_torch._support.messages import note, say
-from rlrp_torch.cli.options import add_reading_options
+from rlrp_torch.cli.options import add_cluster_options, add_reading_options, executor_from
 
 
 def main(argv: list[str]) -> int:
@@ -19,7 +19,8 @@ def main(argv: list[str]) -> int:
     settings = (read_config(flags.pop("config")) if "config" in flags else {}) | flags
     if "output" not in settings:
         parser.error("name a folder for the reports, with -o or the key output")
-    results = compare(**{"methods": method_names(), **settings})
+    with executor_from(settings) as executor:
+        results = compare(**{"methods": method_names(), **settings}, executor=executor)
     say(str(results))
     note(f"wrote {Path(settings['output'], 'index.html')} and the tables beside it")
     failures = results.select(status="failed")
@@ -83,4 +84,5 @@ def _parser() -> argparse.ArgumentParser:
     add("--redo", nargs="+", metavar="NAME", help="compute these rows again")
     add("--device", help="cpu (default), cuda, cuda:1, mps, ...")
     add("--no-progress", dest="progress", action="store_false", help="show no progress bar")
+    add_cluster_options(parser)
     return parser

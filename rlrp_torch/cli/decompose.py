@@ -3,13 +3,18 @@
 import argparse
 import gc
 import importlib
-import os
 import sys
 from collections import Counter
-from datetime import timedelta
 
 from rlrp_torch._support.messages import say
-from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
+from rlrp_torch.cli.options import (
+    BLUR_HELP,
+    add_cluster_options,
+    add_file_options,
+    command_parser,
+    count,
+    executor_from,
+)
 from rlrp_torch.terms.names import LOSSES, PRIORS
 
 _DESCRIPTION = """Split images into a cartoon and a texture, and restore them. For each input it
@@ -19,29 +24,22 @@ finished."""
 
 
 def main(argv: list[str]) -> int:
-    flags = _parser().parse_intermixed_args(argv)
+    flags = vars(_parser().parse_intermixed_args(argv))
     _import_torch_quickly()
-    from rlrp_torch.folders.run import decompose_files, rank_and_count
+    from rlrp_torch.folders.run import decompose_files
+    from rlrp_torch.parallel.ranks import rank_and_count, wait_for_all
 
-    counts: Counter[str] = Counter(outcome.status for outcome in decompose_files(**vars(flags)))
-    if not flags.quiet:
+    with executor_from(flags) as executor:
+        outcomes = decompose_files(**flags, executor=executor)
+    counts: Counter[str] = Counter(outcome.status for outcome in outcomes)
+    if not flags["quiet"]:
         rank, ranks = rank_and_count()
         statuses = [s for s in ("finished earlier", "decomposed", "failed") if s in counts]
         summary = ", ".join(f"{counts[status]} {status}" for status in statuses)
         process = f"process {rank}: " if ranks > 1 else ""
-        say(f"{process}{summary or 'nothing to do'}; outputs are in {flags.output}")
-    _wait_for_all(*rank_and_count())
+        say(f"{process}{summary or 'nothing to do'}; outputs are in {flags['output']}")
+    wait_for_all(*rank_and_count())
     return int("failed" in counts)
-
-
-def _wait_for_all(rank: int, ranks: int) -> None:
-    """torchrun ends every process when one exits with an error, so none may exit early."""
-    if ranks > 1 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
-        from torch.distributed import rendezvous
-
-        store, *_ = next(rendezvous("env://"))  # torchrun's own.
-        store.set(f"rlrp/{rank}", "done")
-        store.wait([f"rlrp/{other}" for other in range(ranks)], timedelta(days=7))
 
 
 def _import_torch_quickly() -> None:
@@ -156,4 +154,5 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--device", help="cpu, cuda, cuda:1, mps, ... (default: cuda if there is one, else cpu)")
     add("-q", "--quiet", action="store_true", help="show only errors and warnings")
+    add_cluster_options(parser)
     return parser

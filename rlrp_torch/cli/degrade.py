@@ -2,7 +2,14 @@
 
 import argparse
 
-from rlrp_torch.cli.options import BLUR_HELP, add_file_options, command_parser, count
+from rlrp_torch.cli.options import (
+    BLUR_HELP,
+    add_cluster_options,
+    add_file_options,
+    command_parser,
+    count,
+    executor_from,
+)
 
 _DESCRIPTION = """Blur images, add noise, clip them and drop pixels, in that order. It writes
 DIR/NAME.EXT, and DIR/masks/NAME.png if pixels are dropped, and prints the command that restores
@@ -10,11 +17,12 @@ them."""
 
 
 def main(argv: list[str]) -> int:
-    flags = _parser().parse_intermixed_args(argv)
+    flags = vars(_parser().parse_intermixed_args(argv))
     from rlrp_torch.folders.degrading import degrade_files
     from rlrp_torch.folders.settings import DegradeSettings
 
-    outcomes = degrade_files(DegradeSettings(**vars(flags)))
+    with executor_from(flags) as executor:
+        outcomes = degrade_files(DegradeSettings(**flags, executor=executor))
     return int(any(outcome.status == "failed" for outcome in outcomes))
 
 
@@ -51,4 +59,5 @@ def _parser() -> argparse.ArgumentParser:
         "--boundary", choices=["reflect", "periodic", "free"], help="of the blur (default: reflect)"
     )
     add("--seed", type=count, default=0, help="of the first image; the next takes one more")
+    add_cluster_options(parser)
     return parser

@@ -2,7 +2,10 @@
 
 import argparse
 import math
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
 
 from rlrp_torch.files.formats import MAX_PIXELS
 
@@ -59,6 +62,20 @@ def add_reading_options(group: "argparse._ActionsContainer", *, white: str = _SU
         metavar="N",
         help=f"refuse a file with more pixels (default: {MAX_PIXELS:,})",
     )
+
+
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sharing the work out, with rlrp-torch[dask]")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=count, metavar="N", help="start this many processes on this machine")
+    add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster: tcp://HOST:PORT")
+
+
+def executor_from(flags: dict[str, Any]) -> AbstractContextManager[Executor | None]:
+    """Take the cluster's flags out of `flags`, and give what they ask for."""
+    from rlrp_torch.parallel.cluster import dask_executor
+
+    return dask_executor(flags.pop("workers", None), flags.pop("scheduler", None))
 
 
 def count(text: str) -> int:

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from torch import Tensor
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_limit
 from rlrp_torch._support.limits import LARGEST_CROP, MOST_DRAWS
-from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.comparison.fingerprint import fingerprint
 from rlrp_torch.files.formats import split_variable
 from rlrp_torch.files.images import find_images, luma, without_sidecars
@@ -32,7 +31,7 @@ Images = PathLike | Iterable[PathLike] | Mapping[str, Any]
 Degrade = Callable[[Tensor, int], tuple[Tensor, Operator]]
 
 SCENE_SIZE = 128
-_Versions = list[Pages]  # An image, and perhaps its true cartoon.
+Versions = list[Pages]  # An image, and perhaps its true cartoon.
 
 
 class Source(NamedTuple):
@@ -73,13 +72,35 @@ class Case:
         return torch.equal(self.observed[0], self.subject.clean)
 
 
-def observe(subject: Subject, degrade: Degrade, seed: int) -> Case:
+@dataclass(frozen=True)
+class Entry:
+    """A file, a scene or an array, not yet read. `purpose` is "scoring" or "tuning"."""
+
+    name: str
+    purpose: str
+    read: Callable[[Reading], Versions]
+    grey: bool = False
+
+    @property
+    def is_scored(self) -> bool:
+        return self.purpose == "scoring"
+
+    def subject(self, versions: Versions, page: int, size: int | None) -> Subject:
+        """One page of what `read` gave, cropped."""
+        count = len(versions[0])
+        title = printable(self.name if count == 1 else f"{self.name}, page {page + 1}")
+        source = Source(Path(self.name), page=page, pages=count)
+        return _subject(title, [pages[page] for pages in versions], size, self.grey, source)
+
+
+def observe(subject: Subject, degrade: Degrade, seed: int, recipe_key: str | None) -> Case:
+    """`recipe_key` is the fingerprint of a user's own function."""
     # Seeding by name keeps an image's noise the same when other images join the run.
     own_seed = int(fingerprint(subject.name, seed)[:8], 16)
+    torch.default_generator.manual_seed(own_seed)  # For a function that passes over its seed.
     observed, operator = degrade(subject.clean[None].clone(), own_seed)
-    recipe = None if isinstance(degrade, Degradation) else degrade
     holes = [] if subject.known is None else [subject.known]
-    key = fingerprint(subject.clean, subject.cartoon, observed, recipe, *holes)
+    key = fingerprint(subject.clean, subject.cartoon, observed, recipe_key, *holes)
     return Case(subject, observed, operator, key)
 
 
@@ -97,37 +118,22 @@ def named_degradations(recipes: Any) -> dict[str, Degrade]:
     return {printable(name): degrade for name, degrade in zip(names, parsed, strict=True)}
 
 
-def load_subjects(
-    images: Images,
-    *,
-    size: int | None,
-    grey: bool,
-    cartoons: PathLike | None,
-    purpose: str,
-    reading: Reading | None = None,
-) -> list[Subject]:
-    """Read and crop images, each page as one. Synthetic scenes differ with `purpose`."""
-    reading = reading or Reading()
+def find_entries(
+    images: Images, *, size: int | None, grey: bool, cartoons: PathLike | None, purpose: str
+) -> list[Entry]:
+    """What there is to read. Synthetic scenes differ with `purpose`."""
+    found: Iterable[tuple[str, Callable[[Reading], Versions]]]
     if isinstance(images, Mapping):
-        found, grey = _from_arrays(images, reading), False  # That option is for files.
+        found = ((str(name), _Given(images, name)) for name in images)
+        grey = False  # That option is for files.
     elif hasattr(images, "shape"):
         raise TypeError('give each tensor a name, as in images={"wall": tensor}')
     else:
         sources = [images] if isinstance(images, str | os.PathLike) else list(images)
-        found = _from_sources(sources, size, cartoons, purpose, reading)
-    subjects = {}
-    for name, versions in found:
-        for number, pages in enumerate(zip(*versions, strict=True), 1):
-            title = printable(name if len(versions[0]) == 1 else f"{name}, page {number}")
-            source = Source(Path(name), page=number - 1, pages=len(versions[0]))
-            subject = _subject(title, pages, size, grey, source)
-            if subject.known is None or subject.known.any():
-                subjects[title] = subject
-            else:
-                warn_caller(f"skipped {title}: none of the pixels to score is known")
-    if not subjects:
+        found = _from_sources(sources, size, cartoons, purpose)
+    if not (readers := dict(found)):
         raise ValueError(f"there are no images for {purpose}")
-    return list(subjects.values())
+    return [Entry(name, purpose, read, grey) for name, read in readers.items()]
 
 
 def printable(name: object) -> str:
@@ -151,19 +157,39 @@ def _subject(
     return Subject(name, centre(clean, size), cartoon, fingerprint(clean), known, source)
 
 
-def _from_arrays(images: Mapping[str, Any], reading: Reading) -> Iterator[tuple[str, _Versions]]:
-    for name, value in images.items():
-        parts = value[:2] if isinstance(value, tuple) else (value,)
-        yield str(name), reading.given(f"image {name!r}", *parts)
+@dataclass(frozen=True)
+class _Given:
+    """One value of a user's mapping, which may make its values only as they are asked for."""
+
+    images: Mapping[Any, Any]
+    name: Any
+
+    def __call__(self, reading: Reading) -> Versions:
+        return reading.given(f"image {self.name!r}", *self._parts())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker gets this image alone. A tensor's view would take the whole storage with it.
+        parts = (p.detach().cpu().clone() if isinstance(p, Tensor) else p for p in self._parts())
+        return _Given, ({self.name: tuple(parts)}, self.name)
+
+    def _parts(self) -> tuple[Any, ...]:
+        value = self.images[self.name]
+        return value[:2] if isinstance(value, tuple) else (value,)
+
+
+def _scene(purpose: str, index: int, size: int, _: Reading) -> Versions:
+    generator = torch.Generator().manual_seed(int(fingerprint(purpose, index)[:8], 16))
+    scene = synthetic_scene(size, generator=generator, textured=True)
+    return [[Picture(scene.image)], [Picture(scene.cartoon)]]
+
+
+def _files(paths: list[Path], reading: Reading) -> Versions:
+    return reading.clean(*paths)
 
 
 def _from_sources(
-    sources: list[PathLike],
-    size: int | None,
-    cartoons: PathLike | None,
-    purpose: str,
-    reading: Reading,
-) -> Iterator[tuple[str, _Versions]]:
+    sources: list[PathLike], size: int | None, cartoons: PathLike | None, purpose: str
+) -> Iterator[tuple[str, Callable[[Reading], Versions]]]:
     files: list[Path] = []
     for source in sources:
         if not isinstance(source, str | os.PathLike):
@@ -178,9 +204,7 @@ def _from_sources(
             check_limit("the number of synthetic scenes", int(match[1]), MOST_DRAWS)
             check_limit("the size of synthetic scenes", size or SCENE_SIZE, LARGEST_CROP)
             for index in range(1, int(match[1]) + 1):
-                generator = torch.Generator().manual_seed(int(fingerprint(purpose, index)[:8], 16))
-                scene = synthetic_scene(size or SCENE_SIZE, generator=generator, textured=True)
-                yield f"scene {index}", [[Picture(scene.image)], [Picture(scene.cartoon)]]
+                yield f"scene {index}", partial(_scene, purpose, index, size or SCENE_SIZE)
         else:
             raise FileNotFoundError(
                 f"{source} is no file, folder or synthetic:COUNT, nor one of {', '.join(SAMPLES)}"
@@ -190,4 +214,4 @@ def _from_sources(
     truths = Partners(cartoons, "cartoon", names) if files and cartoons is not None else None
     for file in files:
         name = file.name if names[Path(file.name)] == 1 else file.as_posix()
-        yield name, reading.clean(file, *([] if truths is None else [truths.of(file)]))
+        yield name, partial(_files, [file] if truths is None else [file, truths.of(file)])

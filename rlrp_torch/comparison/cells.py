@@ -29,6 +29,7 @@ class Score:
     seconds: float | None = None
     cpu_seconds: float | None = None
     threads: int | None = None
+    beside_others: bool = False  # Whether a worker took the times, perhaps beside other work.
     error: str = ""
     metrics: dict[str, float | None] = field(default_factory=dict, hash=False)  # A user's own.
 
@@ -103,7 +104,10 @@ class CellTable:
 
     def select(self, **fields: object) -> list[Cell]:
         """The cells with these values, as in `select(method="CLRP", seed=0)`."""
-        return [c for c in self.cells if all(getattr(c, key) == fields[key] for key in fields)]
+        cells = list(self.cells)
+        for key, value in fields.items():
+            cells = [cell for cell in cells if getattr(cell, key) == value]
+        return cells
 
     def mean(self, metric: str = "snr", **fields: object) -> tuple[float, float | None] | None:
         """A metric's mean over the selected cells, and the deviation of that mean between seeds.

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import hashlib
 import inspect
 import os
 import re
@@ -35,7 +36,8 @@ class Entrant:
     """A method in a comparison.
 
     `build(**options)` makes it. `search` has a range for each option to tune, and `start` their
-    default values where those are known. `key` is the fingerprint of the untuned method.
+    default values where those are known. `key` is the fingerprint of the untuned method, and
+    `file_key` that of the file which a worker would load it from.
     """
 
     name: str
@@ -45,6 +47,7 @@ class Entrant:
     start: Options = field(default_factory=dict)
     key: str = ""
     is_folder: bool = False
+    file_key: str = ""
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,8 @@ def _entrant(spec: Any, for_split: bool) -> Entrant:
     content = (base.key, weights) if base.key else method
     key = fingerprint(rlrp_torch.__version__, content, options)
     closeness = printable(spec.get("closeness", base.closeness))
-    return Entrant(name, build, closeness, search, {**base.start, **options}, key, base.is_folder)
+    start = {**base.start, **options}
+    return Entrant(name, build, closeness, search, start, key, base.is_folder, base.file_key)
 
 
 def _resolve(method: Any, for_split: bool) -> Entrant:
@@ -143,14 +147,24 @@ def _resolve(method: Any, for_split: bool) -> Entrant:
             name, published, "pictures from a folder, not run here", key=text, is_folder=True
         )
     if Path(text).is_file() and not text.endswith(".py"):
-        return Entrant(text, functools.partial(load_model, text), "a saved model")
+        load = functools.partial(load_model, text)
+        return Entrant(text, load, "a saved model", file_key=_file_key(text))
     if ":" in text or (_DOTTED.fullmatch(text) and not text.endswith(_FILE_SUFFIXES)):
-        return _from_object(text.rpartition(":" if ":" in text else ".")[2], import_object(text))
+        thing = import_object(text)
+        found = _from_object(text.rpartition(":" if ":" in text else ".")[2], thing)
+        return replace(found, file_key=_file_key(getattr(inspect.getmodule(thing), "__file__", "")))
     raise ValueError(
         f"unknown method {text!r}: give a model file, a folder of results, an import path such as "
         f"mine.py:Model, or one of "
         f"{', '.join(dict.fromkeys([*method_names(), *OWN_METHODS]))}"
     )
+
+
+def _file_key(path: str | None) -> str:
+    if not (path and Path(path).is_file()):
+        return ""
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _from_object(name: str, thing: Any) -> Entrant:

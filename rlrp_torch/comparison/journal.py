@@ -9,7 +9,7 @@ from typing import Any
 
 from rlrp_torch._support.checks import check_version
 
-VERSION = 2
+VERSION = 3
 _APPLICATION = int.from_bytes(b"RLRP", "big")
 
 
@@ -61,7 +61,7 @@ class Journal:
         if self._execute("PRAGMA application_id")[0] != _APPLICATION:
             raise ValueError(f"{self.path} is not the journal of a comparison")
         check_version(self.path, self._execute("PRAGMA user_version")[0], VERSION)
-        # The entries of version 1 stay as they are; later ones have keys that its readers lack.
+        # Older entries stay as they are; new ones have keys that earlier readers lack.
         self._execute(f"PRAGMA user_version = {VERSION}")
 
     def _execute(self, statement: str, *values: object) -> Any:

@@ -39,7 +39,7 @@ def parse_zoom(zoom: Any) -> Zoom:
     return Zoom(*map(int, numbers))
 
 
-def zooms_by_image(zoom: Any, sizes: Mapping[str, torch.Size]) -> dict[str, Zoom]:
+def zooms_by_image(zoom: Any, sizes: Mapping[str, tuple[int, int]]) -> dict[str, Zoom]:
     """Accept one place for all the images that are shown, or a mapping from some of their names."""
     given = zoom if isinstance(zoom, Mapping) else dict.fromkeys(sizes, zoom)
     zooms = {str(name): parse_zoom(place) for name, place in given.items() if place is not None}

@@ -1,6 +1,6 @@
 """A folder of pictures, such as another paper's results, in the place of a method."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,7 +43,7 @@ class PublishedPictures:
         self,
         published: Published,
         degradation: str,
-        subjects: Sequence[Subject],
+        images: Iterable[str],
         reading: Reading,
         *,
         only: bool,
@@ -51,7 +51,7 @@ class PublishedPictures:
         self.part, self.reading = published.part, reading
         own = [each for each in published.folder.iterdir() if each.name == degradation]
         self.answers_any, self.is_stated = bool(own) or only, bool(own or published.part)
-        names = dict.fromkeys(subject.source.name for subject in subjects)
+        names = dict.fromkeys(map(Path, images))
         self.stems = {name.with_suffix("") for name in names}
         aliases = [form for stem in self.stems for part in _WORDS for form in _forms(stem, part)]
         self.files = Partners(own[0] if own else published.folder, "result", names, aliases)

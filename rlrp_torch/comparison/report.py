@@ -117,7 +117,7 @@ def replace_file(path: Path, content: str | bytes) -> None:
 
 
 def cells_csv(results: Results) -> str:
-    later = [*_SINCE_VERSION_2, *results.own_metrics]
+    later = [*_SINCE_VERSION_2, *results.own_metrics, "beside_others"]
     scores = (field.name for field in fields(Score) if field.name not in (*later, "metrics"))
     names = ["degradation", "image", "seed", "method", *scores]
     rows = [

@@ -11,7 +11,7 @@ from rlrp_torch.comparison.page import render
 from rlrp_torch.comparison.tables import summary_tables
 from rlrp_torch.files.text import read_text
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "rlrp-comparison"
 _DECIBELS = ("snr", "psnr", "cartoon_psnr", "texture_psnr")
 

@@ -5,8 +5,6 @@ import inspect
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,8 +13,6 @@ from torch import Tensor, nn
 from rlrp_torch.comparison.cases import Case, printable
 from rlrp_torch.comparison.cells import Score
 from rlrp_torch.comparison.entrants import Entrant, Options
-from rlrp_torch.comparison.fingerprint import fingerprint
-from rlrp_torch.comparison.journal import Journal
 from rlrp_torch.comparison.measures import Metric, ScoredParts, measure
 from rlrp_torch.comparison.pictures import strip
 from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
@@ -27,37 +23,15 @@ Outcome = tuple[Score, bytes | None]  # With the strip of its pictures, if that 
 _WARM_UP_SIZE = 32
 
 
-class Scorer:
-    """Scores methods, and looks in the journal first. Failures are tried again in the next run."""
+class Runner:
+    """Runs methods on one device. It builds a module once, and gives each run a fresh copy."""
 
-    def __init__(self, journal: Journal, device: torch.device) -> None:
-        self.journal, self.device = journal, device
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self._built: dict[str, tuple[Options, nn.Module]] = {}
         self._warm: set[str] = set()
 
     def __call__(
-        self,
-        entrant: Entrant,
-        options: Options,
-        case: Case,
-        *,
-        picture: bool = False,
-        metrics: Mapping[str, Metric] | None = None,
-    ) -> Outcome:
-        metrics = metrics or {}
-        key = fingerprint(entrant.name, entrant.key, options, case.key, self.device.type)
-        record, drawn = self.journal.get(key) or ({}, None)
-        # The journal has a user's metrics under the fingerprints of their code.
-        own = record.get("metrics", {})
-        if record and (drawn or not picture) and all(each.key in own for each in metrics.values()):
-            values = {name: own[metric.key] for name, metric in metrics.items()}
-            return replace(Score(**record), metrics=values), drawn
-        score, drawn = scored(case, partial(self._run, entrant, options, case), metrics, picture)
-        if score.status == "ok":
-            own |= {metric.key: score.metrics[name] for name, metric in metrics.items()}
-            self.journal.put(key, entrant.name, asdict(score) | {"metrics": own}, drawn)
-        return score, drawn
-
-    def _run(
         self, entrant: Entrant, options: Options, case: Case
     ) -> tuple[ScoredParts, dict[str, Any]]:
         # Copies, so that a method that writes to its arguments cannot spoil them for the next.
@@ -66,19 +40,33 @@ class Scorer:
         if isinstance(operator, nn.Module):
             operator.to(self.device)
         with torch.no_grad():
-            method = entrant.build(**options)
-            if isinstance(method, nn.Module):
-                method.to(self.device).eval()
             if entrant.name not in self._warm:  # Imports and first-call set-up are not run time.
                 self._warm.add(entrant.name)
                 with suppress(Exception):
-                    _call(method, centre(observed, _WARM_UP_SIZE), Identity())
+                    _call(
+                        self._fresh(entrant, options), centre(observed, _WARM_UP_SIZE), Identity()
+                    )
+            method = self._fresh(entrant, options)
             torch.default_generator.manual_seed(int(case.key[:8], 16))
             wall, cpu = self._clocks()
             output = _call(method, observed, operator)
             wall_end, cpu_end = self._clocks()
         times = {"seconds": wall_end - wall, "cpu_seconds": cpu_end - cpu}
         return _as_estimate(output), {**times, "threads": torch.get_num_threads()}
+
+    def _fresh(self, entrant: Entrant, options: Options) -> Callable[..., Any]:
+        """What a method learns from one image must not reach the next, whichever that is."""
+        built_with, module = self._built.get(entrant.name, (None, None))
+        if module is not None and built_with == options:
+            with suppress(Exception):  # One that cannot be copied is built again.
+                return copy.deepcopy(module)
+        torch.default_generator.manual_seed(0)  # A class may draw its weights at random.
+        method: Callable[..., Any] = entrant.build(**options)
+        if isinstance(method, nn.Module):
+            method.to(self.device).eval()
+            with suppress(Exception):
+                self._built[entrant.name] = options, copy.deepcopy(method)
+        return method
 
     def _clocks(self) -> tuple[float, float]:
         if self.device.type != "cpu":

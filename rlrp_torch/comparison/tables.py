@@ -1,10 +1,11 @@
 """Arrange results as tables."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
-from rlrp_torch.comparison.cells import INPUT, CellTable
+from rlrp_torch.comparison.cells import INPUT, Cell, CellTable
 from rlrp_torch.comparison.formats import Best, Table
 
 
@@ -31,6 +32,7 @@ COLUMNS = {
 # The heading over each method's `closeness`.
 IMPLEMENTATION = "Implementation"
 _RESTORATION, _COST = ("snr", "psnr", "ssim"), ("iterations", "seconds", "cpu_seconds")
+_MOST_ROWS, _AT_EACH_END = 100, 10
 _CORRELATION_NOTE = "The correlation is that of cartoon and texture, and lower is better."
 LEAD_NOTE = (
     "± is the 95 % confidence interval of a lead, from the paired differences over images. A lead "
@@ -113,16 +115,29 @@ def lead_column(results: CellTable, leader: str, metric: str, **fields: object) 
 
 
 def image_table(results: CellTable, degradation: str) -> Table:
-    """The first measure, with a row for each image: there may be far more than methods."""
-    images = dict.fromkeys(cell.image for cell in results.select(degradation=degradation))
-    metric = headline(results, degradation)
-    rows = [
-        [name, *column(results, metric, degradation=degradation, image=name)] for name in images
-    ]
+    """The first measure, with a row for each image, or for those at both ends if there are many."""
+    images, metric = defaultdict(list), headline(results, degradation)
+    for cell in results.select(degradation=degradation):
+        images[cell.image].append(cell)
     note = "; ".join(f"{name}: {closeness}" for name, closeness in results.closeness.items())
+    names = list(images)
+    if len(names) > _MOST_ROWS:
+        names.sort(key=lambda name: _typical(images[name], metric))
+        note = (
+            f"Of {len(names):,} images, these are the {_AT_EACH_END} with the lowest mean over the "
+            f"methods and the {_AT_EACH_END} with the highest; cells.csv has all. {note}"
+        )
+        del names[_AT_EACH_END:-_AT_EACH_END]
+    rows = [[name, *column(replace(results, cells=images[name]), metric)] for name in names]
     title = f"{degradation}: {heading(metric)} by image"
     numeric = range(1, len(results.closeness) + 1)
     return Table(title, ["Image", *results.closeness], rows, numeric, f"{note}.")
+
+
+def _typical(cells: list[Cell], metric: str) -> float:
+    """An image on which no method has a score comes first."""
+    values = [x for c in cells if c.method != INPUT and (x := c.value(metric)) is not None]
+    return sum(values) / len(values) if values else -math.inf
 
 
 def tuning_table(results: CellTable) -> Table:
@@ -139,10 +154,12 @@ def failure_table(results: CellTable) -> Table:
     failures = Counter((c.degradation, c.method, c.error) for c in results.select(status="failed"))
     rows = [
         [degradation, method, str(count), error, results.closeness[method]]
-        for (degradation, method, error), count in failures.items()
+        for (degradation, method, error), count in failures.most_common(_MOST_ROWS)
     ]
     headings = ["Degradation", "Method", "Cells", "Error", IMPLEMENTATION]
-    return Table("Failures", headings, rows, range(2, 3))
+    rest = len(failures) - len(rows)
+    note = f"cells.csv has these and {rest:,} other errors." if rest else ""
+    return Table("Failures", headings, rows, range(2, 3), note)
 
 
 def method_table(results: CellTable, title: str, columns: dict[str, list[str]], note: str) -> Table:

@@ -1,12 +1,14 @@
 """Degrade many files, to make test inputs."""
 
+import filecmp
 import re
 import shlex
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
 from torch import Tensor
@@ -27,6 +29,7 @@ from rlrp_torch.operators import Blur, Identity, Mask
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.kernels import is_kernel_name, named_kernel
 from rlrp_torch.operators.mistakes import check_kernel
+from rlrp_torch.parallel.workers import Workers
 from rlrp_torch.simulation.degradation import RANDOM, Degradation
 from rlrp_torch.simulation.units import white_for
 
@@ -39,10 +42,12 @@ def degrade_files(settings: DegradeSettings) -> list[Outcome]:
     """Write each input's observation and mask. Print its SNR, and the command that restores all."""
     recipe, clip = _recipe(settings)
     floats, white = settings.float or clip is False, white_for([recipe], settings.white)
-    settings = replace(settings, clip=clip, float=floats, white=white)
+    executor = settings.executor
+    settings = replace(settings, clip=clip, float=floats, white=white, executor=None)
     jobs = find_jobs(settings, besides=[recipe.mask, recipe.blur])
-    work = partial(degrade_file, settings, recipe, settings.reading())
-    outcomes, stages = zip(*map(work, jobs, count(settings.seed)), strict=True)
+    with Workers(executor, (settings, recipe, settings.reading(), jobs)) as workers:
+        calls = ((job.source, (index,)) for index, job in enumerate(jobs))
+        outcomes, stages = zip(*workers.map(degrade_file, calls), strict=True)
     kinds = set().union(*stages)
     if kinds and kinds <= {Identity, Mask, Blur} and not _is_drawn(recipe.blur):
         words = _restoring_command(Path(settings.output), recipe, jobs, masked=Mask in kinds)
@@ -79,10 +84,11 @@ def _is_drawn(blur: str | None) -> bool:
 
 
 def degrade_file(
-    settings: DegradeSettings, recipe: Degradation, reading: Reading, job: Job, seed: int
+    folder: tuple[DegradeSettings, Degradation, Reading, list[Job]], number: int
 ) -> tuple[Outcome, set[type]]:
     """Read, degrade and write one file. Also gives the kinds of operator that it went through."""
-    failed: dict[Job, Outcome] = {}
+    settings, recipe, reading, jobs = folder
+    job, seed, failed = jobs[number], settings.seed + number, dict[Job, Outcome]()
     with failing(job, failed):
         (pages,) = reading.clean(job.source, as_stored=settings.as_stored, copies=_COPIES)
         clip = pages[0].bits != FLOAT_BITS if settings.clip is None else settings.clip
@@ -112,16 +118,17 @@ def _write(
 ) -> dict[str, Path]:
     outputs = {"observed": job.path(settings.output, suffix)}
     path = outputs["observed"]
+    writers: dict[Path, Callable[..., None]] = {path: partial(write_pages, pages=made)}
     if mask is not None:
         outputs["mask"] = job.path(Path(settings.output, _MASKS), "png")
+        writers = {outputs["mask"]: partial(write_image, image=mask.known), **writers}
         if job.name.parts[0] == _MASKS and job.name.parent.parts:
             raise ValueError(f"its output would lie among the masks; rename the folder {_MASKS}")
     with locked(path):
-        for target in outputs.values():
-            job.check_replaceable(target, overwrite=settings.overwrite)
-        if mask is not None:
-            write_image(outputs["mask"], mask.known, overwrite=settings.overwrite)
-        write_pages(path, made, overwrite=settings.overwrite)
+        for target, write in writers.items():
+            job.check_replaceable(target, overwrite=settings.overwrite or _holds(target, write))
+        for target, write in writers.items():
+            write(target, overwrite=True)
     last = made[-1].pixels
     if last.shape == clean[-1].pixels.shape:
         scores = [
@@ -132,6 +139,15 @@ def _write(
     else:
         say(f"{path}: {last.shape[-1]} × {last.shape[-2]} pixels")
     return outputs
+
+
+def _holds(path: Path, write: Callable[[Path], None]) -> bool:
+    """Whether the file has these very bytes already, from a run or a worker that was cut short."""
+    if not path.is_file():
+        return False
+    with TemporaryDirectory(prefix=".", dir=path.parent) as folder:
+        write(again := Path(folder, path.name))
+        return filecmp.cmp(path, again, shallow=False)
 
 
 def _with_pixels(page: Picture, pixels: Tensor) -> Picture:

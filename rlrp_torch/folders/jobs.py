@@ -27,7 +27,8 @@ FAULTS = (ValueError, OSError, MemoryError, RuntimeError)  # What one bad file m
 class Job:
     source: Path
     name: Path  # Below the output folder, and without a suffix.
-    spared: frozenset[tuple[int, int]] = field(default=frozenset(), compare=False)  # All inputs.
+    # All inputs by inode, which every link shares. Device numbers differ between machines.
+    spared: dict[int, list[Path]] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def file_name(self) -> Path:
@@ -37,7 +38,7 @@ class Job:
         return Path(folder, f"{self.name}.{ending}")
 
     def check_replaceable(self, path: Path, *, overwrite: bool) -> None:
-        if path.exists() and _identity(path) in self.spared:
+        if path.exists() and any(map(path.samefile, self.spared.get(path.stat().st_ino, ()))):
             raise FileExistsError(
                 f"{path} is an input, and an output would replace it; choose another folder"
             )
@@ -102,9 +103,10 @@ def find_jobs(settings: FileSettings, *, besides: Iterable[PathLike | None] = ()
     if not kept:
         hint = "" if settings.recursive else "; --recursive goes into subfolders"
         raise ValueError(f"found no images in {', '.join(map(str, inputs))}{hint}")
-    files = (split_variable(path)[0] for path in spared)
-    identities = frozenset(map(_identity, filter(os.path.isfile, files)))
-    return [replace(job, spared=identities) for job in _told_apart(kept)]
+    by_inode = defaultdict(list)
+    for file in filter(Path.is_file, (split_variable(path)[0] for path in spared)):
+        by_inode[file.stat().st_ino].append(file)
+    return [replace(job, spared=by_inode) for job in _told_apart(kept)]
 
 
 def _name(path: Path) -> Path:
@@ -124,12 +126,6 @@ def _is_reported(path: Path) -> bool:
         with suppress(OSError, ValueError):
             return path.name in Report.read(path.with_name(f"{match[1]}.{REPORT}")).outputs.values()
     return False
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    """The same for every link to a file, and every spelling of its name."""
-    status = path.stat()
-    return status.st_dev, status.st_ino
 
 
 def _told_apart(jobs: list[Job]) -> list[Job]:

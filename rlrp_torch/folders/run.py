@@ -1,17 +1,15 @@
 """Decompose many files: one function for a batch of them, and one loop that maps it over all."""
 
-import os
-import sys
 import warnings
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import chain, groupby
 from operator import itemgetter
 from pathlib import Path
 
 import torch
-from tqdm import tqdm
 
 from rlrp_torch._support.atomic import leftovers, locked
 from rlrp_torch._support.signatures import takes_fields_of
@@ -23,10 +21,9 @@ from rlrp_torch.folders.report import REPORT
 from rlrp_torch.folders.settings import PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import FolderSolver, Progress, Solved
 from rlrp_torch.folders.task import FLOAT, Form, Task
+from rlrp_torch.parallel import workers
+from rlrp_torch.parallel.ranks import progress_bar, rank_and_count
 from rlrp_torch.solvers.stopping import ConvergenceWarning
-
-_BAR = "{l_bar}{bar}| {n:.1f}/{total} images [{elapsed}<{remaining}]"
-_LOG_SECONDS = 10
 
 
 @takes_fields_of(DecomposeSettings)
@@ -60,6 +57,7 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         tile: The side of tiles, or 0 for none. By default only large images are tiled.
         device: CUDA by default, where there is one.
         quiet: Show no progress bar.
+        executor: A `concurrent.futures.Executor`, whose workers then read, solve and write.
 
     The other options are those of `decompose`.
 
@@ -73,33 +71,46 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         1
     """
     rank, ranks = rank_and_count()
-    solver, output = FolderSolver(settings), Path(settings.output)
+    solver, output = FolderSolver(replace(settings, executor=None)), Path(settings.output)
     jobs = find_jobs(settings, besides=[settings.mask, settings.blur, settings.model])
     masks, jobs = MaskFinder(settings, jobs), jobs[rank::ranks]
     output.mkdir(parents=True, exist_ok=True)
     _remove_leftovers(jobs, output)
     small, large = _batches(jobs, solver)
-    work, outcomes = partial(decompose_batch, solver, masks), dict[Job, Outcome]()
+    folder, outcomes = (solver, masks, {job.source: job for job in jobs}), dict[Path, Outcome]()
     with (
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),  # Noted by file.
-        _progress_bar(len(jobs), quiet=settings.quiet, rank=rank) as bar,
+        progress_bar(len(jobs), quiet=settings.quiet, rank=rank) as bar,
+        workers.Workers(settings.executor, folder) as team,
     ):
-        shown = partial(work, progress=lambda share: bar.update(min(share, len(jobs) - bar.n)))
-        threads = min(worker_count(torch.device("cpu")), len(small) or 1)
-        # Small files go side by side. Any other has all threads and all memory to itself.
-        for done in chain(in_threads(work, small, threads), map(shown, large)):
-            outcomes |= done
+
+        def keep(done: list[Outcome]) -> None:
+            outcomes.update((outcome.source, outcome) for outcome in done)
             bar.update(len(outcomes) - bar.n)
-    return [outcomes[job] for job in jobs]
+
+        if settings.executor is not None:  # The longest tasks go first, so that none ends alone.
+            team.run(workers.Task(str(b[0]), decompose_batch, (b,), keep) for b in large + small)
+            _remove_leftovers(jobs, output)  # Those of a worker that died.
+        else:
+            work = partial(decompose_batch, folder)
+            shown = partial(work, progress=lambda share: bar.update(min(share, len(jobs) - bar.n)))
+            threads = min(worker_count(torch.device("cpu")), len(small) or 1)
+            # Small files go side by side. Any other has all threads and all memory to itself.
+            for done in chain(in_threads(work, small, threads), map(shown, large)):
+                keep(done)
+    return [outcomes[job.source] for job in jobs]
 
 
 def decompose_batch(
-    solver: FolderSolver, masks: MaskFinder, jobs: list[Job], progress: Progress = lambda _: None
-) -> dict[Job, Outcome]:
+    folder: tuple[FolderSolver, MaskFinder, dict[Path, Job]],
+    sources: list[Path],
+    progress: Progress = lambda _: None,
+) -> list[Outcome]:
     """Read, solve and write some files. It needs nothing else, so any process can run it."""
+    solver, masks, jobs = folder
     outcomes: dict[Job, Outcome] = {}
     tasks = []
-    for job in jobs:
+    for job in (jobs[source] for source in sources):
         with failing(job, outcomes):
             tasks.append(Task(job, solver, masks))
     if len(tasks) > 1:
@@ -109,7 +120,7 @@ def decompose_batch(
         with failing(task.job, outcomes), task.held:
             _solve(solver, [task], progress)
             outcomes[task.job] = task.finish()
-    return outcomes
+    return list(outcomes.values())
 
 
 def _solve(solver: FolderSolver, tasks: list[Task], progress: Progress) -> None:
@@ -131,42 +142,17 @@ def _solve(solver: FolderSolver, tasks: list[Task], progress: Progress) -> None:
             task.keep(index, page)
 
 
-def _batches(jobs: list[Job], solver: FolderSolver) -> tuple[list[list[Job]], list[list[Job]]]:
+def _batches(jobs: list[Job], solver: FolderSolver) -> tuple[list[list[Path]], list[list[Path]]]:
     """The small files in batches of one size, and each of the others alone."""
     by_size, small, large = defaultdict(list), [], []
     for job in jobs:
-        by_size[values_in(job.source) or 1].append(job)
+        by_size[values_in(job.source) or 1].append(job.source)
     for values, alike in by_size.items():
         if solver.is_small(values):
             small += [alike[run] for run in solver.runs(len(alike), torch.Size([values]))]
         else:
-            large += [[job] for job in alike]
+            large += [[source] for source in alike]
     return small, large
-
-
-def rank_and_count() -> tuple[int, int]:
-    """This process's place among those that run the same command."""
-    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
-        return 0, 1
-    rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-    if not 0 <= rank < count:
-        raise ValueError(f"the environment has RANK={rank}, but WORLD_SIZE={count}")
-    return rank, count
-
-
-def _progress_bar(total: int, *, quiet: bool, rank: int) -> tqdm:
-    """A terminal shows the first process's bar. A log gets a line from each, now and then."""
-    terminal = sys.stderr.isatty()
-    return tqdm(
-        total=total,
-        disable=quiet or (terminal and rank > 0),
-        bar_format=_BAR if terminal else _BAR + "\n",
-        delay=0 if terminal else _LOG_SECONDS,
-        mininterval=0.1 if terminal else _LOG_SECONDS,
-        miniters=0,
-        smoothing=0,
-        leave=not terminal,
-    )
 
 
 def _remove_leftovers(jobs: list[Job], output: Path) -> None:

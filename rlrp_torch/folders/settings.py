@@ -3,6 +3,7 @@
 import builtins
 import math
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -42,6 +43,7 @@ class FileSettings:
     max_pixels: int = MAX_PIXELS
     nodata: builtins.float | None = None
     white: builtins.float | None = None
+    executor: Executor | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "inputs", as_paths(self.inputs))  # An iterator is read once.

@@ -79,6 +79,9 @@ class FolderSolver:
             if not can_be_told(self.method, name):
                 raise ValueError(f"--model {asked.model} cannot be told the {name}; omit --{name}")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FolderSolver, (self.asked,)  # A worker loads the model, and onto its own device.
+
     def is_small(self, values: int) -> bool:
         limit = _SMALL_FOR_MODEL if self.asked.model else _SMALL
         return values <= limit and not self.asked.joins_pages

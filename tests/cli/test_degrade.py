@@ -79,3 +79,13 @@ def test_random_recipes_differ_by_image_and_leave_every_mask_that_restoring_need
     assert len({Path("all", name).read_bytes() for name in names}) > 6
     assert "--mask" in rlrp("degrade in -o some --noise random --mask random").out
     assert {bool(read_mask(f"some/masks/{name}").all()) for name in names} == {True, False}
+
+
+def test_a_run_that_was_cut_short_is_finished_by_the_same_command(rlrp, photos):
+    photos("in/a.png", "in/b.png")
+    rlrp("degrade in -o out --keep 0.5")
+    whole = {path: path.read_bytes() for path in Path("out").rglob("*.png")}
+    Path("out/b.png").unlink()  # Its mask is written first.
+    rlrp("degrade in -o out --keep 0.5")
+    assert rlrp("degrade in -o out --keep 0.5 --seed 5", status=1).err.count("--overwrite") == 2
+    assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == whole

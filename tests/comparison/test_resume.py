@@ -229,8 +229,8 @@ def test_the_first_journal_format_opens_and_a_newer_one_is_refused(tmp_path):
         with closing(Journal(path)) as journal:
             record, picture = journal.get(key)
         assert (record["status"], picture[1:4]) == ("ok", b"PNG")
-        database.execute("PRAGMA user_version = 3")
-    with pytest.raises(ValueError, match="version 3"):
+        database.execute("PRAGMA user_version = 4")
+    with pytest.raises(ValueError, match="version 4"):
         Journal(path)
     path.write_text("not a database " * 20)
     with pytest.raises(ValueError, match="start afresh"):
@@ -241,7 +241,7 @@ def test_the_first_results_format_opens_and_a_newer_one_is_refused(tmp_path):
     sample = SAMPLES / "comparison-results-v1.json"
     assert [cell.method for cell in Results.load(sample).cells] == ["input", "median"]
     for text, message in [
-        (sample.read_text().replace('"version": 1', '"version": 3'), "version 3"),
+        (sample.read_text().replace('"version": 1', '"version": 4'), "version 4"),
         ("[1]", "does not hold"),
     ]:
         (tmp_path / "other.json").write_text(text)

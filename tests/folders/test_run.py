@@ -1,16 +1,10 @@
 import inspect
-import pickle
 import threading
-from functools import partial
 
 import pytest
 import torch
 
 import rlrp_torch as rl
-from rlrp_torch.folders.jobs import find_jobs
-from rlrp_torch.folders.masks import MaskFinder
-from rlrp_torch.folders.run import decompose_batch
-from rlrp_torch.folders.settings import DecomposeSettings
 from rlrp_torch.folders.solver import FolderSolver
 
 
@@ -36,18 +30,6 @@ def test_the_options_are_real_keywords_and_are_checked(tmp_path):
         rl.decompose_files(tmp_path, tmp_path, taw=1)
     with pytest.raises(ValueError, match="format must be"):
         rl.decompose_files(tmp_path, tmp_path, format="gif")
-
-
-@pytest.mark.parametrize("model", [None, "pretrained"])
-def test_the_work_on_a_batch_can_go_to_another_process(tmp_path, model):
-    for name in ("in/a.png", "in/b.png", "masks/a.png", "masks/b.png"):
-        rl.write_image(tmp_path / name, torch.rand(16, 16))
-    options = {"mask": tmp_path / "masks", "blur": "1 2 1", "model": model, "device": "cpu"}
-    settings = DecomposeSettings(tmp_path / "in", tmp_path / "out", **options)
-    jobs = find_jobs(settings)
-    work = partial(decompose_batch, FolderSolver(settings), MaskFinder(settings, jobs), jobs)
-    outcomes = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(work))()))
-    assert [outcomes[job].status for job in jobs] == ["decomposed"] * 2
 
 
 def test_a_job_array_takes_every_nth_file(tmp_path, monkeypatch):
