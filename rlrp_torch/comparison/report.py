@@ -120,11 +120,11 @@ def cells_csv(results: Results) -> str:
     later = [*_SINCE_VERSION_2, *results.own_metrics, "beside_others"]
     scores = (field.name for field in fields(Score) if field.name not in (*later, "metrics"))
     names = ["degradation", "image", "seed", "method", *scores]
-    rows = [
+    rows = (
         [*map(cell.value, names), results.closeness[cell.method], *map(cell.value, later)]
         for cell in results.cells
-    ]
-    return csv_text([[*names, "closeness", *later], *rows])
+    )
+    return csv_text(itertools.chain([[*names, "closeness", *later]], rows))
 
 
 def _summary_rows(results: Results) -> Iterator[list[object]]:

@@ -1,8 +1,10 @@
 """The outcome of a comparison, stored and shown."""
 
+import io
 import json
 import math
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_version
@@ -21,13 +23,13 @@ class Results(CellTable):
     """The outcome of `compare`. It prints as Markdown tables, and shows as a page in a notebook."""
 
     def to_json(self) -> str:
-        cells = [asdict(cell) for cell in self.cells]
-        for cell in cells:
-            cell |= {key: _spelled(cell[key]) for key in _DECIBELS}
-            cell["metrics"] = {key: _spelled(value) for key, value in cell["metrics"].items()}
         header = {"format": _FORMAT, "version": VERSION, "protocol": self.protocol}
-        content = {**header, "closeness": self.closeness, "tuned": self.tuned, "cells": cells}
-        return json.dumps(content, indent=1, allow_nan=False) + "\n"
+        content = {**header, "closeness": self.closeness, "tuned": self.tuned, "cells": self.cells}
+        # Cell by cell, for `dumps` would hold every token of every cell at once.
+        text = io.TextIOWrapper(io.BytesIO(), "ascii", newline="")
+        json.dump(content, text, indent=1, allow_nan=False, default=_stored)
+        text.seek(0)
+        return text.read() + "\n"
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":
@@ -49,6 +51,12 @@ class Results(CellTable):
 
     def _repr_html_(self) -> str:
         return render(self, whole_page=False)
+
+
+def _stored(cell: Cell) -> dict[str, Any]:
+    metrics = {key: _spelled(value) for key, value in cell.metrics.items()}
+    decibels = {key: _spelled(cell.value(key)) for key in _DECIBELS}
+    return asdict(cell) | decibels | {"metrics": metrics}
 
 
 def _spelled(number: float | None) -> float | str | None:

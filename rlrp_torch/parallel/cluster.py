@@ -55,7 +55,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
     threads = max(torch.get_num_threads() // workers, 1)
     local = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     # Under a memory limit, Dask would pause for ever a worker that holds one large image.
-    each = {**local, "nthreads": 1, "memory_limit": 0}
+    each = {**local, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
     shares = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), threads)
     nannies = {
         # `choose_device` takes the GPU of that rank.
