@@ -62,7 +62,7 @@ def speed(folder: Path, quick: bool) -> str:
     for workers in (0, 1, 2):
         start = time.perf_counter()
         with joined(workers) if workers else nullcontext() as client:
-            executor = client and client.get_executor()
+            executor = client.get_executor() if client else None
             rl.compare("RLRP", files[:4], size=32, progress=False, executor=executor)
             seconds = [time.perf_counter() - start]
             for job in (partial(compare, "RLRP"), decompose):

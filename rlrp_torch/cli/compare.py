@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         argument_default=argparse.SUPPRESS,
     )
     add = parser.add_argument
-    add("config", nargs="?", help="a YAML file with these options as keys; flags override it")
+    add("config", nargs="?", help="a YAML file with the main options as keys; flags override it")
     add("-o", "--output", metavar="DIR", help="the folder for the reports and the journal")
     add(
         *("-m", "--methods"),

@@ -42,10 +42,10 @@ def degrade_files(settings: DegradeSettings) -> list[Outcome]:
     """Write each input's observation and mask. Print its SNR, and the command that restores all."""
     recipe, clip = _recipe(settings)
     floats, white = settings.float or clip is False, white_for([recipe], settings.white)
-    executor = settings.executor
-    settings = replace(settings, clip=clip, float=floats, white=white, executor=None)
+    settings = replace(settings, clip=clip, float=floats, white=white)
     jobs = find_jobs(settings, besides=[recipe.mask, recipe.blur])
-    with Workers(executor, (settings, recipe, settings.reading(), jobs)) as workers:
+    folder = replace(settings, executor=None), recipe, settings.reading(), jobs
+    with Workers(settings.executor, folder) as workers:
         calls = ((job.source, (index,)) for index, job in enumerate(jobs))
         outcomes, stages = zip(*workers.map(degrade_file, calls), strict=True)
     kinds = set().union(*stages)
@@ -116,8 +116,7 @@ def degrade_file(
 def _write(
     job: Job, settings: DegradeSettings, suffix: str, clean: Pages, made: Pages, mask: Mask | None
 ) -> dict[str, Path]:
-    outputs = {"observed": job.path(settings.output, suffix)}
-    path = outputs["observed"]
+    outputs = {"observed": (path := job.path(settings.output, suffix))}
     writers: dict[Path, Callable[..., None]] = {path: partial(write_pages, pages=made)}
     if mask is not None:
         outputs["mask"] = job.path(Path(settings.output, _MASKS), "png")
@@ -126,7 +125,8 @@ def _write(
             raise ValueError(f"its output would lie among the masks; rename the folder {_MASKS}")
     with locked(path):
         for target, write in writers.items():
-            job.check_replaceable(target, overwrite=settings.overwrite or _holds(target, write))
+            free = settings.overwrite or (target.is_file() and _holds(target, write))
+            job.check_replaceable(target, overwrite=free)
         for target, write in writers.items():
             write(target, overwrite=True)
     last = made[-1].pixels
@@ -143,8 +143,6 @@ def _write(
 
 def _holds(path: Path, write: Callable[[Path], None]) -> bool:
     """Whether the file has these very bytes already, from a run or a worker that was cut short."""
-    if not path.is_file():
-        return False
     with TemporaryDirectory(prefix=".", dir=path.parent) as folder:
         write(again := Path(folder, path.name))
         return filecmp.cmp(path, again, shallow=False)

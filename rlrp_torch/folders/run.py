@@ -108,8 +108,7 @@ def decompose_batch(
 ) -> list[Outcome]:
     """Read, solve and write some files. It needs nothing else, so any process can run it."""
     solver, masks, jobs = folder
-    outcomes: dict[Job, Outcome] = {}
-    tasks = []
+    outcomes, tasks = dict[Job, Outcome](), []
     for job in (jobs[source] for source in sources):
         with failing(job, outcomes):
             tasks.append(Task(job, solver, masks))

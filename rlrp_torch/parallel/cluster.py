@@ -14,6 +14,8 @@ from rlrp_torch._support.messages import note
 
 _LOOPBACK = "127.0.0.1"
 _LOCAL_SETTINGS = {
+    # Ctrl-C reaches every process, but it is for the command to close its workers.
+    "distributed.worker.preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
     # Dask would give each worker one thread, and make malloc return every freed block at once.
     "distributed.nanny.pre-spawn-environ": {},
     "distributed.scheduler.http.routes": [],

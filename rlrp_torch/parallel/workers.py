@@ -141,8 +141,8 @@ class Workers:
         if lost:
             names = ", ".join(dict.fromkeys(task.name for task, _ in lost[:_MOST_LOST]))
             raise ChildProcessError(
-                f"the workers could not finish {names}, and a new run goes on from here; if they "
-                f"ran out of memory, use fewer. The cause: {describe(lost[0][1])}"
+                f"the workers could not finish {names}. What is finished is kept for a new run; if "
+                f"memory ran out, use fewer workers. The cause: {describe(lost[0][1])}"
             ) from lost[0][1]
 
 

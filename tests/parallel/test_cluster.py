@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -159,6 +160,27 @@ def test_a_killed_worker_loses_nothing(client):
     Path("fatal").touch()
     shared = rl.compare("mortal.py:model", "in", executor=client.get_executor())
     assert Path("died").exists() and untimed(shared) == untimed(alone)
+
+
+def test_a_worker_that_is_killed_as_it_writes_leaves_the_same_files(client):
+    def die_at_a_texture():
+        from rlrp_torch.files.formats import png
+
+        def write(file, *arguments, whole=png.write):
+            if "texture" in file.name:
+                with suppress(FileNotFoundError):
+                    Path("fatal").rename("died")
+                    os.kill(os.getpid(), signal.SIGKILL)
+            whole(file, *arguments)
+
+        png.write = write
+
+    client.wait_for_workers(2)
+    client.run(die_at_a_texture)
+    Path("fatal").touch()
+    for folder, executor in (("alone", None), ("shared", client.get_executor())):
+        rl.decompose_files("in", folder, tol=0, max_iter=2, executor=executor)
+    assert Path("died").exists() and contents("alone") == contents("shared")
 
 
 def test_workers_start_with_the_command_and_end_with_it(monkeypatch):

@@ -59,7 +59,7 @@ def test_a_task_that_the_executor_gives_up_is_named_after_the_others_are_done():
     tasks = (Task(f"file {index}", str.__getitem__, (index,), done.append) for index in range(9))
     with (
         Workers(AtOnce(fails=lambda arguments: arguments == (1,)), "abcdefghi") as workers,
-        pytest.raises(ChildProcessError, match=r"finish file 1,.*its worker died"),
+        pytest.raises(ChildProcessError, match=r"finish file 1\..*its worker died"),
     ):
         workers.run(tasks)
     assert "".join(sorted(done)) == "acdefghi"
