@@ -4,6 +4,7 @@ import importlib
 import shutil
 from functools import cache
 
+import fourth_release as fourth
 import pytest
 import released as first
 import safetensors.torch
@@ -17,7 +18,7 @@ from rlrp_torch.cli import main
 UNDOCUMENTED = ("rlrp_torch.solvers", "rlrp_torch.unrolled")
 # The release's own result moves by 0.006 here if τ moves by 1e-15: a subspace's start is rounding.
 UNSETTLED = {("implicit-pdhg", "holes"): 0.006}
-RELEASES = {1: first, 2: second, 3: third}
+RELEASES = {1: first, 2: second, 3: third, 4: fourth}
 
 
 @cache
@@ -72,12 +73,27 @@ def test_each_state_dict_of_version_3_gives_what_it_gave_in_a_method_built_today
         assert_golden(3, model.eval(), name, third.STORED[name][:3])
 
 
-def test_the_checkpoint_of_version_3_gives_what_it_gave_and_resumes_by_its_config(tmp_path):
-    assert_golden(3, rl.load_model(third.CHECKPOINT), "checkpoint", ["mask"])
-    last = shutil.copy(third.CHECKPOINT, tmp_path)
-    command = ["train", f"--config={third.CONFIG}", "-o", str(tmp_path), "--trainer.max_steps=6"]
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_checkpoint_gives_what_it_gave_and_resumes_by_its_config(version, tmp_path):
+    release = RELEASES[version]
+    assert_golden(version, rl.load_model(release.CHECKPOINT), "checkpoint", ["mask"])
+    last = shutil.copy(release.CHECKPOINT, tmp_path)
+    command = ["train", f"--config={release.CONFIG}", "-o", str(tmp_path), "--trainer.max_steps=6"]
     assert main(command) == 0
     assert torch.load(last)["global_step"] == 6
+
+
+def test_each_layer_gets_its_own_row_of_an_older_checkpoints_moments():
+    file = first.FOLDER.parent / "checkpoint-v2.ckpt"
+    old, new, network = torch.load(file), torch.load(file), rl.load_model(file)
+    rl.training.TrainingModule(network).on_load_checkpoint(new)
+    (before,), (after,) = old["optimizer_states"], new["optimizer_states"]
+    kinds = [key.removeprefix("method.") for key in old["state_dict"]]
+    for number, (name, _) in enumerate(network.named_parameters()):
+        layer, kind = name.split(".")
+        expected = before["state"][kinds.index(kind)]["exp_avg_sq"][int(layer)]
+        assert torch.equal(after["state"][number]["exp_avg_sq"], expected)
+    assert len(after["state"]) == len(network) * len(before["state"])
 
 
 @pytest.mark.parametrize("version", RELEASES)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.constants import EXTRA_STATE
+from rlrp_torch._support.state_dicts import EXTRA_STATE
 from rlrp_torch.noise.learned import estimator_with, shipped_state
 from rlrp_torch.solvers.noise_aware import Estimator, NoiseAware
 

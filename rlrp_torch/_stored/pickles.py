@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import rlrp_torch as rl
-from rlrp_torch._support.constants import EXTRA_STATE
+from rlrp_torch._support.state_dicts import EXTRA_STATE
 from rlrp_torch.solvers.iterations import admm, pdhg, pps
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._stored.estimators import oldest
-from rlrp_torch._support.constants import EXTRA_STATE
+from rlrp_torch._support.state_dicts import EXTRA_STATE
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.solvers.noise_aware import NoiseAware
 from rlrp_torch.solvers.unrolled import Unrolled

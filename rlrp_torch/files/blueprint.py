@@ -21,8 +21,7 @@ from torch import Tensor, nn
 
 from rlrp_torch._support.arguments import named_arguments
 from rlrp_torch._support.imports import import_object
-from rlrp_torch.files.allowance import Allowance
-from rlrp_torch.files.classes import CLASSES
+from rlrp_torch.files.classes import CLASSES, Allowance
 
 Trust = Collection[type | str]
 

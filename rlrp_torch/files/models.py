@@ -19,8 +19,8 @@ from rlrp_torch._support.checks import check_limit, check_version
 from rlrp_torch._support.imports import import_object
 from rlrp_torch._support.limits import LONGEST_HEADER, MOST_NESTING
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch.files.allowance import Allowance
 from rlrp_torch.files.blueprint import Trust, build, describe, unrecorded
+from rlrp_torch.files.classes import Allowance
 
 VERSION = 4
 HEADER_KEY = "rlrp_torch"

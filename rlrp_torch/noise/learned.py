@@ -1,6 +1,8 @@
 """From the estimator's raw outputs to a `Noise`, and from that to what a user has stated."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import Any, ClassVar
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.nn.functional import max_pool2d
 from torch.utils._python_dispatch import _disable_current_modes
 
@@ -43,8 +46,7 @@ class LearnedEstimator:
     network: ClassVar[NoiseEstimator]
 
     def __post_init__(self) -> None:
-        # What is kept for all later calls must not depend on the mode of this one.
-        with torch.inference_mode(False), _disable_current_modes(), torch.random.fork_rng([]):
+        with _outside_all_modes(), torch.random.fork_rng([]):
             network = NoiseEstimator().requires_grad_(False).eval()
             shapes = {name: value.shape for name, value in sorted(network.state_dict().items())}
             pieces = self.state.float().clone().split([shape.numel() for shape in shapes.values()])
@@ -103,9 +105,20 @@ class LearnedEstimator:
         )
 
 
+@contextmanager
+def _outside_all_modes() -> Iterator[None]:
+    """What is kept for all later calls must not depend on the mode or the transform of this one."""
+    with (
+        torch.inference_mode(False),
+        _disable_current_modes(),
+        temporarily_clear_interpreter_stack(),
+    ):
+        yield
+
+
 @cache
 def shipped_state(name: str = "estimator-3") -> Tensor:
-    with torch.inference_mode(False), _disable_current_modes():
+    with _outside_all_modes():
         stored = safetensors.torch.load_file(WEIGHTS / f"{name}.safetensors")
         return torch.cat([value.flatten() for _, value in sorted(stored.items())])
 

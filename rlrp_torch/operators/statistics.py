@@ -1,6 +1,6 @@
 """Robust statistics of an observation's pixels. NaN stands for a pixel that says nothing.
 
-Steps and stored models are tied to `contrast` and `middle`, so they never change.
+Stored models are tied to `contrast` and `middle`, so they never change.
 """
 
 import torch

@@ -201,6 +201,8 @@ class _Options(TermOptions, total=False):
 class Solver(Method):
     """Minimises τ TV(u) + μ prior(v) + Σ loss_c(Φ(u + v) - b). `PPS` lists the options."""
 
+    map_names = ("tau", "c")
+
     def __init__(
         self,
         layer: Iteration[Any, Any],

@@ -15,9 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.checks import Weight, check_count
-from rlrp_torch._support.derivatives import first_order_only
 from rlrp_torch._support.signatures import shows_options_of
-from rlrp_torch._support.tensors import full_precision, never_compiled
+from rlrp_torch._support.tensors import first_order_only, full_precision, never_compiled
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.classical import solve

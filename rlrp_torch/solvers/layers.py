@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from rlrp_torch import _stored
 from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.checks import Weight, check_choice, check_weight
-from rlrp_torch._support.constants import EXTRA_STATE
 from rlrp_torch._support.signatures import shows_options_of
+from rlrp_torch._support.state_dicts import EXTRA_STATE
 from rlrp_torch._support.tensors import full_precision, may_look
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.operators import Operator

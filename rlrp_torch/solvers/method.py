@@ -1,6 +1,7 @@
 """The base class of every way to decompose an image."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -45,6 +46,7 @@ class Method(Configured):
 
     delegates_boundary = False  # True hands a free boundary to `split` as it is.
     follows_image = False  # True lends `split` the parameters on the image's device.
+    map_names: tuple[str, ...] = ()  # Attributes that may be maps of the image.
 
     def forward(
         self, observed: Tensor, operator: Operator | None = None, **options: Any
@@ -64,6 +66,7 @@ class Method(Configured):
             if canvas is None:
                 parts = as_result(method.split(batch, operator, **options))
             else:
+                method = _with_maps_on(canvas, method, batch)
                 parts = method.split(*canvas.problem(batch, operator), **on_canvas(canvas, options))
                 parts = as_result(parts).map(canvas.crop)
         except (ValueError, torch.linalg.LinAlgError) as error:
@@ -98,6 +101,16 @@ def _for_caller(
         find_residual=pending_residual(batch, operator, parts.restored, as_given),
         layers=tuple(_for_caller(layer, batch, operator, as_given) for layer in parts.layers),
     )
+
+
+def _with_maps_on(canvas: Canvas, method: Method, images: Tensor) -> Method:
+    """The method, or a stand-in whose maps of the frame go on over the canvas."""
+    for name in method.map_names:
+        value = getattr(method, name)
+        if isinstance(value, Tensor) and value.shape[-2:] == images.shape[-2:]:
+            method = copy(method)
+            vars(method)[name] = canvas.extend(value)
+    return method
 
 
 def on_canvas(canvas: Canvas, options: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rlrp_torch import _stored
 from rlrp_torch._support.checks import Weight, per_image
-from rlrp_torch._support.constants import EXTRA_STATE
+from rlrp_torch._support.state_dicts import EXTRA_STATE
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.statistics import channel_contrast, contrast
 from rlrp_torch.solvers.method import Method

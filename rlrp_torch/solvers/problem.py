@@ -65,6 +65,7 @@ class Terms(Term):
     cartoon_prior: TexturePrior | None = field(default_factory=lambda: None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle may have no such field.
         held = "cartoon_prior" in state.get("_modules", ())
         super().__setstate__(state if held else {"cartoon_prior": None} | state)
 

@@ -1,4 +1,4 @@
-"""What every method returns."""
+"""What every method returns, and the residual that it leaves."""
 
 import io
 from collections.abc import Callable, Iterable

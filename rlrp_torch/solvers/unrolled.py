@@ -12,10 +12,9 @@ from torch.utils.checkpoint import checkpoint as recomputed
 
 from rlrp_torch import _stored
 from rlrp_torch._support.checks import Weight, check_count, check_weight
-from rlrp_torch._support.constants import Constants
 from rlrp_torch._support.limits import MOST_LAYERS
-from rlrp_torch._support.sharing import store_shared_modules_once
 from rlrp_torch._support.signatures import shows_options_of
+from rlrp_torch._support.state_dicts import Constants, store_shared_modules_once
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.operators.statistics import contrast as contrast_of

@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.derivatives import first_order_only
 from rlrp_torch._support.tensors import (
+    first_order_only,
     full_precision,
     is_tracked,
     may_look,

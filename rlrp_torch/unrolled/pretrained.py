@@ -1,4 +1,4 @@
-"""The network that ships with the package."""
+"""The network that ships with the package, and the method that a name or a file stands for."""
 
 from pathlib import Path
 

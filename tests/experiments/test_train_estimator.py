@@ -3,7 +3,7 @@ import torch
 
 from experiments import train_estimator
 from experiments.noise_examples import Sources, batch_of
-from rlrp_torch.noise.learned import NEWEST, rule
+from rlrp_torch.noise.learned import estimator_with
 from rlrp_torch.noise.network import NoiseEstimator
 
 
@@ -24,6 +24,6 @@ def test_training_lowers_the_loss_and_the_shipped_parameters_lower_it_further(
     trained.load_state_dict(safetensors.torch.load_file(file))
     batches = [batch_of(sources, 20_000, 1000 + seed) for seed in range(12)]
     first, second, third = (
-        total_loss(x, batches) for x in (untrained, trained, rule(NEWEST).network)
+        total_loss(x, batches) for x in (untrained, trained, estimator_with().network)
     )
     assert first > second > 1.5 * third

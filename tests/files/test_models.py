@@ -176,8 +176,8 @@ def test_a_size_past_a_limit_is_refused(path, name, settings):
 
 
 def test_a_large_model_loads_since_its_file_is_large_too(path, monkeypatch):
-    monkeypatch.setattr("rlrp_torch.files.allowance.SPARE_VALUES", 0)
-    monkeypatch.setattr("rlrp_torch.files.allowance.SPARE_PARTS", 0)
+    monkeypatch.setattr("rlrp_torch.files.classes.SPARE_VALUES", 0)
+    monkeypatch.setattr("rlrp_torch.files.classes.SPARE_PARTS", 0)
     method = rl.unrolled.network.UnrolledHQS(windows=(8,))
     StoredModel(model_header(method, None), method.state_dict()).write(path, quantised=True)
     assert load_model(path).windows == (8,)

@@ -57,3 +57,17 @@ def test_an_error_about_the_canvas_says_where_it_came_from():
     solver = rl.PDHG(torch.full((96, 128), 0.05), 0.4, 0.1, tol=0, max_iter=1)
     with pytest.raises(ValueError, match='boundary="reflect"'):
         solver(blurred("camera", kernel, "constant"), rl.Blur(kernel))
+
+
+def test_a_map_of_the_frame_serves_an_image_that_is_given_a_free_boundary():
+    kernel = rl.blur_kernel("mean:5")
+    image, brief = blurred("camera", kernel, "constant"), {"tol": 0, "max_iter": 3}
+    mapped, even = (rl.ADMM(tau, 0.8, 0.1, **brief) for tau in (torch.full((96, 128), 0.02), 0.02))
+    torch.testing.assert_close(*(each(image, rl.Blur(kernel)).cartoon for each in (mapped, even)))
+    assert mapped.tau.shape == (96, 128)
+
+
+def test_a_layer_settles_the_boundary_as_a_method_does():
+    kernel = rl.blur_kernel("mean:5")
+    state = rl.ADMMLayer().start(blurred("camera", kernel, "constant"), rl.Blur(kernel))
+    assert state.operator.boundary == "free"

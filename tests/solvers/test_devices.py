@@ -141,7 +141,16 @@ def test_computations_ask_for_their_device_only_where_the_route_fixture_reaches(
     root = Path(rl.__file__).parent
     asking = [
         str(path.relative_to(root))
-        for folder in ("baselines", "core", "noise", "operators", "solvers", "terms", "unrolled")
+        for folder in [
+            "auto",
+            "baselines",
+            "noise",
+            "operators",
+            "solvers",
+            "terms",
+            "unrolled",
+            "wrappers",
+        ]
         for path in (root / folder).rglob("*.py")
         if re.search(r"\.is_(cpu|cuda|mps)\b|device\.type (==|!=|in|not)", path.read_text())
     ]

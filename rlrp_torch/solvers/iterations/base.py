@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch._support.checks import check_count
-from rlrp_torch._support.constants import Constants
+from rlrp_torch._support.state_dicts import Constants
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.solvers.iterations.sweep_rules import SweepRule
 from rlrp_torch.solvers.iterations.sweeps import Line, Prox, Sweeps, swept
@@ -161,6 +161,10 @@ def shift_share(share: Tensor, offset: Tensor) -> Tensor:
 def bounded_exp(offset: Tensor) -> Tensor:
     """A positive factor that cannot overflow, however far an optimiser pushes."""
     return torch.exp(offset.clamp(-10, 10))
+
+
+# A splitting method has λ̃ in one of two forms, and needs 2λ̃ - λ and λ - γ(λ - λ̃). Each of the next
+# functions returns those two, and may overwrite the multiplier and the other image.
 
 
 def predict_multiplier(
