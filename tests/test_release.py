@@ -14,6 +14,7 @@ import torch
 
 import rlrp_torch as rl
 from rlrp_torch.cli import main
+from rlrp_torch.comparison.config import read_config
 
 UNDOCUMENTED = ("rlrp_torch.solvers", "rlrp_torch.unrolled")
 # The release's own result moves by 0.006 here if τ moves by 1e-15: a subspace's start is rounding.
@@ -121,3 +122,8 @@ def test_the_public_names_of_version_2_take_the_arguments_that_they_took():
         positional = [argument for argument in former if not argument.endswith("=")]
         assert today[: len(positional)] == positional, line
         assert {each.rstrip("=") for each in former} <= {each.rstrip("=") for each in today}, line
+
+
+def test_a_stored_config_may_name_the_shipped_network_as_the_first_release_did(tmp_path):
+    (file := tmp_path / "old.yaml").write_text("methods: [TV, {method: pretrained-quick}]")
+    assert read_config(file)["methods"] == ["TV", {"method": "pretrained"}]

@@ -36,6 +36,15 @@ def former_classes() -> dict[str, str]:
     return {_PACKAGE + old: _PACKAGE + new for old, new in _behind("paths:CLASSES").items()}
 
 
+def with_present_names(config: Any) -> Any:
+    """A stored config, with today's name for the shipped network."""
+    if isinstance(config, dict):
+        return {key: with_present_names(value) for key, value in config.items()}
+    if isinstance(config, list):
+        return list(map(with_present_names, config))
+    return "pretrained" if config == "pretrained-quick" else config
+
+
 def open_old_pickles() -> None:
     """A pickle imports its classes by the modules that they were in, so those must be found."""
     sys.meta_path.append(_PickledModules())

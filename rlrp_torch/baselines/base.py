@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import check_choice
-from rlrp_torch._support.tensors import full_precision
-from rlrp_torch.baselines.levels import span
 from rlrp_torch.operators import Blur, Identity, Mask, Operator, UnsupportedOperatorError
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.solvers.inputs import as_operator
@@ -95,32 +93,3 @@ def uncertified(stop: str, tol: float, max_iter: int) -> Stopping:
     """The stopping rule of a method that has no duality gap."""
     check_choice("stop", stop, ("rms", "change"))
     return Stopping(stop, tol, max_iter)
-
-
-class Filter(Baseline):
-    """A smoother whose settings suppose values that span 1.
-
-    Args:
-        data_range: The span of the values, estimated if None.
-    """
-
-    def __init__(self, data_range: float | None) -> None:
-        super().__init__()
-        check_positive(data_range=data_range)
-        self.data_range = data_range
-
-    def smooth(self, images: Tensor) -> tuple[Tensor, Tensor | int]:
-        """The cartoon of images that span 1, and the iterations that each took."""
-        raise NotImplementedError
-
-    def split(self, observed: Tensor, operator: Operator) -> Decomposition:
-        with torch.no_grad(), full_precision(observed):
-            unit = given_or(self.data_range, span(observed, operator))
-            cartoon, iterations = self.smooth(observed / unit)
-            cartoon = unit * cartoon
-            return Decomposition.of(cartoon, observed - cartoon, iterations=iterations)
-
-
-def range_for(weight: float | None, data_range: float | None) -> float | None:
-    """A weight that the user gives means what it does in its paper, whose images lie in [0, 1]."""
-    return 1.0 if weight is not None and data_range is None else data_range

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from rlrp_torch.baselines.base import About, Filter, check_positive, range_for
+from rlrp_torch.baselines.base import About, check_positive
+from rlrp_torch.baselines.filter import Filter, range_for
 from rlrp_torch.operators import LaplaceSolver, gradient, gradient_adjoint
 
 _LAM, _LAST_BETA = 0.02, 1e5

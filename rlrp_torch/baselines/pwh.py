@@ -8,7 +8,8 @@ from torch import Tensor
 from rlrp_torch._support.checks import check_limit
 from rlrp_torch._support.limits import LARGEST_WINDOW
 from rlrp_torch._support.tensors import has_values
-from rlrp_torch.baselines.base import About, Filter, check_positive
+from rlrp_torch.baselines.base import About, check_positive
+from rlrp_torch.baselines.filter import Filter
 from rlrp_torch.operators import gradient, gradient_adjoint
 from rlrp_torch.terms import TotalVariation
 

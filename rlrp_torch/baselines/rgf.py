@@ -8,7 +8,8 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import check_count, check_limit
 from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
-from rlrp_torch.baselines.base import About, Filter, check_positive, range_for
+from rlrp_torch.baselines.base import About, check_positive
+from rlrp_torch.baselines.filter import Filter, range_for
 
 _SIGMA_R = 0.1
 # Smaller weights change nothing, and would be slow subnormal numbers.

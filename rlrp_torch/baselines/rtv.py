@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from rlrp_torch._support.checks import check_count, check_limit
 from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
 from rlrp_torch._support.tensors import has_values, image_sum
-from rlrp_torch.baselines.base import About, Filter, check_positive, range_for
+from rlrp_torch.baselines.base import About, check_positive
+from rlrp_torch.baselines.filter import Filter, range_for
 from rlrp_torch.operators import gradient, gradient_adjoint
 
 _LAM, _LEAST_SIGMA, _LEAST_VARIATION = 0.01, 0.5, 1e-3

@@ -3,6 +3,7 @@
 import difflib
 from typing import Any
 
+from rlrp_torch import _stored
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch._support.checks import check_version
 from rlrp_torch.files.configs import Keys, read_yaml, unquoted
@@ -23,7 +24,7 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
 
 
 def read_config(path: PathLike) -> dict[str, Any]:
-    content = read_yaml(path, _is_text)
+    content = _stored.with_present_names(read_yaml(path, _is_text))
     if not isinstance(content, dict):
         raise ValueError(f"{path} must map keys such as methods and images to their values")
     check_version(path, content.get("version") or VERSION, VERSION)

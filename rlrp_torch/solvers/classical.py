@@ -20,6 +20,7 @@ from rlrp_torch.solvers.iterations.admm import ADMMIteration
 from rlrp_torch.solvers.iterations.base import Iteration
 from rlrp_torch.solvers.iterations.pdhg import PDHGIteration
 from rlrp_torch.solvers.iterations.pps import PPSIteration
+from rlrp_torch.solvers.iterations.sweep_rules import expected_ranks
 from rlrp_torch.solvers.iterations.sweeps import LAST_SWEPT, reviewed
 from rlrp_torch.solvers.loop import Callback, iterate
 from rlrp_torch.solvers.method import Method
@@ -27,7 +28,7 @@ from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.terms import Denoiser, Loss, LowRank, TexturePrior, TotalVariation
+from rlrp_torch.terms import Denoiser, Loss, TexturePrior, TotalVariation
 
 # The start of a redescending loss need only find the outliers.
 _HUBER_START = Stopping("rms", 1e-3, 100, every=4)
@@ -77,8 +78,9 @@ def solve(
     if (sweeps := steps.sweeps) is not None:
         taken = torch.ones_like(steps.gamma) if sweeps.taken is None else sweeps.taken
         slack = slack * (1 + (sweeps.count**_PROGRESS - 1) * taken)
-        if layer.sweeps is None and isinstance(prior, LowRank):
-            state = replace(state, memory=prior.first_memory(state.texture, taken))
+    if layer.sweeps is None and (ranks := expected_ranks(problem, state.texture)) is not None:
+        memory = prior.first_memory(state.texture, ranks, any_high=sweeps is not None)  # type: ignore[operator]
+        state = replace(state, memory=memory)
     certified = has_certificate(problem.terms)
     parts = iterate(
         advance,

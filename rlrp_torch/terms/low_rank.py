@@ -137,11 +137,11 @@ class LowRank(TexturePrior):
             shrunk = svt(matrices, threshold, unbiased=self.unbiased, route=route)
         return self.from_matrices(shrunk, point), memory
 
-    def first_memory(self, like: Tensor, high_ranks: Tensor) -> Any:
-        """The memory for a solve in which some images (N, 1, 1, 1) should have a high rank."""
+    def first_memory(self, like: Tensor, ranks: Tensor, *, any_high: bool) -> Any:
+        """The memory for a solve that expects these ranks (N, 1, 1, 1). It reads no device."""
         if not on_cpu(like):
-            return Sketch()
-        return first_subspace(self.to_matrices(like), high_ranks.flatten().tolist())
+            return Sketch() if any_high else None
+        return first_subspace(self.to_matrices(like), ranks.flatten().tolist())
 
     def dual_norm(self, point: Tensor) -> Tensor:
         return image_max(singular_values(self.to_matrices(point))).unsqueeze(-1)

@@ -31,7 +31,9 @@ from rlrp_torch.terms.spectral import (
 
 #: Up to this side an exact SVT is cheap enough.
 SMALL_SIDE = 64
-_FIRST_WIDTH = 24
+#: The rank that a solve expects.
+LOW, MIDDLING, HIGH = range(3)
+_FIRST_WIDTH, _WIDEST_START = 24, 256
 _WIDTHS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _REVIEW_EVERY = 4
 # Columns beyond the rank. They speed the others up, and catch singular values that are rising.
@@ -59,12 +61,14 @@ class Subspace:
         return Subspace(self.vectors[index], sum(plans, ()), self.age)
 
 
-def first_subspace(matrices: Tensor, high_ranks: list[bool]) -> Subspace:
-    """The memory to start from. Images of which a high rank is expected take a dense route."""
+def first_subspace(matrices: Tensor, ranks: list[int]) -> Subspace:
+    """The memory to start from, for the rank that is expected of each image."""
     batch, side = matrices.shape[:2], min(matrices.shape[-2:])
-    plans = ["quick gram" if high else _FIRST_WIDTH for high in high_ranks for _ in range(batch[1])]
-    start = _random_columns(side, _FIRST_WIDTH, 0, matrices)
-    return Subspace(start.expand(*batch, -1, -1), tuple(plans))  # type: ignore[arg-type]
+    middling = max((w for w in _WIDTHS if w <= min(side // 4, _WIDEST_START)), default=0)
+    widths = {LOW: _FIRST_WIDTH, MIDDLING: max(middling, _FIRST_WIDTH)}
+    plans: list[Plan] = [widths.get(rank, "quick gram") for rank in ranks for _ in range(batch[1])]
+    start = _random_columns(side, max(widths.get(rank, 1) for rank in ranks), 0, matrices)
+    return Subspace(start.expand(*batch, -1, -1), tuple(plans))
 
 
 @never_compiled
@@ -77,7 +81,7 @@ def tracked_svt(
     flat = matrices.flatten(0, 1)
     tall = flat.mT if wide else flat
     threshold = threshold.expand(*batch, 1, 1).flatten(0, 1)
-    memory = memory or first_subspace(matrices, [False] * len(matrices))
+    memory = memory or first_subspace(matrices, [LOW] * len(matrices))
     known, plans, age = memory.vectors.flatten(0, 1), memory.plans, memory.age + 1
 
     review = age % _REVIEW_EVERY == 0 and has_values(flat)

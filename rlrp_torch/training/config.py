@@ -12,6 +12,7 @@ from jsonargparse import Namespace, set_dumper, set_loader
 from lightning.pytorch.cli import LightningArgumentParser
 from torch import nn
 
+from rlrp_torch import _stored
 from rlrp_torch._support.checks import check_version
 from rlrp_torch._support.imports import dotted_path
 from rlrp_torch.files.blueprint import settings_of
@@ -40,7 +41,7 @@ class ConfigParser(LightningArgumentParser):
     """Reads files in any Unicode encoding, checks their version, and raises on bad input."""
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
-        settings = read_yaml(path, _is_text)
+        settings = _stored.with_present_names(read_yaml(path, _is_text))
         if not isinstance(settings, dict):
             raise ValueError(f"{path} holds no settings: expected keys such as model and data")
         check_version(path, settings.pop("version", VERSION), VERSION)

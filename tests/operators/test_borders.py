@@ -54,7 +54,7 @@ def test_so_does_the_command(tmp_path):
 
 def test_an_error_about_the_canvas_says_where_it_came_from():
     kernel = rl.blur_kernel("mean:5")
-    solver = rl.PDHG(torch.full((96, 128), 0.05), 0.4, 0.1, tol=0, max_iter=1)
+    solver = rl.PDHG(torch.full((9, 12), 0.05), 0.4, 0.1, tol=0, max_iter=1)
     with pytest.raises(ValueError, match='boundary="reflect"'):
         solver(blurred("camera", kernel, "constant"), rl.Blur(kernel))
 

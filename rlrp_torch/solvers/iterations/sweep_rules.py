@@ -14,14 +14,29 @@ from rlrp_torch.solvers.iterations.step_rules import forces_of
 from rlrp_torch.solvers.iterations.sweeps import Sweeps
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.terms import LowRank
-from rlrp_torch.terms.subspace import SMALL_SIDE
+from rlrp_torch.terms.subspace import HIGH, SMALL_SIDE
 
-# From this `texture_share` on, the rank of a photograph's texture is above a quarter of its side.
-_HIGH_RANK_SHARE = 1.5
+# From these `texture_share`s on, a photograph's texture has a rank of about a twentieth of its
+# side, and of a quarter.
+_MIDDLING_RANK_SHARE, _HIGH_RANK_SHARE = 0.95, 1.5
 # Beyond this side a dense SVT is so dear that a subspace pays up to a higher rank.
 _LARGE_SIDE = 1024
 # With a τ below this share of the contrast, a misfit costs more than a texture's stray rank.
 _LIGHT_TAU = 0.005
+
+
+def expected_ranks(problem: Problem, like: Tensor) -> Tensor | None:
+    """LOW, MIDDLING or HIGH for each image, if its SVT is of a large matrix under convex terms."""
+    terms, side = problem.terms, min(like.shape[-2:])
+    if type(terms.prior) is not LowRank or not terms.convex:
+        return None
+    if side <= SMALL_SIDE or not has_values(like):
+        return None
+    weights = problem.mean_weights()
+    # The force on a pixel of the texture is about τ, if the loss can pull that hard.
+    force = torch.minimum(weights.tau, 1.5 * weights.c) * terms.prior.noise_norm(like.shape)
+    high = _HIGH_RANK_SHARE * max(side / _LARGE_SIDE, 1) ** 0.5
+    return (force >= _MIDDLING_RANK_SHARE * weights.mu).long() + (force >= high * weights.mu)
 
 
 class SweepRule(NamedTuple):
@@ -37,15 +52,9 @@ class SweepRule(NamedTuple):
 
     def chosen(self, problem: Problem, like: Tensor) -> Sweeps | None:
         """Sweeps for the images whose texture will have a high rank. It reads the device once."""
-        terms, weights = problem.terms, problem.mean_weights()
-        side = min(like.shape[-2:])
-        if not (
-            type(terms.prior) is LowRank and terms.convex and side > SMALL_SIDE and has_values(like)
-        ):
+        if (ranks := expected_ranks(problem, like)) is None:
             return None
-        # The force on a pixel of the texture is about τ, if the loss can pull that hard.
-        force = torch.minimum(weights.tau, 1.5 * weights.c) * terms.prior.noise_norm(like.shape)
-        high = force >= _HIGH_RANK_SHARE * max(side / _LARGE_SIDE, 1) ** 0.5 * weights.mu
+        high, weights = ranks == HIGH, problem.mean_weights()
         flags = torch.stack([high, high & (weights.tau >= _LIGHT_TAU * problem.contrast)]).to(like)
         high_share, shown_share = flags.flatten(1).mean(1).tolist()
         if high_share == 0:
