@@ -1,8 +1,10 @@
 """What each release stored, and what it computed from given weights, stays as it was."""
 
 import importlib
+import pickle
 import shutil
 from functools import cache
+from types import SimpleNamespace
 
 import fourth_release as fourth
 import pytest
@@ -127,3 +129,20 @@ def test_the_public_names_of_version_2_take_the_arguments_that_they_took():
 def test_a_stored_config_may_name_the_shipped_network_as_the_first_release_did(tmp_path):
     (file := tmp_path / "old.yaml").write_text("methods: [TV, {method: pretrained-quick}]")
     assert read_config(file)["methods"] == ["TV", {"method": "pretrained"}]
+
+
+def test_a_pickled_subclass_of_a_stack_keeps_its_class_and_its_outputs():
+    class Mine(rl.UnrolledPPS):
+        pass
+
+    class Renaming(pickle.Unpickler):
+        def find_class(self, module, name):
+            return Mine if name == "UnrolledPPS" else super().find_class(module, name)
+
+    renaming = SimpleNamespace(Unpickler=Renaming, __name__="renaming")
+    modules = torch.load(
+        third.FOLDER / "modules.pickle", weights_only=False, pickle_module=renaming
+    )
+    assert type(modules["unrolled-pps"]) is Mine
+    assert_golden(3, modules["unrolled-pps"], "unrolled-pps", ["small"])
+    modules["unrolled-pps"].load_state_dict(modules["unrolled-pps"].state_dict())

@@ -28,6 +28,7 @@ unstated_estimator = _door_to("estimators:unstated_estimator")
 first_estimators = _door_to("stacks:first_estimators")
 give_constants = _door_to("stacks:give_constants")
 split_into_layers = _door_to("stacks:split_into_layers")
+rebuild_stack = _door_to("stacks:rebuild_stack")
 split_optimiser = _door_to("stacks:split_optimiser")
 
 

@@ -1,4 +1,4 @@
-"""The noise estimators of the first three releases, which their files name only by a number."""
+"""The noise estimators that model files up to version 3 name only by a number."""
 
 from dataclasses import dataclass
 from pkgutil import resolve_name

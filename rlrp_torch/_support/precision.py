@@ -35,6 +35,7 @@ def _raise_precision() -> Callable[[], None]:
     own, overall = [backend.fp32_precision for backend in _BACKENDS], "highest"
     if set(own) <= {"none", "ieee"}:
         return lambda: None
+    inherited = torch.backends.fp32_precision  # type: ignore[attr-defined]
     with suppress(RuntimeError):  # It cannot be read once the newer ones have been used.
         overall = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
@@ -42,6 +43,6 @@ def _raise_precision() -> Callable[[], None]:
     def restore() -> None:
         torch.set_float32_matmul_precision(overall)
         for backend, precision in zip(_BACKENDS, own, strict=True):
-            backend.fp32_precision = precision
+            backend.fp32_precision = "none" if precision == inherited else precision
 
     return restore

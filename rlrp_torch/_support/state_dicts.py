@@ -44,7 +44,7 @@ def _repeats(module: nn.Module, prefix: str) -> dict[str, str]:
     """From each later key of a shared module's tensor to the first."""
     first: dict[int, str] = {}
     repeats = {}
-    for path, part in module.named_modules(remove_duplicate=False):
+    for path, part in nn.Module.named_modules(module, remove_duplicate=False):
         if first.setdefault(id(part), path) != path:
             for name in (*part._parameters, *part._buffers, "_extra_state"):
                 repeats[f"{prefix}{path}.{name}"] = f"{prefix}{first[id(part)]}.{name}"

@@ -1,4 +1,4 @@
-"""The classical solvers: one layer, looped until it converges."""
+"""The classical solvers: one iteration, looped until it converges."""
 
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -17,7 +17,7 @@ from rlrp_torch.operators.statistics import contrast
 from rlrp_torch.solvers.gap import has_certificate, relative_gap
 from rlrp_torch.solvers.inputs import as_batch
 from rlrp_torch.solvers.iterations.admm import ADMMIteration
-from rlrp_torch.solvers.iterations.base import Iteration
+from rlrp_torch.solvers.iterations.base import Iteration, Steps
 from rlrp_torch.solvers.iterations.pdhg import PDHGIteration
 from rlrp_torch.solvers.iterations.pps import PPSIteration
 from rlrp_torch.solvers.iterations.sweep_rules import expected_ranks
@@ -32,9 +32,6 @@ from rlrp_torch.terms import Denoiser, Loss, TexturePrior, TotalVariation
 
 # The start of a redescending loss need only find the outliers.
 _HUBER_START = Stopping("rms", 1e-3, 100, every=4)
-# An iteration gets about as far as its sweeps to this power would plain ones. The "rms" rule allows
-# for that, so that a tolerance gives the same accuracy either way.
-_PROGRESS = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ class _Given:
 
 
 def solve(
-    layer: Iteration[Any, Any],
+    iteration: Iteration[Any, Any],
     problem: Problem,
     state: Any,
     stopping: Stopping,
@@ -55,31 +52,31 @@ def solve(
     warn: bool = True,
     slack: Tensor | float = 1.0,
 ) -> Decomposition:
-    """Loop a layer on a problem from a state, which is overwritten."""
+    """Loop an iteration on a problem from a state, which is overwritten."""
     if torch.compiler.is_exporting():
         raise TypeError("it iterates until it converges; use an unrolled solver in its place")
 
     def advance(state: Any, given: _Given, work: Workspace) -> Any:
-        return layer(state, given.problem, given.steps, work)
+        return iteration(state, given.problem, given.steps, work)
 
     def objective(given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
         return given.problem.objective(cartoon, texture)
 
     def gap(state: Any, given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
-        return certified_gap(layer, given.problem, replace(state, cartoon=cartoon, texture=texture))
+        return certified_gap(
+            iteration, given.problem, replace(state, cartoon=cartoon, texture=texture)
+        )
 
-    def review(state: Any, given: _Given, done: int) -> tuple[Any, _Given]:
+    def review(state: Any, given: _Given, unit: Tensor, done: int) -> tuple[Any, _Given, Tensor]:
         if done >= LAST_SWEPT and given.steps.sweeps is not None:
+            unit = unit / _progress(given.steps)
             given = replace(given, steps=replace(given.steps, sweeps=None))
         memory = reviewed(state.memory)
-        return state if memory is state.memory else replace(state, memory=memory), given
+        return state if memory is state.memory else replace(state, memory=memory), given, unit
 
-    steps, prior = steps or layer.steps(problem, state.cartoon), problem.terms.prior
-    if (sweeps := steps.sweeps) is not None:
-        taken = torch.ones_like(steps.gamma) if sweeps.taken is None else sweeps.taken
-        slack = slack * (1 + (sweeps.count**_PROGRESS - 1) * taken)
-    if layer.sweeps is None and (ranks := expected_ranks(problem, state.texture)) is not None:
-        memory = prior.first_memory(state.texture, ranks, any_high=sweeps is not None)  # type: ignore[operator]
+    steps, prior = steps or iteration.steps(problem, state.cartoon), problem.terms.prior
+    if iteration.sweeps is None and (ranks := expected_ranks(problem, state.texture)) is not None:
+        memory = prior.first_memory(state.texture, ranks, any_high=steps.sweeps is not None)  # type: ignore[operator]
         state = replace(state, memory=memory)
     certified = has_certificate(problem.terms)
     parts = iterate(
@@ -87,9 +84,9 @@ def solve(
         state,
         _Given(problem, steps),
         stopping,
-        contrast=slack * problem.contrast,
+        contrast=slack * _progress(steps) * problem.contrast,
         separable=is_built_in(problem.operator),
-        replayable=_is_replayable(layer, problem),
+        replayable=_is_replayable(iteration, problem),
         review=review,
         objective=objective if history else None,
         gap=gap if certified else None,
@@ -102,10 +99,18 @@ def solve(
     # The gap is computed when it is read, and must not see what the caller edits before that.
     frozen = replace(parts.state, cartoon=parts.cartoon.clone(), texture=parts.texture.clone())
     problem = replace(problem, observed=problem.observed.detach().clone())
-    return replace(parts, certify=partial(certified_gap, layer, problem, frozen))
+    return replace(parts, certify=partial(certified_gap, iteration, problem, frozen))
 
 
-def _is_replayable(layer: Iteration[Any, Any], problem: Problem) -> bool:
+def _progress(steps: Steps) -> Tensor | float:
+    """About how many plain iterations one with these sweeps is worth, to the "rms" rule."""
+    if steps.sweeps is None:
+        return 1.0
+    taken = 1.0 if steps.sweeps.taken is None else steps.sweeps.taken
+    return 1 + (steps.sweeps.count**0.5 - 1) * taken
+
+
+def _is_replayable(iteration: Iteration[Any, Any], problem: Problem) -> bool:
     """Code that is not ours may read the device, or do in Python what a graph would leave out."""
     terms = problem.terms
     parts = (terms.variation, terms.prior, terms.loss, *stages_of(problem.operator))
@@ -115,19 +120,19 @@ def _is_replayable(layer: Iteration[Any, Any], problem: Problem) -> bool:
         and not isinstance(terms.prior, Denoiser)
         and terms.cartoon_prior is None
         and getattr(terms.prior, "svd", None) != "full"
-        and layer._compiled_call_impl is None
+        and iteration._compiled_call_impl is None
     )
 
 
-def certified_gap(layer: Iteration[Any, Any], problem: Problem, state: Any) -> Tensor:
+def certified_gap(iteration: Iteration[Any, Any], problem: Problem, state: Any) -> Tensor:
     """The relative gap (N,) at a state's parts, from its multipliers."""
     with torch.no_grad(), full_precision(state.cartoon):
-        duals = layer.multipliers(state, problem)
+        duals = iteration.multipliers(state, problem)
         return relative_gap(problem, state.cartoon, state.texture, *duals)
 
 
-def check_terms(layer: Iteration[Any, Any], terms: Terms) -> None:
-    if terms.cartoon_prior is not None and not layer.takes_cartoon_prior:
+def check_terms(iteration: Iteration[Any, Any], terms: Terms) -> None:
+    if terms.cartoon_prior is not None and not iteration.takes_cartoon_prior:
         raise TypeError("only PDHG, UnrolledPDHG and PDHGLayer take a cartoon_prior")
 
 
@@ -150,11 +155,11 @@ def check_warm_start(earlier: Decomposition, like: Tensor) -> Decomposition:
 
 
 def warm_state(
-    layer: Iteration[Any, Any], problem: Problem, guess: Tensor, earlier: Decomposition
+    iteration: Iteration[Any, Any], problem: Problem, guess: Tensor, earlier: Decomposition
 ) -> Any:
-    """Continue from an earlier result: from its multipliers too, if the same layer made it."""
+    """Continue from an earlier result: from its multipliers too, if the same iteration made it."""
     earlier = check_warm_start(earlier, guess)
-    state = layer.resume(problem, earlier.cartoon, earlier.texture)
+    state = iteration.resume(problem, earlier.cartoon, earlier.texture)
     if type(earlier.state) is not type(state):
         return state
     for field in fields(state):
@@ -165,7 +170,7 @@ def warm_state(
 
 
 def first_state(
-    layer: Iteration[Any, Any],
+    iteration: Iteration[Any, Any],
     problem: Problem,
     guess: Tensor,
     earlier: Decomposition | None,
@@ -174,11 +179,13 @@ def first_state(
 ) -> Any:
     """Where a solve starts. A redescending loss must first be shown the outliers, by Huber's."""
     if earlier is not None:
-        return warm_state(layer, problem, guess, earlier)
-    state = layer.start(problem, guess, paper=paper)
+        return warm_state(iteration, problem, guess, earlier)
+    state = iteration.start(problem, guess, paper=paper)
     if problem.terms.loss.convex:
         return state
-    return solve(layer, problem.with_huber(), state, _HUBER_START, warn=False).state
+    state = solve(iteration, problem.with_huber(), state, _HUBER_START, warn=False).state
+    # A batch whose images stopped one by one has lost its memory, and must do as each alone does.
+    return state if iteration.sweeps == 1 else replace(state, memory=None)
 
 
 class TermOptions(TypedDict, total=False):
@@ -207,7 +214,7 @@ class Solver(Method):
 
     def __init__(
         self,
-        layer: Iteration[Any, Any],
+        iteration: Iteration[Any, Any],
         tau: Weight,
         mu: Weight,
         c: Weight | None,
@@ -234,7 +241,7 @@ class Solver(Method):
             boundary=boundary,
             svd=svd,
         )
-        check_terms(layer, self.terms)
+        check_terms(iteration, self.terms)
         if c is None and loss != "squared":
             raise TypeError("c is missing: only loss='squared' does without it")
         for name, value in (("tau", tau), ("mu", mu)):
@@ -243,9 +250,9 @@ class Solver(Method):
         check_weights(tau, mu, c)
         check_choice("start", start, ("auto", "paper"))
         check_stop(stop, self.terms)
-        if start == "paper" and layer.sweeps is None:
-            layer.sweeps = 1
-        self.layer, self.stopping = layer, Stopping(stop, tol, max_iter)
+        if start == "paper" and iteration.sweeps is None:
+            iteration.sweeps = 1
+        self.layer, self.stopping = iteration, Stopping(stop, tol, max_iter)
         self.tau, self.mu, self.c = tau, mu, torch.inf if c is None else c
         self.clip, self.start, self.history = clip, start, history
 
@@ -319,8 +326,8 @@ class PPS(Solver):
         sweeps: int | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        layer = PPSIteration(beta=beta, gamma=gamma, r=r, s=s, sweeps=sweeps)
-        super().__init__(layer, tau, mu, c, **options)
+        iteration = PPSIteration(beta=beta, gamma=gamma, r=r, s=s, sweeps=sweeps)
+        super().__init__(iteration, tau, mu, c, **options)
 
 
 class PDHG(Solver):
@@ -353,8 +360,8 @@ class PDHG(Solver):
         cartoon_prior: TexturePrior | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        layer = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma, sweeps=sweeps)
-        super().__init__(layer, tau, mu, c, cartoon_prior=cartoon_prior, **options)
+        iteration = PDHGIteration(sigma=sigma, eta=eta, gamma=gamma, sweeps=sweeps)
+        super().__init__(iteration, tau, mu, c, cartoon_prior=cartoon_prior, **options)
 
 
 class ADMM(Solver):
@@ -386,5 +393,5 @@ class ADMM(Solver):
         sweeps: int | None = None,
         **options: Unpack[_Options],
     ) -> None:
-        layer = ADMMIteration(penalties=penalties, gamma=gamma, sweeps=sweeps)
-        super().__init__(layer, tau, mu, c, **options)
+        iteration = ADMMIteration(penalties=penalties, gamma=gamma, sweeps=sweeps)
+        super().__init__(iteration, tau, mu, c, **options)

@@ -1,7 +1,7 @@
 """Single iterations as modules, for networks of your own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, Never, Unpack
 
@@ -52,6 +52,8 @@ class SolverLayer(Configured):
     log_c: Tensor
     step_offsets: Tensor
     predictor: nn.Module | None
+    # In an unrolled solver a layer takes its steps, and the units of its weights, from the start.
+    stacked = follows_noise = False
 
     def __init__(
         self,
@@ -98,12 +100,16 @@ class SolverLayer(Configured):
                 self.register_parameter(name, nn.Parameter(zeros))
             else:
                 self.register_buffer(name, zeros)
-        # An unrolled solver sets these, for layers that take their units and steps from its start.
-        self.in_units, self.keeps_steps, self.predictor = False, False, None
+        self.predictor = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "predictor"):  # A pickle may have none.
+            self.predictor = None
 
     @property
     def tau(self) -> Tensor:
-        """The current τ, through which gradients flow."""
+        """The current τ, with its gradient. If it follows the noise, it is a multiple of that."""
         return self._current("tau")
 
     @property
@@ -136,7 +142,7 @@ class SolverLayer(Configured):
         mu: Weight | None = None,
         c: Weight | None = None,
     ) -> LayerState:
-        """One iteration. A weight that is given here replaces the layer's own, for this call."""
+        """One iteration. A weight given here is in the image's units, and replaces the own one."""
         if not isinstance(state, LayerState):
             raise TypeError(
                 f"a layer takes a state, not a {type(state).__name__}: begin with "
@@ -157,7 +163,7 @@ class SolverLayer(Configured):
         memory = before.memory
         if self.predictor is not None:
             factors, memory = self._predicted(problem, variables, memory)
-            problem = replace(problem, weights=problem.weights * factors)
+            problem = _scaled(problem, factors, given)
         with full_precision(like):
             steps, pace = before.steps, before.pace
             alike = isinstance(variables, self.iteration.state_type)
@@ -168,7 +174,7 @@ class SolverLayer(Configured):
                 variables = replace(variables, memory=None)
             # Steps grow as weights shrink, and would magnify duals that shorter steps built up.
             pace = pace or problem.mean_weights()
-            if steps is None or not self.keeps_steps:
+            if steps is None or not self.stacked:
                 steps = self.iteration.steps(replace(problem, weights=pace), like, steps)
             variables = self.iteration(
                 variables, problem, steps.adjusted(self.step_offsets.to(like))
@@ -218,14 +224,12 @@ class SolverLayer(Configured):
         problem = Problem.of(
             observed, operator, self.terms, weights, like=like, clip=self.clip, contrast=contrast
         )
-        if not self.in_units:
-            return problem
-        if units is None:
+        if units is None and self.follows_noise:
             raise TypeError(
-                "this layer's weights are multiples of the noise or of a predictor's maps, which "
-                "its unrolled solver finds: begin with state = network.start(observed, operator)"
+                "this layer's weights are multiples of the noise level, which its unrolled solver "
+                "finds: begin with state = network.start(observed, operator)"
             )
-        return replace(problem, weights=problem.weights * units)
+        return _scaled(problem, units, given) if self.stacked and units else problem
 
     def zero(self, like: Tensor) -> Tensor:
         """Adding it gives a gradient to parameters that a call did not use, as DDP demands."""
@@ -233,13 +237,20 @@ class SolverLayer(Configured):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         whole = all(prefix + name in state for name in OFFSETS)
-        if whole and f"{prefix}iteration.constants.{EXTRA_STATE}" not in state:
+        if whole and not self.stacked and f"{prefix}iteration.constants.{EXTRA_STATE}" not in state:
             _stored.give_constants(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
         initial = {name: getattr(self, f"initial_{name}") for name in WEIGHTS}
         return ", ".join(f"{n}={w}" for n, w in initial.items() if not isinstance(w, Tensor))
+
+
+def _scaled(problem: Problem, factors: Weights, given: Collection[str]) -> Problem:
+    """The problem with factors on those of its weights that were not given in the call."""
+    own = (name for name in WEIGHTS if name not in given)
+    scaled = {name: getattr(problem.weights, name) * getattr(factors, name) for name in own}
+    return replace(problem, weights=replace(problem.weights, **scaled))
 
 
 def predicted_factors(logs: Any, like: Tensor, observed: Tensor) -> Weights:

@@ -1,4 +1,4 @@
-"""The loop around a layer, in which each image stops on its own."""
+"""The loop around an iteration, in which each image stops on its own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -50,7 +50,7 @@ def iterate(
     contrast: Tensor,
     separable: bool,
     replayable: bool = False,
-    review: Callable[[StateT, Given, int], tuple[StateT, Given]] | None = None,
+    review: Callable[[StateT, Given, Tensor, int], tuple[StateT, Given, Tensor]] | None = None,
     objective: Callable[[Given, Tensor, Tensor], Tensor] | None = None,
     gap: Callable[[StateT, Given, Tensor, Tensor], Tensor] | None = None,
     callback: Callback | None = None,
@@ -66,7 +66,7 @@ def iterate(
         contrast: the unit (N, 1, 1, 1) of the "rms" rule.
         separable: whether `select_images` can cut `given` into single images.
         replayable: whether `advance` may be captured as a graph.
-        review: may replace `state` and `given` between blocks, and is told the iterations so far.
+        review: may replace `state`, `given` and `contrast` between blocks, given the iterations.
         objective: if given, a history is kept.
         gap: the gap (N,) at a cartoon and texture, for the history and the "gap" rule.
     """
@@ -75,7 +75,8 @@ def iterate(
     watched = objective is not None or (stopping.tol > 0 and not by_gap)
     rows = _first_rows(state, contrast, watched)
     del state
-    # Of the rows, those that have not been set aside yet.
+    # An image is `active` until it meets the rule, and `waiting` until the host has seen that and
+    # copied it to `finished`. Its row may run on after that, until the batch is next cut down.
     waiting, waiting_count = rows.active.clone(), count
     finished: list[_Rows] = []
     records: list[Tensor] = []
@@ -95,10 +96,10 @@ def iterate(
             look = stopping.next_look(done, stopping.every if free_looks else BLOCK)
             until = done + 1 if followed else min(look, done - done % BLOCK + BLOCK)
             rows, done = run(rows, until - done), until
-            found = None
-            if gap is not None and (objective is not None or (by_gap and done == look)):
+            found, checks_gap = None, by_gap and done == look and stopping.tol > 0
+            if gap is not None and (objective is not None or checks_gap):
                 found = gap(rows.state, given, rows.cartoon, rows.texture)
-                if by_gap and done == look and stopping.tol > 0:
+                if checks_gap:
                     rows.active.masked_fill_(found < stopping.tol, False)
             if objective is not None:
                 value = objective(given, rows.cartoon, rows.texture).flatten()
@@ -119,9 +120,10 @@ def iterate(
                     rows, given = select_images(rows, rest), select_images(given, rest)
                     waiting, run = rows.active.clone(), blocks_for(given)
             if review is not None and done % BLOCK == 0:
-                state, reviewed = review(rows.state, given, done)
+                state, reviewed, unit = review(rows.state, given, rows.contrast, done)
                 if state is not rows.state or reviewed is not given:
-                    rows, given, run = replace(rows, state=state), reviewed, blocks_for(reviewed)
+                    rows, given = replace(rows, state=state, contrast=unit), reviewed
+                    run = blocks_for(given)
                 del state
 
     del run

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -18,6 +18,8 @@ Carried = TypeVar("Carried")
 
 # Off until a real GPU has passed `rlrp check` with it.
 _WANTED = ContextVar("replay", default=os.environ.get("RLRP_REPLAY") == "1")
+# Torch keeps the memory of a graph that is gone, so each one takes over that of the one before.
+_last_graphs: dict[torch.cuda.Stream, torch.cuda.CUDAGraph] = {}
 
 
 @contextmanager
@@ -38,20 +40,18 @@ class Replay(Generic[Carried]):
     """Repeats `step`, which must not read the device, and whose Python must not change by the call.
 
     A graph reads and writes fixed addresses. So it ends by copying what `step` returned into the
-    tensors that it was given, and is captured anew when it is given others.
+    tensors that it was given, and each later call must be given the first call's result.
     """
 
     def __init__(self, step: Callable[[Carried], Carried], device: torch.device) -> None:
         self.step, self.device = step, device
-        self.carried: Carried | None = None
         self.graph: Callable[[], None] | None = None
 
     def __call__(self, carried: Carried, count: int) -> Carried:
-        if self.graph is None or carried is not self.carried:
-            self.graph = None  # Frees the last one's memory.
+        if self.graph is None:
             # This call makes the buffers, and the plans of the FFTs.
             with _on_side_stream(self.device):
-                fixed = self.carried = self.step(carried)
+                fixed = self.step(carried)
                 self.graph = _captured(lambda: _copy_into(fixed, self.step(fixed)))
             carried, count = fixed, count - 1
         for _ in range(count):
@@ -72,12 +72,17 @@ def _copy_into(fixed: Any, new: Any) -> None:
 
 def _captured(work: Callable[[], None]) -> Callable[[], None]:
     """Not by `torch.cuda.graph`, which waits for the device and empties its cache each time."""
-    graph = torch.cuda.CUDAGraph()
-    graph.capture_begin(capture_error_mode="thread_local")
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.current_stream()
+    pool = _last_graphs[stream].pool() if stream in _last_graphs else None
+    graph.capture_begin(pool=pool, capture_error_mode="thread_local")
     try:
         work()
-    finally:
-        graph.capture_end()
+    except BaseException:
+        with suppress(RuntimeError):  # A spoiled capture's own error would hide the cause.
+            graph.capture_end()
+        raise
+    graph.capture_end()
+    _last_graphs[stream] = graph
     return graph.replay
 
 

@@ -14,7 +14,7 @@ from rlrp_torch import _stored
 from rlrp_torch._support.checks import Weight, check_count, check_weight
 from rlrp_torch._support.limits import MOST_LAYERS
 from rlrp_torch._support.signatures import shows_options_of
-from rlrp_torch._support.state_dicts import Constants, store_shared_modules_once
+from rlrp_torch._support.state_dicts import EXTRA_STATE, Constants, store_shared_modules_once
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.operators.statistics import contrast as contrast_of
@@ -106,30 +106,35 @@ class Unrolled(NoiseAware):
         self.relative = WEIGHTS if relative else self.left_out
         self.holds_estimator = bool(self.relative)
         super().__init__()
-        self.layers, self.checkpoint, self.defaults = layers, checkpoint, Constants(_Defaults())
+        self.layers, self.shared, self.checkpoint = layers, shared, checkpoint
+        self.defaults = Constants(_Defaults())
         make_layer = partial(
             make_layer,
-            *(float(given.get(name, 1)) for name in WEIGHTS),
             learn=learn,
             mu_size=None if "mu" in self.relative else mu_size,
             clip=clip,
             start=start,
         )
         first = make_layer(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
+        width, usual = first.terms.loss.width, _Defaults()
+        self.initial = {"tau": usual.tau, "mu": usual.mu, "c": usual.c * width} | given
         self.terms, self.predictor, self.iteration = first.terms, predictor, first.iteration
         self.predictors = _checked(predictors, layers)
+        made: dict[object, SolverLayer] = {}
         for position in range(layers):
-            layer = make_layer()
-            layer.terms, layer.iteration, layer.keeps_steps = self.terms, self.iteration, True
-            layer.in_units = bool(self.relative) or predictor is not None
-            each = isinstance(self.predictors, nn.ModuleList)
-            layer.predictor = self.predictors[position] if each else self.predictors  # type: ignore[index]
-            if not self.terms.loss.convex and position < layers // 2:
-                layer.terms = replace(self.terms, loss=Huber())
-                layer.initial_c = first.initial_c / self.terms.loss.width
-            for name in OFFSETS if shared else ():
-                setattr(layer, name, getattr(first, name))
-            self.add_module(str(position), layer)
+            own: Any = self.predictors
+            own = own[position] if isinstance(own, nn.ModuleList) else own
+            # A redescending loss needs a good start, so the first half has Huber's.
+            early = not self.terms.loss.convex and position < layers // 2
+            if (key := (id(own), early) if shared else position) not in made:
+                tau, mu, c = (float(self.initial[name]) for name in WEIGHTS)
+                layer = made[key] = make_layer(tau, mu, c / width if early else c)
+                layer.terms = replace(self.terms, loss=Huber()) if early else self.terms
+                layer.iteration, layer.predictor = self.iteration, own
+                layer.stacked, layer.follows_noise = True, bool(self.relative)
+                for name in OFFSETS if shared else ():
+                    setattr(layer, name, getattr(first, name))
+            self.add_module(str(position), made[key])
         store_shared_modules_once(self)
 
     def __len__(self) -> int:
@@ -143,6 +148,12 @@ class Unrolled(NoiseAware):
         if isinstance(index, slice):
             return nn.Sequential(*list(self)[index])
         return getattr(self, str(range(self.layers)[index]))
+
+    def named_modules(  # type: ignore[override]
+        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        """Each only once: `functional_call` would not restore a module that it meets twice."""
+        return super().named_modules(memo if remove_duplicate else None, prefix)
 
     def start(
         self,
@@ -166,8 +177,8 @@ class Unrolled(NoiseAware):
         """The weights of each layer, by name.
 
         With an image, each is a list of what the layers use on it, in its units: (N, 1, 1, 1) or a
-        map. Any layer takes those as `tau=`, `mu=` and `c=`. Without, each is a tensor in the units
-        of the constructor's arguments: a weight that follows the noise is a multiple of that.
+        map. Any layer without a `mu_size` takes those. Without an image, each is a tensor in the
+        units of the constructor's arguments, so one that follows the noise is a multiple of it.
         """
         if observed is not None:
             state, used = self.start(observed, operator), []
@@ -180,7 +191,7 @@ class Unrolled(NoiseAware):
             for name in WEIGHTS
         }
         if isinstance(self[0].step_offsets, nn.Parameter):
-            offsets = self.step_offsets.unbind(1)
+            offsets = torch.stack([layer.step_offsets for layer in self]).unbind(1)
             values |= {f"step_offset_{number}": row for number, row in enumerate(offsets, 1)}
         return values
 
@@ -188,7 +199,7 @@ class Unrolled(NoiseAware):
         """`log_tau` and its kin give a copy of all layers' parameters, with their gradients."""
         if name not in OFFSETS:
             return super().__getattr__(name)
-        each = list(dict.fromkeys(getattr(layer, name) for layer in self))
+        each = [getattr(layer, name) for layer in ([self[0]] if self.shared else self)]
         together = torch.stack(each)
         if all(one.grad is not None for one in each):
             together.grad = torch.stack([one.grad for one in each])
@@ -237,9 +248,9 @@ class Unrolled(NoiseAware):
         """The start and the steps, which go by the weights before training; and the noise level."""
         (observed, operator), last = frame.solved(), self[-1]
         unit, guess, units, level = self._measured(observed, operator, noise, contrast)
-        initial = {name: getattr(last, f"initial_{name}") for name in WEIGHTS}
         with full_precision(observed):
-            problem = last.problem(frame, observed, operator, unit, guess, initial, units)
+            problem = last.problem(frame, observed, operator, unit, guess, self.initial, units)
+            problem = replace(problem, weights=problem.weights * units)
             if warm_start is None:
                 variables = self.iteration.start(problem, guess, paper=last.starts_as_paper)
             else:
@@ -294,15 +305,25 @@ class Unrolled(NoiseAware):
         return Weights(**units), noise.overall.detach().flatten()
 
     def _default(self, name: str) -> float:
-        if name not in self.left_out:
-            return 1.0
-        return float(getattr(self.defaults.value, name)) * (
-            self.terms.loss.width if name == "c" else 1
-        )
+        """The default that this network was trained with over today's, for a weight left out."""
+        stored, usual = (getattr(each, name) for each in (self.defaults.value, _Defaults()))
+        return float(stored / usual) if name in self.left_out else 1.0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "initial" in state and "defaults" not in state["_modules"]:
+            _stored.rebuild_stack(self)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if any(prefix + name in state for name in OFFSETS):
             _stored.split_into_layers(self, state, prefix)
+        state.setdefault(prefix + EXTRA_STATE, self.get_extra_state())
+        for name in OFFSETS if self.shared else ():
+            rows = [
+                state[key] for n in range(self.layers) if (key := f"{prefix}{n}.{name}") in state
+            ]
+            if not all(torch.equal(row, rows[0]) for row in rows):
+                raise ValueError(f"its layers differ in {name}, but this network has shared=True")
         super()._load_from_state_dict(state, prefix, *rest)
 
 
@@ -318,7 +339,7 @@ def _checked(predictors: Any, layers: int) -> nn.Module | None:
 
 
 class UnrolledPPS(Unrolled):
-    """A sequence of `PPSLayer`s. Untrained, it is that many iterations of `PPS`.
+    """A sequence of `PPSLayer`s. Untrained, it is that many iterations of `PPS(sweeps=1)`.
 
     It can be indexed, and `state = network.start(observed)` taken through its layers one by one.
     A call takes `warm_start`, an earlier result or a layer's state to go on from. With

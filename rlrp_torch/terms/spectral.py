@@ -68,7 +68,11 @@ def gram_spectrum(gram: Tensor) -> Spectrum:
     try:
         # LAPACK is a little quicker from the upper triangle.
         squares, vectors = (x.flip(-1) for x in factorise(torch.linalg.eigh, gram, UPLO="U"))
+        # It can also give NaN without a word, for a minute matrix of rank one.
+        failed = may_look(gram) and bool(vectors.sum().isnan() and gram.isfinite().all())
     except torch.linalg.LinAlgError:
+        failed = True
+    if failed:
         vectors, squares, _ = factorise(torch.linalg.svd, gram)
     return Spectrum(squares.clamp_min(0).sqrt(), vectors)
 

@@ -231,10 +231,11 @@ def test_what_lies_under_alpha_0_has_no_effect(flags):
 
 def test_only_the_bad_file_of_a_batch_fails(capsys):
     for name in "abc":
-        np.save(f"{name}.npy", (HEIGHTS * (1e33 if name == "b" else 1)).astype("float32"))
-    run("a.npy b.npy c.npy --tau 1 --mu 10 --c inf --nodata=nan", status=1)
+        np.save(f"{name}.npy", np.where(VOID & (name == "b"), -3.4e38, HEIGHTS).astype("float32"))
+    rl.save_model(rl.PPS(1, 10, loss="squared"), "solver.safetensors")
+    run("a.npy b.npy c.npy --model solver.safetensors --nodata=nan", status=1)
     assert sorted(path.name[0] for path in Path("out").glob("*.cartoon.npy")) == ["a", "c"]
-    assert "b.npy" in (error := capsys.readouterr().err) and "overflowed" in error
+    assert "b.npy" in (error := capsys.readouterr().err) and "-3.4e+38" in error
 
 
 def test_files_with_and_without_voids_get_the_results_that_they_get_alone():

@@ -262,6 +262,44 @@ def test_new_layers_with_the_learned_weights_give_the_networks_result():
     assert used["tau"][-1].mean().item() == pytest.approx(parts.weights.tau.item())
 
 
+def test_a_networks_own_layers_take_given_weights_in_the_images_units():
+    model, image = trained(rl.UnrolledPPS, predictors=nn.Conv2d(3, 3, 1)), striped(9, 12)
+    given = {name: each[0] for name, each in model.learned(image).items()}
+    assert_same(model[0](model.start(image), **given), model[0](model.start(image)), 1e-12)
+    assert model[0].tau.item() == pytest.approx(model.learned()["tau"][0].item())
+
+
+def test_a_functional_call_leaves_what_the_layers_share_as_it_was():
+    model = rl.UnrolledPPS(3, **WEIGHTS, predictors=nn.Conv2d(3, 3, 1))
+    before = dict(model.named_parameters())
+    functional_call(
+        model, {name: torch.zeros_like(value) for name, value in before.items()}, noisy()
+    )
+    assert all(value is before[name] for name, value in model.named_parameters())
+
+
+def test_loading_its_own_parameters_changes_no_network():
+    model = rl.UnrolledPPS(3, learn=EVERYTHING)
+    before = model(noisy())
+    model.load_state_dict(dict(model.named_parameters()))
+    assert_same(model(noisy()), before, 0)
+
+
+def test_shared_parameters_stay_shared_and_refuse_layers_that_differ():
+    model = rl.UnrolledPPS(4, **WEIGHTS, shared=True)
+    model.load_state_dict(model.state_dict(), assign=True)
+    assert len(list(model.parameters())) == 3
+    with pytest.raises(ValueError, match="shared=True"):
+        model.load_state_dict(trained(rl.UnrolledPPS, **WEIGHTS).state_dict())
+
+
+def test_a_predictor_can_be_set_later():
+    model = rl.UnrolledPPS(3, **WEIGHTS)
+    model.predictor = nn.Conv2d(1, 3, 1)
+    model(noisy()).restored.square().sum().backward()
+    assert model.predictor.weight.grad.any()
+
+
 def test_a_layer_whose_weights_follow_the_noise_needs_its_networks_start():
     layer = rl.UnrolledPPS(2)[0]
     with pytest.raises(TypeError, match=r"network\.start"):

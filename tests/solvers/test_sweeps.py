@@ -130,3 +130,11 @@ def test_sweeps_that_do_not_settle_give_way_to_plain_iterations():
     layer = solver.layer
     layer.constants.value = layer.step_rule, layer.sweep_rule._replace(renewal=1e-9)
     assert solver(striped(6, 8)).iterations > 200
+
+
+def test_under_a_redescending_loss_too_an_image_gets_what_it_gets_alone():
+    batch = torch.stack([photograph(), 0.3 * photograph() ** 2]).double()
+    solver = rl.PPS(0.015, 0.08, 0.05, loss="cauchy", tol=0, max_iter=6)
+    together = solver(batch)
+    for index, image in enumerate(batch):
+        assert_same(together.map(lambda part, index=index: part[index]), solver(image), 1e-8)

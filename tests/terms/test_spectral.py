@@ -128,6 +128,12 @@ def test_a_routine_that_never_converges_is_replaced_by_another(monkeypatch, rout
     assert calls
 
 
+def test_eigenvectors_that_come_back_as_nan_are_found_by_the_svd(monkeypatch):
+    monkeypatch.setattr(torch.linalg, "eigh", lambda gram, **_: (gram[..., 0], gram * torch.nan))
+    matrix = torch.randn(7, 5)
+    torch.testing.assert_close(svt(matrix, 1.0, route="gram"), by_numpy(matrix, 1.0).float())
+
+
 @pytest.mark.parametrize("unbiased", [False, True])
 @pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float32, 3e-5), (torch.float64, 3e-9)])
 @pytest.mark.parametrize("shape", [(24, 24), (40, 24), (24, 31)])

@@ -26,9 +26,9 @@ _LIGHT_TAU = 0.005
 
 
 def expected_ranks(problem: Problem, like: Tensor) -> Tensor | None:
-    """LOW, MIDDLING or HIGH for each image, if its SVT is of a large matrix under convex terms."""
+    """LOW, MIDDLING or HIGH for each image, if its SVT is of a large matrix."""
     terms, side = problem.terms, min(like.shape[-2:])
-    if type(terms.prior) is not LowRank or not terms.convex:
+    if type(terms.prior) is not LowRank or not terms.prior.convex:
         return None
     if side <= SMALL_SIDE or not has_values(like):
         return None
@@ -52,7 +52,7 @@ class SweepRule(NamedTuple):
 
     def chosen(self, problem: Problem, like: Tensor) -> Sweeps | None:
         """Sweeps for the images whose texture will have a high rank. It reads the device once."""
-        if (ranks := expected_ranks(problem, like)) is None:
+        if not problem.terms.convex or (ranks := expected_ranks(problem, like)) is None:
             return None
         high, weights = ranks == HIGH, problem.mean_weights()
         flags = torch.stack([high, high & (weights.tau >= _LIGHT_TAU * problem.contrast)]).to(like)
