@@ -10,7 +10,6 @@ from reference import differences, matrix_of
 
 import rlrp_torch as rl
 from rlrp_torch import baselines
-from rlrp_torch.baselines import sheared_blocks
 from rlrp_torch.operators import Identity
 
 HEIGHT, WIDTH = 5, 7
