@@ -34,8 +34,9 @@ TOLERANCE = 3e-3
 GRADIENT_TOLERANCE = 2e-2
 # Below this share of the whole gradient's norm, a parameter's is mostly rounding.
 _FAINT_GRADIENT = 1e-4
-# Primes above the sides from which the SVT follows a subspace, on a CPU and on other devices.
-_SIDES, _LARGE_SIDES = (67, 71, 73, 79), (263, 269)
+# Primes. Up to 64 both devices take an exact SVT, and so agree long before they have converged.
+# The others are for the cases of these names: with sweeps, and with a subspace on the device.
+_SIDES, _SIDES_FOR = (47, 53, 59, 61), {"high rank": (67, 71, 73, 79), "large": (263, 269)}
 _HIGH_RANK = (0.015, 0.08, 0.03)
 _WEIGHTS = (0.04, 0.55, 0.08)
 _WEIGHTS_FOR_PLANES = (0.04, 2.4, 0.08)  # Their matrix's noise has a larger norm.
@@ -84,7 +85,7 @@ def cases(seed: int = 0) -> Iterator[DeviceCase]:
     dice, generator = random.Random(seed), torch.Generator().manual_seed(seed)
     companions = cycle((torch.zeros_like, lambda x: 0 * x + 0.4, lambda x: _MINUTE * x))
     for name, method, kind in _calls(dice):
-        height, width = dice.sample(_LARGE_SIDES if name.endswith("large") else _SIDES, 2)
+        height, width = dice.sample(_SIDES_FOR.get(name.rpartition(", ")[2], _SIDES), 2)
         scene = synthetic_scene(
             (height, width), channels=dice.choice((1, 1, 3)), generator=generator
         )

@@ -10,6 +10,7 @@ from reference import differences, matrix_of
 
 import rlrp_torch as rl
 from rlrp_torch import baselines
+from rlrp_torch.baselines import omy
 from rlrp_torch.operators import Identity
 
 HEIGHT, WIDTH = 5, 7
@@ -110,8 +111,8 @@ def test_nyz(kind, p, mu):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_omy_with_bounds_and_blocks_shrunk_to_fit(case, monkeypatch):
-    monkeypatch.setattr(sheared_blocks, "SIDE", 4)
-    monkeypatch.setattr(sheared_blocks, "STRIDE", 2)
+    monkeypatch.setattr(omy, "SIDE", 4)
+    monkeypatch.setattr(omy, "STRIDE", 2)
     u, parts, prior = cp.Variable(PIXELS), cp.Variable((3, PIXELS)), 0
     for part, shear in zip(parts, (0, 1, -1), strict=True):
         sheared = np.stack([np.roll(row, -shear * number) for number, row in enumerate(GRID)])
