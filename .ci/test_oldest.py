@@ -34,7 +34,8 @@ def oldest() -> dict[str, str]:
 
 
 def run(requirements: list[str], tests: tuple[str, ...]) -> int:
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as parent:
+        folder = f"{parent}/site-packages"  # So that they count as installed, and not as ours.
         install = ["pip", "install", "--quiet", "--no-compile", "--target", folder, *requirements]
         subprocess.run([sys.executable, "-m", *install], check=True)
         paths = os.pathsep.join(filter(None, [folder, os.environ.get("PYTHONPATH")]))

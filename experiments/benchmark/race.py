@@ -35,12 +35,12 @@ def race(model: Model) -> dict[str, Any]:
     goal = (1 + ACCURACY) * model.objective(reference.cartoon, reference.texture)
     iterations = _iterations_to(goal, model, REFERENCE_ITERATIONS) or REFERENCE_ITERATIONS
     seconds = median_seconds(partial(model.solve, iterations), device, 3)
-    sigma, eta = tuned_steps(model, goal)
+    installed = {name: package for name, package in LIBRARIES.items() if find_spec(package)}
+    sigma, eta = tuned_steps(model, goal) if installed else (0.0, 0.0)
     rivals: dict[str, Callable[[], plain.Iterates]] = {"plain": partial(plain.iterates, model)}
-    for name, package in LIBRARIES.items():
-        if find_spec(package):
-            assembly = import_module(f"experiments.benchmark.with_{package}")
-            rivals[name] = partial(assembly.iterates, model, sigma, eta)
+    for name, package in installed.items():
+        assembly = import_module(f"experiments.benchmark.with_{package}")
+        rivals[name] = partial(assembly.iterates, model, sigma, eta)
     wait = min(max(_PATIENCE * seconds, _LEAST_WAIT), _LONGEST_WAIT)
     spectrum = torch.linalg.svdvals(reference.texture.cpu())
     return {

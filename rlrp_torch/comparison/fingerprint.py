@@ -130,7 +130,7 @@ def _is_the_users(thing: Any) -> bool:
     if isinstance(thing, type):
         name = thing.__module__
     else:  # A decorator's wrapper borrows its `__module__`.
-        name = getattr(thing, "__globals__", vars(thing)).get("__name__", "")
+        name = (thing.__globals__ if inspect.isfunction(thing) else vars(thing)).get("__name__", "")
     file = getattr(sys.modules.get(name), "__file__", None) or ""
     ours = name.split(".")[0] in ("rlrp_torch", *sys.stdlib_module_names)
     return not (ours or {"site-packages", "dist-packages"} & set(Path(file).parts))

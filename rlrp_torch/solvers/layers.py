@@ -275,7 +275,8 @@ def _mean(maps: Tensor) -> Tensor:
 
 def _check_given(weights: dict[str, Weight]) -> None:
     """A network's maps may underflow or diverge, and a GPU must not wait to look at them."""
-    check_weights(*(None if isinstance(w := weights.get(n), Tensor) else w for n in WEIGHTS))
+    numbers = {name: weight for name, weight in weights.items() if not isinstance(weight, Tensor)}
+    check_weights(*[numbers.get(name) for name in WEIGHTS])
     for name, weight in weights.items():
         if not isinstance(weight, Tensor) or not may_look(weight) or (weight >= 0).all():
             continue

@@ -343,7 +343,6 @@ def test_the_shipped_network_is_fine_tuned_by_one_command_and_behaves_as_it_did(
     tuned, shipped, image = load_model("run/last.ckpt"), rl.pretrained(), torch.rand(3, 24, 24)
     before, after = (x(image, pattern=True, scale=2).cartoon for x in (shipped, tuned))
     assert 0 < (after - before).abs().max() < 0.02
-    assert tuned.denoising is tuned.denoising
     torch.testing.assert_close(tuned.deblurring.state_dict(), shipped.deblurring.state_dict())
 
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import rlrp_torch as rl
-from experiments import gradient_memory, speed
+from experiments import device, gradient_memory, speed
 from experiments.benchmark import plain, race, report
 from experiments.benchmark.cases import Case
 from experiments.benchmark.measure import fresh_cost
@@ -107,3 +107,15 @@ def test_checkpoints_and_implicit_gradients_save_memory(tmp_path):
     lines = (tmp_path / "gradient_memory-quick.md").read_text("utf-8").splitlines()
     unrolled, checkpointed, implicit = (float(line.split("|")[4]) for line in lines[-3:])
     assert max(checkpointed, implicit) < unrolled
+
+
+def test_the_device_report_goes_on_after_a_failure_and_times_what_is_installed(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(device, "rlrp", lambda command, *_: (command == "check", "It was run.\n"))
+    monkeypatch.setattr(device, "RACES", {"Holes": device.RACES["40 % missing"]})
+    monkeypatch.setattr(race, "find_spec", lambda _: None)
+    assert device.main(["--quick", "--output", str(tmp_path)]) == 1
+    page = (tmp_path / "device-quick.md").read_text("utf-8")
+    assert (page.count("Passed"), page.count("FAILED")) == (2, 2)
+    assert "| Holes | 32² grey |" in page and "| not installed | not installed |" in page
