@@ -39,8 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--noise",
         metavar="KIND:SCALE",
-        help="student-t, cauchy, ged, gaussian or salt-and-pepper, with its scale where white "
-        "is 1; random; or none (default: student-t:0.1)",
+        help="student-t, cauchy, ged, gaussian, salt-and-pepper, poisson, camera, speckle or "
+        "log-speckle, with its scale where white is 1; random; or none (default: student-t:0.1)",
     )
     add("--shape", type=float, help="student-t's degrees of freedom (2), or ged's exponent (1)")
     add(

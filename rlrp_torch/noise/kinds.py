@@ -8,8 +8,11 @@ from torch import Tensor
 
 from rlrp_torch.noise.camera import camera_grain
 
-NOISE_KINDS = ("student-t", "cauchy", "ged", "gaussian", "salt-and-pepper", "poisson", "camera")
-_DEFAULT_SHAPE = {"student-t": 2.0, "ged": 1.0}
+NOISE_KINDS = (
+    *("student-t", "cauchy", "ged", "gaussian", "salt-and-pepper"),
+    *("poisson", "camera", "speckle", "log-speckle"),
+)
+_DEFAULT_SHAPE = {"student-t": 2.0, "ged": 1.0, "log-speckle": 1.0}
 # torch.poisson counts in 64-bit integers.
 _MOST_PHOTONS = 1e15
 _MAY_BE_SPELLED = {
@@ -37,12 +40,15 @@ def add_noise(
     Args:
         image: A floating-point tensor of any shape.
         kind: "student-t", "cauchy", "ged" (generalised error, with density proportional to
-            exp(-|x|^shape)), "gaussian", "salt-and-pepper", "poisson" or "camera" (the grain of a
-            camera with random settings, for images (..., H, W) in [0, 1]).
+            exp(-|x|^shape)), "gaussian", "salt-and-pepper", "poisson", "camera" (the grain of a
+            camera with random settings, for images (..., H, W) in [0, 1]), "speckle" (a Gamma
+            factor of mean 1) or "log-speckle" (its logarithm, as OCT and ultrasound are shown:
+            skewed to the dark side, with a mean of 0 and a deviation of 1).
         scale: A number, or a tensor that broadcasts against the image. For salt and pepper it is
-            the share of values that are replaced by 0 or 1. For Poisson and camera noise, which
-            follow the brightness, it is the deviation where the image is 0.5.
-        shape: Student-t's degrees of freedom (2 by default), or the exponent of "ged" (1).
+            the share of values that are replaced by 0 or 1. For Poisson noise, camera noise and
+            speckle, which follow the brightness, it is the deviation where the image is 0.5.
+        shape: Student-t's degrees of freedom (2 by default), the exponent of "ged" (1), or the
+            number of looks of "log-speckle" (1).
         clip: Clip the result to [0, 1], as an image file would.
         generator: The source of randomness.
         seed: Instead of a generator. A seed gives the same noise on every device. With neither,
@@ -93,7 +99,7 @@ def check_noise(kind: str, scale: float | Tensor, shape: float | None) -> None:
     if kind == "salt-and-pepper" and high > 1:
         raise ValueError(f"the scale of salt-and-pepper noise is a share, at most 1, got {scale}")
     if shape is not None and kind not in _DEFAULT_SHAPE:
-        raise ValueError(f"{kind} noise takes no shape; only student-t and ged do")
+        raise ValueError(f"{kind} noise takes no shape; only student-t, ged and log-speckle do")
     if shape is not None and not 0 < shape < math.inf:
         raise ValueError(f"the noise shape must be positive and finite, got {shape}")
 
@@ -130,6 +136,15 @@ def _generalised_error(size: torch.Size, exponent: float, generator: torch.Gener
     return (2 * _uniform(size, generator) - 1) * gamma.pow(1 / exponent)
 
 
+def _log_speckle(size: torch.Size, looks: float, generator: torch.Generator) -> Tensor:
+    """Gamma(L) is Gamma(L + 1) times a uniform draw to the power 1/L, which cannot underflow."""
+    concentration = torch.full(size, 1 + looks, device=generator.device, dtype=torch.float32)
+    gamma = torch._standard_gamma(concentration, generator=generator)
+    logarithm = gamma.log() + (-_uniform(size, generator)).log1p() / looks
+    mean, variance = (torch.polygamma(order, torch.tensor(float(looks))).item() for order in (0, 1))
+    return (logarithm - mean) / math.sqrt(variance)
+
+
 def _gaussian(size: torch.Size, _shape: float, generator: torch.Generator) -> Tensor:
     return torch.randn(size, generator=generator, device=generator.device, dtype=torch.float32)
 
@@ -142,10 +157,18 @@ def _shot_noise(image: Tensor, scale: Tensor, generator: torch.Generator) -> Ten
     return ((torch.poisson(expected.double(), generator) - expected) * photon).float()
 
 
-_FOLLOW_THE_IMAGE = {"poisson": _shot_noise, "camera": camera_grain}
+def _speckle(image: Tensor, scale: Tensor, generator: torch.Generator) -> Tensor:
+    """The error of a mean of 1 / (2·scale)² looks."""
+    looks = (2 * scale.double()).pow(-2).clamp(max=_MOST_PHOTONS).expand_as(image).contiguous()
+    factors = torch._standard_gamma(looks, generator=generator) / looks
+    return image * (factors - 1).float() * (scale > 0)
+
+
+_FOLLOW_THE_IMAGE = {"poisson": _shot_noise, "camera": camera_grain, "speckle": _speckle}
 _SAMPLERS: dict[str, Callable[[torch.Size, float, torch.Generator], Tensor]] = {
     "student-t": _student_t,
     "cauchy": _student_t,
     "ged": _generalised_error,
     "gaussian": _gaussian,
+    "log-speckle": _log_speckle,
 }

@@ -75,6 +75,37 @@ def soft_view(side: int, dice: Dice, photograph: Supply) -> Tensor:
     return picture.clamp(0, 1)
 
 
+def specimen(side: int, dice: Dice, photograph: Supply) -> Tensor:
+    """A square (1, H, W) picture of bright cells, layers or tissue on a dim ground."""
+    picture = torch.full((side, side), dice.log_uniform(0.04, 0.3))
+    rows, columns = torch.arange(side)[:, None], torch.arange(side)
+    match dice.choice(("cells", "cells", "layers", "layers", "tissue")):
+        case "cells":
+            largest = dice.log_uniform(4, 16)
+            for _ in range(math.ceil(dice.log_uniform(0.02, 0.2) * (side / largest) ** 2)):
+                down, across = (side * dice.rand(2)).tolist()
+                distance = torch.hypot(rows - down, columns - across)
+                picture[distance < dice.uniform(0.3, 1) * largest] = dice.uniform(0.3, 0.95)
+        case "layers":
+            depth = rotated(columns - side / 2, rows - side / 2, dice.angle(0.5))[1]
+            depth = depth + dice.uniform(0, 4) * dice.field(side, side, dice.uniform(20, 80))
+            top, ground = dice.uniform(-0.6, 0.2) * side, picture.clone()
+            for _ in range(dice.integer(2, 9)):
+                picture[depth > top] = dice.uniform(0.2, 0.85)
+                top += dice.log_uniform(2, 25)
+            picture = picture.lerp(ground, ((depth - top) / dice.uniform(3, 40)).clamp(0, 1))
+        case _:
+            return soft_view(side, dice, photograph).mean(0, keepdim=True)
+    picture = picture * (dice.uniform(0, 0.1) * dice.field(side, side, dice.uniform(5, 30))).exp()
+    return gaussian_mean(picture[None, None], dice.log_uniform(0.5, 2.5))[0].clamp(0, 1)
+
+
+def view_of(picture: Tensor, side: int, dice: Dice) -> Tensor:
+    """A square of a photograph, at times enlarged as a scan is."""
+    zoom = dice.log_uniform(1.2, 2.5) if dice.chance(0.3) else dice.choice((1.0, 1.0, 0.7))
+    return _window(picture, side, zoom, dice).expand(3, -1, -1).clamp(0, 1)
+
+
 def with_bystander(image: Tensor, dice: Dice, brightest: float = 1e6) -> tuple[Tensor, Tensor]:
     """A (C, H, W) image with a border, a caption, a lamp or a gap code; and where that is (H, W).
 

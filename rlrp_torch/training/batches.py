@@ -6,6 +6,7 @@ So workers and ranks draw independently, and a resumed run sees what an unbroken
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
 from rlrp_torch.operators import Identity, Operator, first_guess
+from rlrp_torch.operators.neighbourhoods import gaussian_mean
 from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
@@ -25,12 +27,15 @@ from rlrp_torch.simulation.subjects import (
     in_odd_channels,
     random_subject,
     soft_view,
+    specimen,
+    view_of,
     with_bystander,
 )
 from rlrp_torch.training.hiding import HiddenBatch, hide
 from rlrp_torch.training.parts import Drawings, Materials
 from rlrp_torch.training.photographs import Photographs
 from rlrp_torch.training.variety import Variety
+from rlrp_torch.unrolled.pretrained import pretrained
 
 Weighted = Sequence[tuple[float, Degradation]]
 _NO_NOISE = Degradation("none")
@@ -40,6 +45,19 @@ _GRAIN, _PHOTONS, _ANY = map(
 )
 # By the number of channels: colour mostly comes from cameras, and grey from instruments.
 _SENSOR_NOISES = {1: [(1, _GRAIN), (2, _PHOTONS), (5, _ANY)], 3: [(5, _GRAIN), (1, _ANY)]}
+_SPECKLES = [
+    (weight, Degradation.parse(recipe))
+    for weight, recipe in (
+        (3, "speckle:0.1..0.5,clip=no"),
+        (1, "speckle:0.1..0.4,resize=1..2"),
+        (2, "log-speckle:0.05..0.16"),
+        (2, "log-speckle:0.05..0.16,resize=1..1.6"),
+        (1, "log-speckle:0.04..0.16,shape=3"),
+    )
+]
+# The shipped network is slow, so crops are cut out of this many larger pictures that it has split.
+_TAUGHT_POOL = 150
+_teacher = cache(pretrained)
 # Of the crops for `pattern=True`, the share that has no pattern to remove.
 _WITHOUT_PATTERN = 0.2
 
@@ -116,18 +134,23 @@ class Batches(Dataset[AnyBatch]):
             with_parts += [self._scene(channels, dice) for _ in range(scenes)]
             crops = [dict(zip(("clean", "cartoon"), both, strict=True)) for both in with_parts]
             shots = _some(self.variety.shots, size - scenes, dice)
-            crops += [self._photograph(channels, dice) for _ in range(scenes + shots, size)]
+            specimens = _some(self.variety.specimens, size - scenes - shots, dice)
+            plain = size - scenes - shots - specimens
+            crops += [self._photograph(channels, dice) for _ in range(plain)]
+            crops += [self._specimen(channels, dice) for _ in range(specimens)]
             crops += [self._shot(channels, dice) for _ in range(shots)]
             if _happens(self.variety.trimmed, dice):
                 down, across = (slice(dice.integer(0, self.crop // 3), None) for _ in range(2))
                 crops = [{role: x[:, down, across] for role, x in crop.items()} for crop in crops]
-            batch = self._batch(crops, shots, dice)
+            batch = self._batch(crops, specimens, shots, dice)
             if not self.variety.patterns or isinstance(batch, HiddenBatch):
                 return batch
             return BatchWithOptions(batch, {"pattern": torch.arange(len(crops)) < patterned})
 
-    def _batch(self, crops: list[dict[str, Tensor]], shots: int, dice: Dice) -> Batch | HiddenBatch:
-        """The last crops, `shots` in number, get a sensor's noise."""
+    def _batch(
+        self, crops: list[dict[str, Tensor]], specimens: int, shots: int, dice: Dice
+    ) -> Batch | HiddenBatch:
+        """The last crops are the specimens and then the shots, which get noise of their own."""
         operator: Operator = Identity()
         if "observed" in crops[0]:
             observed = torch.stack([crop["observed"] for crop in crops])
@@ -142,9 +165,10 @@ class Batches(Dataset[AnyBatch]):
                 spared = (has_parts & (dice.rand(len(crops)) < self.variety.noiseless)).tolist()
                 pairs = zip(noises or [degrade] * len(crops), spared, strict=True)
                 noises = [_NO_NOISE if spare else noise for noise, spare in pairs]
-            if shots:
-                noises = (noises or [degrade] * len(crops))[:-shots]
-                noises += _choose(_SENSOR_NOISES[clean.shape[1]], shots)
+            if specimens or shots:
+                noises = (noises or [degrade] * len(crops))[: -(specimens + shots)]
+                noises += _choose(_SPECKLES, specimens) if specimens else []
+                noises += _choose(_SENSOR_NOISES[clean.shape[1]], shots) if shots else []
             observed, operator = degrade(clean, generator=dice.generator, noises=noises)
         cartoon = torch.stack([crop.get("cartoon", crop["clean"]) for crop in crops])
         if self.variety.bystanders and isinstance(operator, Identity):
@@ -193,10 +217,18 @@ class Batches(Dataset[AnyBatch]):
             return drawings.draw()
 
         scene = blended_scene(self.crop, channels, dice, drawing, materials.draw)
-        return _turned(torch.stack([scene.image, scene.cartoon]), dice)
+        both = torch.stack([scene.image, scene.cartoon])
+        if _happens(self.variety.softened, dice):
+            soft = gaussian_mean(both, dice.uniform(0.5, 1.7))
+            # The texture may stay sharp, as the paper of a blurred print does.
+            both = soft if dice.chance(0.3) else (both + (soft - both)[1]).clamp(0, 1)
+        return _turned(both, dice)
 
     def _scene(self, channels: int, dice: Dice) -> Tensor:
         """An image stacked on its cartoon."""
+        if _happens(self.variety.taught, dice):
+            both = self._from_pool((4, dice.integer(1, _TAUGHT_POOL)), self._taught, dice)
+            return both if channels == 3 else both.mean(1, keepdim=True)
         if _happens(self.variety.overlaid, dice):
             return torch.stack(under_pattern(self._bare(channels, dice), dice)[:2])
         if self.parts and dice.chance(self.blends):
@@ -205,12 +237,28 @@ class Batches(Dataset[AnyBatch]):
             return self._new_scene(self.crop, channels, dice)
         share = self.colour if channels == 3 else 1 - self.colour
         key = channels, dice.integer(0, int(share * (self.scene_pool - 1)))
+        return self._from_pool(key, partial(self._new_scene, 2 * self.crop, channels), dice)
+
+    def _from_pool(
+        self, key: tuple[int, int], make: Callable[[Dice], Tensor], dice: Dice
+    ) -> Tensor:
+        """A crop of the scene of twice the side that has this key."""
         if key not in self._pool:
             with _seeded(*self.seed, *key) as own_dice:
-                self._pool[key] = self._new_scene(2 * self.crop, channels, own_dice).half()
+                self._pool[key] = make(own_dice).half()
         top, left = dice.integer(0, self.crop), dice.integer(0, self.crop)
         window = self._pool[key][..., top : top + self.crop, left : left + self.crop]
         return _turned(window.float(), dice)
+
+    def _taught(self, dice: Dice) -> Tensor:
+        assert self.photographs is not None and self.parts is not None
+        side, supplies = 2 * self.crop, (part.draw for part in self.parts)
+        if dice.chance(0.75):
+            picture = view_of(self.photographs.draw(), side, dice)
+        else:
+            picture = random_subject(side, dice, self.photographs.draw, *supplies)
+        with torch.no_grad():
+            return torch.stack([picture, _teacher()(picture, noise=0).cartoon])
 
     def _new_scene(self, side: int, channels: int, dice: Dice) -> Tensor:
         crops = [self.photographs.crop(1)] if self.photographs else []
@@ -225,6 +273,11 @@ class Batches(Dataset[AnyBatch]):
         assert self.photographs is not None
         view = _turned(soft_view(self.crop, dice, self.photographs.draw), dice)
         return self._augmented(_in_channels(view, channels))
+
+    def _specimen(self, channels: int, dice: Dice) -> dict[str, Tensor]:
+        assert self.photographs is not None
+        picture = specimen(self.crop, dice, self.photographs.draw)
+        return self._augmented(picture.expand(channels, -1, -1))
 
     def _photograph(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None

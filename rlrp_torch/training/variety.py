@@ -23,6 +23,10 @@ class Variety:
             a network also meets sizes that it has to pad.
         shots: Of the photographs, those that are enlarged until they are as soft as a sensor's own
             pixels. They get a camera's or a microscope's noise in place of one of `noises`.
+        specimens: Of the same, those that give way to bright cells or layers on a dim ground. They
+            get speckle, plain or in the logarithm.
+        softened: Of the scenes from drawings, those whose outlines are as soft as a scan's.
+        taught: Of the scenes, those that are photographs, with the shipped network's cartoon.
 
     Example:
         >>> rl.training.Variety(lettering=0.2).patterns
@@ -38,6 +42,9 @@ class Variety:
     bystanders: float = 0.0
     trimmed: float = 0.0
     shots: float = 0.0
+    specimens: float = 0.0
+    softened: float = 0.0
+    taught: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

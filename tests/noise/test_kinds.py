@@ -22,6 +22,23 @@ def test_noise_follows_its_law(kind, shape, law):
     assert stats.kstest(noise.numpy(), law.cdf).statistic < 0.008
 
 
+@pytest.mark.parametrize(("scale", "looks"), [(0.5, 1), (0.25, 4)])
+def test_speckle_is_a_gamma_factor_of_mean_one(scale, looks):
+    image = 0.1 + torch.rand(50_000)
+    factors = add_noise(image, "speckle", scale, seed=0) / image
+    assert stats.kstest(factors.numpy(), stats.gamma(looks, scale=1 / looks).cdf).statistic < 0.008
+    assert torch.equal(add_noise(image, "speckle", 0, seed=0), image)
+
+
+@pytest.mark.parametrize("looks", [0.02, 1, 3])
+def test_log_speckle_is_a_standardised_logarithm_of_gamma(looks):
+    noise, law = (
+        add_noise(torch.zeros(50_000), "log-speckle", 1, shape=looks, seed=0),
+        stats.loggamma(looks),
+    )
+    assert stats.kstest(law.mean() + law.std() * noise.numpy(), law.cdf).statistic < 0.008
+
+
 def test_salt_and_pepper_replaces_the_stated_share():
     noisy = add_noise(torch.full((50_000,), 0.5), "salt-and-pepper", 0.2, seed=0)
     shares = [(noisy == level).float().mean().item() for level in (0, 0.5, 1)]

@@ -102,6 +102,28 @@ def test_shots_are_augmented_as_other_photographs_are(sources):
     assert max(batch.clean.max() for batch in drawn) <= 1e-3
 
 
+def test_specimens_have_structure_and_a_speckle_of_their_own(sources):
+    drawn = batches(sources, variety={"specimens": 1}, scenes=1e-6, degradations="none")
+    clean = torch.cat([batch.clean for batch in drawn])
+    noise = (torch.cat([batch.observed for batch in drawn]) - clean).flatten(1)
+    assert clean.std((1, 2, 3)).median() > 0.02 and noise.std(1).min() > 1e-3
+    assert noise.mean().abs() < 0.01
+
+
+def test_softened_scenes_have_no_steep_outline(sources):
+    def steepest(share):
+        drawn = batches(sources, variety={"lettering": 1, "softened": share}, scenes=1)
+        return torch.cat([batch.cartoon for batch in drawn]).diff().abs().amax((1, 2, 3)).mean()
+
+    assert steepest(1) < 0.6 * steepest(0)
+
+
+def test_taught_scenes_are_photographs_with_a_smoother_cartoon(sources):
+    (batch,) = batches(sources | {"images": "gravel"}, 1, variety={"taught": 1}, scenes=1)
+    assert batch.has_parts.all()
+    assert 0 < batch.cartoon.diff().abs().mean() < 0.7 * batch.clean.diff().abs().mean()
+
+
 def test_a_bad_variety_is_refused():
     with pytest.raises(ValueError, match=r"variety\.lettering is a share"):
         Variety(lettering=2)
