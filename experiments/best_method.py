@@ -28,7 +28,7 @@ from rlrp_torch.operators import Identity, Operator
 OURS: dict[str, dict[str, Any]] = {
     "pretrained": {"method": "pretrained"},
     "decompose": {"method": rl.Automatic},
-    "decompose-edges": {"method": rl.Automatic, "options": {"edges": True}},
+    "decompose-no-edges": {"method": rl.Automatic, "options": {"edges": False}},
 }
 _SPLIT = "cartoon_psnr"
 # The images to score, the degradation, and the images to tune on.

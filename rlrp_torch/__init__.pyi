@@ -5,6 +5,8 @@ from . import terms as terms
 from . import training as training
 from .auto.automatic import Automatic as Automatic
 from .auto.automatic import decompose as decompose
+from .auto.network import WeightNetwork as WeightNetwork
+from .auto.unrolled import UnrolledAutomatic as UnrolledAutomatic
 from .comparison import compare as compare
 from .files.images import read_image as read_image
 from .files.images import write_image as write_image

@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.checks import Weight, check_scale, check_weight
+from rlrp_torch._support.checks import Weight, check_scale, check_weight, per_image
+from rlrp_torch._support.devices import beside
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch.arrays import as_given, as_tensor, known_in, masked
 from rlrp_torch.auto.censoring import censored, without_outliers
-from rlrp_torch.auto.constants import FITTED
-from rlrp_torch.auto.outlines import Outlines
+from rlrp_torch.auto.network import Forces, WeightNetwork, check_network
 from rlrp_torch.auto.plane_rule import choose_for_planes
+from rlrp_torch.auto.readings import Seen
 from rlrp_torch.auto.stripe_rule import choose_for_stripes
-from rlrp_torch.auto.weight_rules import Seen, choose_weights
+from rlrp_torch.auto.weight_rules import outline_factor, shipped_network, weights_for
 from rlrp_torch.noise.estimate import Noise
-from rlrp_torch.noise.learned import noise_of
+from rlrp_torch.noise.learned import estimator_with
 from rlrp_torch.noise.units import Units
 from rlrp_torch.operators import Identity, Operator, is_built_in
 from rlrp_torch.operators.statistics import signal_size
@@ -52,8 +53,8 @@ _ROUGH_TOLERANCE = 2e-3
 _SPARSEST = 6
 # With weights of its own choosing, `decompose` follows a subspace in small images too.
 _EXACT_SIDE = 32
-# The iterations of each round before the last, which need only show where the outlines are.
-_OUTLINE_ROUNDS = (20, 15, 15)
+# For `texture`, a pixel is half an outline at a logit this far below even odds.
+_OUTLINE_MARGIN = 1.0
 
 
 class Automatic(NoiseAware):
@@ -64,8 +65,7 @@ class Automatic(NoiseAware):
         torch.Size([16, 16])
     """
 
-    constants = FITTED
-    holds_estimator = False  # Nothing here was trained on an estimate, so it follows today's.
+    holds_estimator = False  # Without a network of its own, it follows today's and its estimate.
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class Automatic(NoiseAware):
         mu: Weight | None = None,
         c: Weight | None = None,
         texture: float = 1.0,
-        edges: bool = False,
+        edges: bool | None = None,
         scale: float | None = None,
         noise: Weight | Noise | None = None,
         loss: str | Loss = "huber",
@@ -87,10 +87,14 @@ class Automatic(NoiseAware):
         tol: float | None = None,
         max_iter: int | None = None,
         history: bool = False,
+        network: WeightNetwork | None = None,
     ) -> None:
         super().__init__()
         check_weights(tau, mu, c)
         check_weight("texture", texture)
+        check_network(network)
+        if edges is None:
+            edges = prior == "global" and tau is None and mu is None
         if not isinstance(edges, bool):
             raise TypeError(f"edges must be True or False, not {edges!r}")
         if noise is not None and not isinstance(noise, Noise):
@@ -111,7 +115,9 @@ class Automatic(NoiseAware):
         partly = len(self.given) < 3 and not (tau is None and mu is None)
         if isinstance(self.terms.prior, Stripes) and partly:
             raise ValueError("stripes take tau or mu only with all three weights; or use texture")
-        self.edges, self.history = edges, history
+        self.edges, self.history, self.network = edges, history, network
+        if network is not None:
+            self.holds_estimator, self.estimator = True, estimator_with()
         self.scale = 1.0 if scale is None else check_scale(scale)
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
 
@@ -124,7 +130,7 @@ class Automatic(NoiseAware):
     def noise_in(
         self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
     ) -> Noise:
-        return noise_of(observed, operator, self.noise if stated is None else stated)
+        return super().noise_in(observed, operator, self.noise if stated is None else stated)
 
     @never_compiled
     def split(
@@ -148,8 +154,7 @@ class Automatic(NoiseAware):
             # A given weight, or strength of stripes, is in the caller's units.
             stated = self.given or getattr(self.terms.prior, "strength", None)
             units = Units.of(observed, operator, noise, contrast, alike=not stated)
-            common = noise.map(lambda size: size / units.gain), units.contrast(contrast)
-            seen = Seen(units.observed, operator, *common)
+            seen = Seen.in_common(units, operator, noise, contrast)
             start = warm_start and units.common(check_warm_start(warm_start, observed))
             tell = callback and (lambda iteration, parts: callback(iteration, units.own(parts)))
             if scale >= _REDUCING_SCALE and not self.given:
@@ -165,9 +170,17 @@ class Automatic(NoiseAware):
             return choose_for_planes(prior, terms, seen)
         if isinstance(prior, Stripes):
             return choose_for_stripes(prior, terms, seen)
-        observed, operator, noise, contrast = seen
-        weights = choose_weights(observed, operator, terms, noise, contrast, self.constants)
+        forces = self._forces(seen)
+        weights = weights_for(forces, terms, seen, edges=self.edges)
+        if self.edges and self.texture != 1 and is_built_in(seen.operator):
+            # Outlines keep their price beside μ, or a design would fade along with its pattern.
+            price = self.texture ** -(forces.outlines + _OUTLINE_MARGIN).sigmoid()
+            weights = replace(weights, tau=weights.tau * price)
         return weights, replace(prior, exact_side=_EXACT_SIDE) if type(prior) is LowRank else prior
+
+    def _forces(self, seen: Seen) -> Forces:
+        forces: Forces = beside(self.network or shipped_network(), seen.observed)(seen)
+        return forces
 
     def pose(self, seen: Seen, scale: float = 1.0) -> tuple[Problem, Tensor]:
         """The problem to solve, and a guess at its image."""
@@ -175,6 +188,10 @@ class Automatic(NoiseAware):
         if len(given) < 3:
             chosen, prior = self.choose(seen)
             terms, given = replace(terms, prior=prior), vars(chosen) | given
+        if self.edges and self.tau is not None and is_built_in(operator):
+            like = observed[:, :1] if terms.variation.coupled else observed
+            uniform = per_image("tau", self.tau, like, pixels=True)
+            given["tau"] = uniform * outline_factor(self._forces(seen))
         # Enlarging an image s times multiplies both priors by s, and the automatic μ by √s, which
         # the ratio must undo. Neither weight falls for it, or noise would come through.
         tau = given["tau"] * max(scale, 1) ** 0.5
@@ -197,7 +214,7 @@ class Automatic(NoiseAware):
         """A rough solution of the paper's model, if this one's result depends on its start."""
         if self.terms.loss.convex and not self.terms.prior.unbiased:
             return None
-        return self._convex(tol=_ROUGH_TOLERANCE)._solve(seen, scale)
+        return self._convex(edges=self.edges, tol=_ROUGH_TOLERANCE)._solve(seen, scale)
 
     def _solve(
         self,
@@ -209,29 +226,18 @@ class Automatic(NoiseAware):
         only_restores: bool = False,
     ) -> Decomposition:
         problem, guess = self.pose(seen, scale)
-        layer, stopping = iteration_for(problem), self.stopping
-        start, earlier = start or self.rough_start(seen, scale), 0
+        layer, stopping = iteration_for(problem, edges=self.edges), self.stopping
+        start = start or self.rough_start(seen, scale)
         slack: Tensor | float = 1.0
         if self.default_tol and problem.terms.convex and len(self.given) < 3:
             slack = (_SLACK_PER_NOISE * seen.noise.overall / problem.contrast).clamp(1, _MOST_SLACK)
         if only_restores:
             slack = slack * (_RESTORING_TOLERANCE if self.default_tol else 1)
-        elif self.edges:
-            # Brief rounds come first, each of which reweights τ for the next.
-            constants = self.constants.outlines
-            outlines = Outlines(seen.noise.overall, seen.contrast, scale, constants, self.texture)
-            uniform, problem = problem, _with_tau(problem, outlines.first)
-            for number, iterations in enumerate(_OUTLINE_ROUNDS, start=1):
-                brief = Stopping("rms", 0, min(iterations, stopping.max_iter))
-                start = solve(layer, problem, first_state(layer, problem, guess, start), brief)
-                factor = outlines.factor(start, last=number == len(_OUTLINE_ROUNDS))
-                problem, earlier = _with_tau(uniform, factor), earlier + brief.max_iter
         state = first_state(layer, problem, guess, start)
         del guess, start
-        parts = solve(
+        return solve(
             layer, problem, state, stopping, history=self.history, callback=callback, slack=slack
         )
-        return replace(parts, iterations=parts.iterations + earlier)
 
     def _solve_reduced(
         self, seen: Seen, scale: float, start: Decomposition | None, callback: Callback | None
@@ -241,25 +247,23 @@ class Automatic(NoiseAware):
         small = reduced_copy(whole.restored, scale), Identity()
         splitting = copy(self) if self.terms.convex else self._convex(self.texture, self.edges)
         splitting.clipped = splitting.history = False
-        reduced = splitting._solve(Seen(*small, noise_of(*small, 0), seen.contrast), 1.0)
+        reduced = splitting._solve(Seen(*small, self.noise_in(*small, 0), seen.contrast), 1.0)
         return with_split_of(reduced, whole)
 
     def _convex(
         self, texture: float = 1.0, edges: bool = False, tol: float | None = None
     ) -> "Automatic":
-        return Automatic(texture=texture, edges=edges, boundary=self.terms.boundary, tol=tol)
+        options: dict[str, Any] = {"boundary": self.terms.boundary, "network": self.network}
+        return Automatic(texture=texture, edges=edges, tol=tol, **options)
 
 
-def iteration_for(problem: Problem) -> Iteration[Any, Any]:
+def iteration_for(problem: Problem, *, edges: bool) -> Iteration[Any, Any]:
     """The one that gets to the optimum soonest."""
-    if isinstance(problem.operator, Identity):
-        return PPSIteration(sweeps=None)
     suits_admm = problem.terms.convex and is_built_in(problem.operator)
+    # PPS's steps suit an even τ, and are far too short along the outlines.
+    if isinstance(problem.operator, Identity) and not (suits_admm and edges):
+        return PPSIteration(sweeps=None)
     return (ADMMIteration if suits_admm else PDHGIteration)(sweeps=None)
-
-
-def _with_tau(problem: Problem, factor: Weight) -> Problem:
-    return replace(problem, weights=replace(problem.weights, tau=factor * problem.weights.tau))
 
 
 @shows_options_of(Automatic)
@@ -274,8 +278,8 @@ def decompose(
 ) -> Decomposition[Any]:
     """Split an image into a cartoon and a texture, and restore it.
 
-    The noise is estimated, and the weights, the solver and its steps are chosen from it. The
-    result's `weights` and `noise` say what was chosen.
+    The noise is estimated, a small network draws maps of the weights, and that one convex problem
+    is solved. The result's `weights` and `noise` say what was chosen, and `gap` certifies it.
 
     Args:
         image: a tensor (H, W), (C, H, W) or (N, C, H, W). For a NumPy array or a PIL image the
@@ -288,8 +292,9 @@ def decompose(
 
     Keyword Args:
         texture: above 1 more goes to the texture, and below 1 less. It divides μ.
-        edges: lower τ along the cartoon's outlines and solve again, which keeps them sharp and out
-            of the texture. The channels are then coupled, and the gap is that of the last round.
+        edges: lower τ along the cartoon's outlines, which keeps them sharp and out of the texture.
+            The channels are then coupled. It is on unless τ, μ or another prior is given, and
+            False gives the paper's uniform τ.
         scale: how many times coarser than usual a pattern may be and still count as texture.
         tau, mu, c: weights to use in place of the automatic ones.
         noise: the noise level in place of the estimate, or a result of `estimate_noise`.
@@ -301,6 +306,7 @@ def decompose(
             that is done for the redescending losses, which would take them for outliers.
         boundary, svd, stop, tol, max_iter, history: as for `PPS`. Without `tol`, the patch prior
             runs a fixed 25 iterations.
+        network: a `WeightNetwork` that `UnrolledAutomatic` has trained, in place of the shipped.
 
     Example:
         >>> image = torch.rand(16, 16)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.tensors import image_max, image_sum, tiny
-from rlrp_torch.auto.weight_rules import Seen
+from rlrp_torch.auto.readings import Seen
 from rlrp_torch.operators import first_guess, norm_bound
 from rlrp_torch.operators.neighbourhoods import local_median
 from rlrp_torch.solvers.problem import Terms

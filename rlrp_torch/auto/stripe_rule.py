@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from rlrp_torch._support.tensors import has_values
+from rlrp_torch.auto.readings import Seen
 from rlrp_torch.auto.stripe_survey import Survey, survey
-from rlrp_torch.auto.weight_rules import Seen
 from rlrp_torch.operators import Identity, first_guess
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
 from rlrp_torch.operators.statistics import channel_contrast, hide_unknown, middle

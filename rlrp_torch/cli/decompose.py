@@ -122,7 +122,11 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("the classical solver").add_argument
     add("--texture", type=float, metavar="AMOUNT", help="above 1, more goes to the texture")
-    add("--edges", action="store_true", default=None, help="keep the cartoon's outlines sharp")
+    add(
+        "--edges",
+        action=argparse.BooleanOptionalAction,
+        help="keep the cartoon's outlines sharp (default, unless --tau, --mu or --prior is given)",
+    )
     add("--loss", choices=list(LOSSES), help="default: huber")
     add(
         "--prior",
@@ -135,7 +139,7 @@ def _parser() -> argparse.ArgumentParser:
         "--colour",
         "--color",
         choices=["separate", "coupled"],
-        help="default: separate, but coupled with --edges",
+        help="default: coupled with edges, and else separate",
     )
     add("--tau", type=float, help="the weight of the cartoon's total variation (default: chosen)")
     add("--mu", type=float, help="the weight of the texture's nuclear norm (default: chosen)")

@@ -63,7 +63,7 @@ def _show(output: Path, overwrite: bool, model: str | None) -> None:
     from rlrp_torch.simulation.samples import sample_image
     from rlrp_torch.unrolled.pretrained import load_method
 
-    method = Automatic(colour="coupled") if model is None else load_method(model)
+    method = Automatic() if model is None else load_method(model)
     say(f"{'':24}{'SNR, dB':>16}{'PSNR, dB':>16}{'iterations':>12}{'seconds':>9}")
     rows = []
     for name, (photograph, top, left, recipe) in _CASES.items():

@@ -179,7 +179,7 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
 
     for kind in ("identity", "mask", "free blur"):
         yield "decompose", decompose, kind
-    yield "decompose, edges, scale", partial(decompose, edges=True, scale=2, **_BRIEF), "identity"
+    yield "decompose, scale", partial(decompose, scale=2, tol=0, max_iter=24), "identity"
     yield "decompose, stripes", partial(decompose, prior="stripes", **_BRIEF), "mask"
     yield "Stack", Stack(partial(decompose, **_BRIEF)).split, "identity"
 

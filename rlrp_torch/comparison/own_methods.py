@@ -7,7 +7,7 @@ from typing import Any
 
 import rlrp_torch
 from rlrp_torch.auto.automatic import Automatic
-from rlrp_torch.auto.weight_rules import Seen
+from rlrp_torch.auto.readings import Seen
 from rlrp_torch.solvers.classical import ADMM, PDHG, PPS
 from rlrp_torch.solvers.result import Weights
 from rlrp_torch.terms import TexturePrior

@@ -13,6 +13,7 @@ _PACKAGE = "rlrp_torch."
 _PRESENT = (
     *("Automatic", "PPS", "PDHG", "ADMM", "Tiled", "Stack"),
     *("PPSLayer", "PDHGLayer", "ADMMLayer", "MapPredictor"),
+    *("WeightNetwork", "UnrolledAutomatic"),
     *("UnrolledPPS", "UnrolledPDHG", "UnrolledADMM"),
     *("ImplicitPPS", "ImplicitPDHG", "ImplicitADMM"),
     *("unrolled.network.UnrolledHQS", "unrolled.network.SolverPair"),

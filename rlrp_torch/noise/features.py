@@ -61,15 +61,15 @@ def features_of(images: Tensor, known: Tensor | None) -> Features:
     gain = enlarged(0.5 / roughness)
     detail = images - coarse
     differences = images - median, _isolation(images), detail
-    spike, alone, own = (_compressed(x * gain) for x in differences)
+    spike, alone, own = (compressed(x * gain) for x in differences)
     if (count := images.shape[1] - 1) == 0:
         others = detail.new_zeros(()).expand_as(detail)
     else:
-        others = _compressed((detail.sum(1, keepdim=True) - detail) * (gain / count))
+        others = compressed((detail.sum(1, keepdim=True) - detail) * (gain / count))
     pixels = [spike, alone, piled, own, others, 1 - seen]
     log_roughness = roughness.log()
     cells = [(size(x, density) / roughness).log() for x in (fine, middling, unpatterned)]
-    cells += [0.7 * log_roughness + 2.5, _compressed(2 * brightness)]
+    cells += [0.7 * log_roughness + 2.5, compressed(2 * brightness)]
     marks = [_by_plane(mark.abs()) for mark in pixels[:3]]
     return Features(_by_plane(*pixels), marks, _by_plane(*cells), _by_plane(log_roughness))
 
@@ -107,7 +107,7 @@ def at_extremes(images: Tensor) -> Tensor:
     return nearness(images) - nearness(-images)
 
 
-def _compressed(values: Tensor) -> Tensor:
+def compressed(values: Tensor) -> Tensor:
     """Much like asinh, which is several times slower."""
     root = torch.addcmul(values.new_ones(()), values, values).rsqrt_()
     bounded = values * root

@@ -37,15 +37,24 @@ class NoiseEstimator(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.first, self.from_first = _Layer(6, 32, 4, stride=2), _Layer(32, 32, 2, stride=2)
-        self.from_cells, self.fine = _Layer(5, 32), _Residual(32)
-        self.down = _Layer(32, 64, 2, stride=2, gain=1)
-        self.coarse = nn.ModuleList(_Residual(64) for _ in range(2))
+        self.first, self.from_first = (
+            Convolution(6, 32, 4, stride=2),
+            Convolution(32, 32, 2, stride=2),
+        )
+        self.from_cells, self.fine = Convolution(5, 32), Residual(32)
+        self.down = Convolution(32, 64, 2, stride=2, gain=1)
+        self.coarse = nn.ModuleList(Residual(64) for _ in range(2))
         self.pools = nn.ModuleList(_Pool(64, 48) for _ in range(2))
-        self.up, self.merge = _Layer(64, 32, 2, enlarges=True, gain=0.7), _Layer(32, 32, 3)
-        self.for_cells, self.for_image = _Layer(32, 8, gain=0.1), _Layer(96, 3, gain=0.1)
-        self.last_up, self.skip = _Layer(32, 16, 2, enlarges=True, gain=0.7), _Layer(32, 16)
-        self.for_pixels = _Layer(16, 4, 3, gain=0.1)
+        self.up, self.merge = (
+            Convolution(64, 32, 2, enlarges=True, gain=0.7),
+            Convolution(32, 32, 3),
+        )
+        self.for_cells, self.for_image = Convolution(32, 8, gain=0.1), Convolution(96, 3, gain=0.1)
+        self.last_up, self.skip = (
+            Convolution(32, 16, 2, enlarges=True, gain=0.7),
+            Convolution(32, 16),
+        )
+        self.for_pixels = Convolution(16, 4, 3, gain=0.1)
 
     def forward(self, images: Tensor, known: Tensor | None = None) -> Outputs:
         """`images` are (N, C, H, W), in units of each channel's contrast and about its median."""
@@ -63,7 +72,7 @@ class NoiseEstimator(nn.Module):
         maps = self.for_cells(cells).to(images.dtype).contiguous()
         own, credit, offset, keep, detail, *factors = maps.split(1, 1)
         own = seen.log_roughness + own
-        common = _weighted_mean(own, credit)
+        common = weighted_mean(own, credit)
         level = (common + offset).lerp(own, (keep - 1).sigmoid())
 
         # A pixel's logit is linear in how far it stands out, with factors from its surroundings.
@@ -87,7 +96,7 @@ class NoiseEstimator(nn.Module):
         )
 
 
-class _Layer(nn.Module):
+class Convolution(nn.Module):
     """A convolution that follows its input's device and type."""
 
     def __init__(
@@ -116,10 +125,13 @@ class _Layer(nn.Module):
         return conv2d(x, weight, bias, self.stride, self.padding)
 
 
-class _Residual(nn.Module):
+class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = _Layer(width, width, 3), _Layer(width, width, 3, gain=0.4)
+        self.first, self.second = (
+            Convolution(width, width, 3),
+            Convolution(width, width, 3, gain=0.4),
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x)
@@ -130,15 +142,15 @@ class _Pool(nn.Module):
 
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
-        self.attention = _Layer(width, _HEADS, gain=0.5)
-        self.summary = _Layer(2 * width, hidden)
-        self.steering = _Layer(2 * hidden, 2 * width, gain=0.2)
+        self.attention = Convolution(width, _HEADS, gain=0.5)
+        self.summary = Convolution(2 * width, hidden)
+        self.steering = Convolution(2 * hidden, 2 * width, gain=0.2)
 
     def forward(self, x: Tensor, channels: int) -> tuple[Tensor, Tensor]:
         """The new features, and the summary."""
         exact = torch.promote_types(x.dtype, torch.float32)
         groups, credit = x.to(exact).unflatten(1, (_HEADS, -1)), self.attention(x).to(exact)
-        attended = _weighted_mean(groups, credit[:, :, None]).flatten(1, 2)
+        attended = weighted_mean(groups, credit[:, :, None]).flatten(1, 2)
         everywhere = groups.relu().mean((-2, -1), keepdim=True).flatten(1, 2)
         own = self.summary(torch.cat([attended, everywhere], 1)).relu()
         together = own.unflatten(0, (-1, channels)).mean(1, keepdim=True)
@@ -147,7 +159,7 @@ class _Pool(nn.Module):
         return torch.addcmul(shift, x, 1 + gain.tanh()), summary
 
 
-def _weighted_mean(maps: Tensor, credit: Tensor) -> Tensor:
+def weighted_mean(maps: Tensor, credit: Tensor) -> Tensor:
     """Unlike a softmax's, these weights are bounded, so that a few cells cannot take over."""
     weights = (credit - 1).sigmoid() + 1e-3
     return (weights * maps).mean((-2, -1), keepdim=True) / weights.mean((-2, -1), keepdim=True)

@@ -9,7 +9,7 @@ from examples import OPERATORS, noisy, operator_of, scene, seen_through
 from PIL import Image
 
 import rlrp_torch as rl
-from rlrp_torch.auto.weight_rules import Seen
+from rlrp_torch.auto.readings import Seen
 from rlrp_torch.metrics import part_psnr
 from rlrp_torch.operators import Identity
 

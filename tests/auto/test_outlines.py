@@ -27,7 +27,7 @@ def test_it_holds_in_tiles():
     assert part_psnr(cartoon, sharp.cartoon) > part_psnr(cartoon, plain.cartoon) + 0.5
 
 
-def test_the_gap_certifies_the_last_round():
+def test_the_gap_certifies_the_problem_with_its_maps():
     image = rl.add_noise(drawing_on_grass()[0][:, :40, :40], "student-t", 0.05, seed=0)
     rough, fine = (rl.decompose(image, edges=True, stop="gap", tol=tol) for tol in (0.3, 1e-2))
     assert fine.gap < 1e-2 < rough.gap < 0.3

@@ -7,11 +7,12 @@ import torch
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 import rlrp_torch as rl
-from rlrp_torch.auto.weight_rules import choose_weights
+from rlrp_torch.auto.readings import Seen
 from rlrp_torch.metrics import part_psnr
 from rlrp_torch.noise.learned import noise_of
 from rlrp_torch.operators import Identity
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
+from rlrp_torch.operators.statistics import contrast
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.samples import sample_image
 
@@ -42,7 +43,8 @@ def test_a_few_specks_go_from_a_clean_photograph(loss, side):
 @pytest.mark.parametrize("level", [0, 0.03, 0.3])
 def test_a_redescending_loss_gets_no_c_wider_than_the_image(loss, level):
     seen = (GREY + level * torch.randn_like(GREY))[None]
-    c = choose_weights(seen, Identity(), rl.Automatic(loss=loss).terms).c
+    measured = Seen(seen, Identity(), noise_of(seen, Identity()), contrast(seen))
+    c = rl.Automatic(loss=loss).choose(measured)[0].c
     assert c.max() <= seen.max() - seen.min()
 
 
@@ -118,14 +120,14 @@ def test_texture_acts_gradually_on_a_stitched_design_with_edges():
     assert part_psnr(design, cartoons[-1]) > part_psnr(design, image) + 6
 
 
-def test_a_trace_of_grain_leaves_the_ratio_of_the_weights_to_the_split():
+def test_a_trace_of_grain_leaves_the_split_as_it_is():
     image = sample_image("brick")[:, :96, :96]
     trace = replace(
         rl.estimate_noise(image), level=torch.full((1, 1, 1, 1), 0.002), grain=2.5, tails=0
     )
     assert noise_of(image[None], Identity(), trace).prominence < 0.25  # Or it is no trace.
-    ratios = [(w := rl.decompose(image, noise=x).weights).mu / w.tau for x in (0, trace)]
-    assert ratios[1].item() == pytest.approx(ratios[0].item(), rel=0.05)
+    clean, grainy = (rl.decompose(image, noise=x) for x in (0, trace))
+    assert (grainy.cartoon - clean.cartoon).std() < 1.5 * trace.level.item()
 
 
 def test_coupling_many_bands_does_no_harm():

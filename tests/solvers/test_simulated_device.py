@@ -79,7 +79,7 @@ def test_no_batch_of_matrices_is_factorised(counts, case):
 
 
 @pytest.mark.parametrize(
-    ("case", "most"), [("PDHG 5", 2), ("decompose", 4), ("unrolled", 3), ("pretrained", 8)]
+    ("case", "most"), [("PDHG 5", 2), ("decompose", 5), ("unrolled", 3), ("pretrained", 8)]
 )
 def test_operators_and_parameters_move_once_a_call(counts, case, most):
     assert 1 <= counts[case]["uploads"] <= most

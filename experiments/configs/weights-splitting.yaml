@@ -1,0 +1,72 @@
+# The first run of the network that chooses the weights of `decompose`: see docs/noise.md.
+version: 2
+seed_everything: 1
+model:
+  method:
+    class_path: rlrp_torch.UnrolledAutomatic
+    init_args:
+      network: {class_path: rlrp_torch.WeightNetwork}
+      plain: 0.08
+  cartoon_weight: 0.7
+  optimizer:
+    class_path: rlrp_torch.training.SOAP
+    init_args: {betas: [0.94, 0.99], weight_decay: 0.02, refresh: 40}
+  learning_rate: 1.5e-3
+  rate_factors: {"*.steer_*": 0.5}
+  warmup: 40
+  hold: 0.1
+  ema: 0.99
+data:
+  images: [data/free/flickr, 4*data/free/photographs]
+  drawings: data/free/drawings
+  materials: data/free/materials
+  scenes: 0.6
+  blends: 0.92
+  shaded: 0.3
+  variety:
+    subjects: 0.5
+    lettering: 0.14
+    photographic: 0.05
+    overlaid: 0.13
+    noiseless: 0.45
+    bystanders: 0.1
+    trimmed: 0.3
+    shots: 0.15
+    specimens: 0.15
+    softened: 0.3
+    taught: 0.27
+  crop: 72
+  batch_size: 4
+  colour: 0.45
+  degradations:
+    - 76*none
+    - 6*keep=0.2..0.8
+    - 2*mask=scratches
+    - 10*mask=random
+    - 4*blur=gaussian:0.6..2.2
+    - 3*blur=mean:2..7
+    - 2*blur=motion:3..15:0..180
+    - 1*blur=disk:1..3.5
+    - 1*blur=gaussian:0.6..2,keep=0.4..0.9
+  noises:
+    - 45*noise=random
+    - 6*random:0.004..0.03
+    - 24*student-t:0.05..0.16
+    - 5*student-t:0.01..0.3
+    - 3*cauchy:0.01..0.3
+    - 1*cauchy:0.01..0.3,clip=no
+    - 10*gaussian:0.03..0.2,clip=no
+    - 8*gaussian:0.004..0.03
+    - 2*ged:0.015..0.3
+    - 3*poisson:0.1..1.1,clip=no
+    - 4*salt-and-pepper:0.01..0.35
+    - 2*camera:0.006..0.03,jpeg=68..95
+    - 2*speckle:0.05..0.5,clip=no
+    - 1*log-speckle:0.03..0.15
+  validation_batches: 9
+  validation_crop: 96
+trainer:
+  max_time: "0:29:00"
+  val_check_interval: 500
+  num_sanity_val_steps: 0
+  log_every_n_steps: 50
