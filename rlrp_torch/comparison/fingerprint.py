@@ -132,5 +132,5 @@ def _is_the_users(thing: Any) -> bool:
     else:  # A decorator's wrapper borrows its `__module__`.
         name = (thing.__globals__ if inspect.isfunction(thing) else vars(thing)).get("__name__", "")
     file = getattr(sys.modules.get(name), "__file__", None) or ""
-    ours = name.split(".")[0] in ("rlrp_torch", *sys.stdlib_module_names)
+    ours = name.split(".")[0] in ("rlrp_torch", "torch", *sys.stdlib_module_names)
     return not (ours or {"site-packages", "dist-packages"} & set(Path(file).parts))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_choice, check_weight, per_image
 from rlrp_torch._support.tensors import image_sum, select_images
-from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import (
     Boundary,
     Operator,
@@ -141,7 +141,7 @@ class Problem:
     ) -> "Problem":
         """The problem for weights (τ, μ, c) as a user gives them, and images shaped like `like`."""
         tau, mu, c = weights
-        if not isinstance(mu, Tensor) and math.isinf(mu):
+        if not isinstance(mu, Tensor) and mu == math.inf:
             terms = replace(terms, prior=NoTexture())
         shaped = Weights(
             per_image("tau", tau, like[:, :1] if terms.variation.coupled else like, pixels=True),
@@ -179,7 +179,7 @@ class Problem:
         loss = self.terms.loss
         return loss if loss.convex else loss.majorant(seen - self.observed, self.weights.c)
 
-    def slope(self, loss: Loss, point: Tensor, step: Tensor, work: Workspace = FRESH) -> Tensor:
+    def slope(self, loss: Loss, point: Tensor, step: Tensor, work: Workspace) -> Tensor:
         """`Loss.slope` at the residual `point`, minding censored pixels."""
         return self.one_sided(loss.slope(point, step, self.weights.c, work))
 
