@@ -65,6 +65,7 @@ class Automatic(NoiseAware):
         torch.Size([16, 16])
     """
 
+    map_names = ("tau", "c")
     holds_estimator = False  # Without a network of its own, it follows today's and its estimate.
 
     def __init__(
