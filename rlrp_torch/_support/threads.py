@@ -58,13 +58,15 @@ def _kept(count: int, threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def _pool(count: int, threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, initializer=_take, initargs=(max(threads // count, 1),))
+    """`set_num_threads` also sets what later threads start with, so all start here, at once."""
+    pool, together = ThreadPoolExecutor(count), threading.Barrier(count)
 
+    def take(share: int) -> None:
+        torch.get_num_threads()  # A thread's first call would overwrite its share.
+        torch.set_num_threads(share)
+        together.wait()
 
-def _take(threads: int) -> None:
-    """`set_num_threads` also sets what later threads start with, so another puts that back."""
     with _STARTING:
-        restoring = threading.Thread(target=torch.set_num_threads, args=[torch.get_num_threads()])
+        list(pool.map(take, repeat(max(threads // count, 1), count)))
         torch.set_num_threads(threads)
-        restoring.start()
-        restoring.join()
+    return pool

@@ -1,3 +1,4 @@
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -16,7 +17,14 @@ def two_threads():
     torch.set_num_threads(before)
 
 
-def test_a_thread_that_starts_beside_a_pool_gets_all_of_torchs_threads():
+def test_a_thread_that_starts_beside_a_pool_gets_all_of_torchs_threads(monkeypatch):
+    set_threads, delays = torch.set_num_threads, iter([0.02, 0, 0.3])
+
+    def slowly(count):  # One worker does all the work while the other is still starting.
+        set_threads(count)
+        time.sleep(next(delays, 0))
+
+    monkeypatch.setattr(torch, "set_num_threads", slowly)
     shares = threads.in_threads(lambda _: torch.get_num_threads(), range(2), 2)
     assert [next(shares), next(shares)] == [1, 1]
     with closing(shares), ThreadPoolExecutor(1) as users:
