@@ -7,12 +7,20 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from rlrp_torch.operators.neighbourhoods import gaussian_mean
-from rlrp_torch.simulation.blends import Supply, blended_scene, painted, random_square, random_view
+from rlrp_torch.simulation.blends import (
+    Supply,
+    blended_scene,
+    detail,
+    painted,
+    random_square,
+    random_view,
+)
 from rlrp_torch.simulation.cartoons import random_cartoon, random_colour
 from rlrp_torch.simulation.dice import Dice, rotated
 from rlrp_torch.simulation.facades import with_facades
 from rlrp_torch.simulation.lettering import random_ink
 from rlrp_torch.simulation.patterns import under_pattern
+from rlrp_torch.simulation.textures import random_texture
 
 
 def random_subject(
@@ -98,6 +106,33 @@ def specimen(side: int, dice: Dice, photograph: Supply) -> Tensor:
             return soft_view(side, dice, photograph).mean(0, keepdim=True)
     picture = picture * (dice.uniform(0, 0.1) * dice.field(side, side, dice.uniform(5, 30))).exp()
     return gaussian_mean(picture[None, None], dice.log_uniform(0.5, 2.5))[0].clamp(0, 1)
+
+
+def fine_texture(side: int, dice: Dice, photograph: Supply, material: Supply) -> Tensor:
+    """A square of cloth, mesh, sand or bark, as sharp and bold as in a catalogue of textures."""
+    match dice.choice(("material",) * 5 + ("generated",) * 3 + ("photograph",)):
+        case "material":
+            zoom = dice.log_uniform(0.35, 1.1)
+            picture = random_view(material(), side, zoom, dice, upright=0.7, beyond="reflection")
+        case "generated":
+            picture = random_texture(side, side, dice)[None]
+        case _:
+            picture = detail(detailed_view(side, dice, photograph), dice.log_uniform(2, 10))
+    picture = _sharpened(picture, dice) if dice.chance(0.3) else picture
+    picture = picture - picture.mean((1, 2), keepdim=True)
+    deviations = picture / picture.std().clamp_min(0.004)
+    if dice.chance(0.4):  # Thin bright threads or dark pores, which pass for outliers.
+        deviations = dice.choice((1, -1)) * (dice.uniform(0.3, 1) * deviations.clamp(-3, 3)).exp()
+        deviations = (deviations - deviations.median()) / deviations.std().clamp_min(0.004)
+    picture = dice.uniform(0.2, 0.8) + dice.uniform(0.07, 0.3) * deviations
+    return picture.expand(3, -1, -1).clamp(0, 1)
+
+
+def detailed_view(side: int, dice: Dice, photograph: Supply) -> Tensor:
+    """A square RGB view of a reduced photograph, with as much detail as a whole picture has."""
+    picture = _window(photograph(), side, dice.log_uniform(0.33, 0.9), dice)
+    picture = _sharpened(picture, dice) if dice.chance(0.3) else picture
+    return picture.expand(3, -1, -1).clamp(0, 1)
 
 
 def view_of(picture: Tensor, side: int, dice: Dice) -> Tensor:

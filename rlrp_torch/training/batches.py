@@ -24,6 +24,8 @@ from rlrp_torch.simulation.figures import lettered, photographed, printed_page
 from rlrp_torch.simulation.patterns import under_pattern
 from rlrp_torch.simulation.scenes import synthetic_scene
 from rlrp_torch.simulation.subjects import (
+    detailed_view,
+    fine_texture,
     in_odd_channels,
     random_subject,
     soft_view,
@@ -53,8 +55,10 @@ _SPECKLES = [
         (2, "log-speckle:0.05..0.16"),
         (2, "log-speckle:0.05..0.16,resize=1..1.6"),
         (1, "log-speckle:0.04..0.16,shape=3"),
+        (1, "log-speckle:0.06..0.16,shape=2,resize=1..1.3"),
     )
 ]
+_MOSTLY_NONE = [(6, _NO_NOISE), (1, _ANY)]
 # The shipped network is slow, so crops are cut out of this many larger pictures that it has split.
 _TAUGHT_POOL = 150
 _teacher = cache(pretrained)
@@ -135,22 +139,29 @@ class Batches(Dataset[AnyBatch]):
             crops = [dict(zip(("clean", "cartoon"), both, strict=True)) for both in with_parts]
             shots = _some(self.variety.shots, size - scenes, dice)
             specimens = _some(self.variety.specimens, size - scenes - shots, dice)
-            plain = size - scenes - shots - specimens
+            textures = _some(self.variety.textures, size - scenes - shots - specimens, dice)
+            plain = size - scenes - shots - specimens - textures
             crops += [self._photograph(channels, dice) for _ in range(plain)]
+            crops += [self._texture(channels, dice) for _ in range(textures)]
             crops += [self._specimen(channels, dice) for _ in range(specimens)]
             crops += [self._shot(channels, dice) for _ in range(shots)]
             if _happens(self.variety.trimmed, dice):
                 down, across = (slice(dice.integer(0, self.crop // 3), None) for _ in range(2))
                 crops = [{role: x[:, down, across] for role, x in crop.items()} for crop in crops]
-            batch = self._batch(crops, specimens, shots, dice)
+            own = (
+                (_MOSTLY_NONE, textures),
+                (_SPECKLES, specimens),
+                (_SENSOR_NOISES[channels], shots),
+            )
+            batch = self._batch(crops, own, dice)
             if not self.variety.patterns or isinstance(batch, HiddenBatch):
                 return batch
             return BatchWithOptions(batch, {"pattern": torch.arange(len(crops)) < patterned})
 
     def _batch(
-        self, crops: list[dict[str, Tensor]], specimens: int, shots: int, dice: Dice
+        self, crops: list[dict[str, Tensor]], own: Sequence[tuple[Weighted, int]], dice: Dice
     ) -> Batch | HiddenBatch:
-        """The last crops are the specimens and then the shots, which get noise of their own."""
+        """The last crops get their `own` noises: so many from each of these choices in turn."""
         operator: Operator = Identity()
         if "observed" in crops[0]:
             observed = torch.stack([crop["observed"] for crop in crops])
@@ -165,10 +176,8 @@ class Batches(Dataset[AnyBatch]):
                 spared = (has_parts & (dice.rand(len(crops)) < self.variety.noiseless)).tolist()
                 pairs = zip(noises or [degrade] * len(crops), spared, strict=True)
                 noises = [_NO_NOISE if spare else noise for noise, spare in pairs]
-            if specimens or shots:
-                noises = (noises or [degrade] * len(crops))[: -(specimens + shots)]
-                noises += _choose(_SPECKLES, specimens) if specimens else []
-                noises += _choose(_SENSOR_NOISES[clean.shape[1]], shots) if shots else []
+            if last := [noise for kinds, count in own if count for noise in _choose(kinds, count)]:
+                noises = (noises or [degrade] * len(crops))[: -len(last)] + last
             observed, operator = degrade(clean, generator=dice.generator, noises=noises)
         cartoon = torch.stack([crop.get("cartoon", crop["clean"]) for crop in crops])
         if self.variety.bystanders and isinstance(operator, Identity):
@@ -279,9 +288,16 @@ class Batches(Dataset[AnyBatch]):
         picture = specimen(self.crop, dice, self.photographs.draw)
         return self._augmented(picture.expand(channels, -1, -1))
 
+    def _texture(self, channels: int, dice: Dice) -> dict[str, Tensor]:
+        assert self.photographs is not None and self.parts is not None
+        picture = fine_texture(self.crop, dice, self.photographs.draw, self.parts[1].draw)
+        return self._augmented(_in_channels(_turned(picture, dice), channels))
+
     def _photograph(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None
-        if self.parts and _happens(self.variety.subjects, dice):
+        if _happens(self.variety.detailed, dice):
+            crop = _in_channels(detailed_view(self.crop, dice, self.photographs.draw), channels)
+        elif self.parts and _happens(self.variety.subjects, dice):
             supplies = self.photographs.draw, *(part.draw for part in self.parts)
             crop = _turned(random_subject(self.crop, dice, *supplies), dice)
             crop = _in_channels(crop, channels)

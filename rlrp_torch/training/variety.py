@@ -25,6 +25,8 @@ class Variety:
             pixels. They get a camera's or a microscope's noise in place of one of `noises`.
         specimens: Of the same, those that give way to bright cells or layers on a dim ground. They
             get speckle, plain or in the logarithm.
+        detailed: Of the same, those that are reduced by up to three, and so are full of detail.
+        textures: Of the same, those that give way to a fine, bold texture, mostly without noise.
         softened: Of the scenes from drawings, those whose outlines are as soft as a scan's.
         taught: Of the scenes, those that are photographs, with the shipped network's cartoon.
 
@@ -45,6 +47,8 @@ class Variety:
     specimens: float = 0.0
     softened: float = 0.0
     taught: float = 0.0
+    detailed: float = 0.0
+    textures: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

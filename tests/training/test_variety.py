@@ -110,6 +110,23 @@ def test_specimens_have_structure_and_a_speckle_of_their_own(sources):
     assert noise.mean().abs() < 0.01
 
 
+def test_textures_are_bold_and_mostly_spared_the_noise(sources):
+    drawn = batches(sources, variety={"textures": 1}, scenes=1e-6, degradations="gaussian:0.1")
+    observed, clean = (
+        torch.cat(x) for x in zip(*[(b.observed, b.clean) for b in drawn], strict=True)
+    )
+    assert clean.std((1, 2, 3)).median() > 0.06
+    assert 0.6 < (observed == clean).flatten(1).all(1).float().mean() < 1
+
+
+def test_detailed_photographs_have_steeper_steps(sources):
+    def steps(share):
+        drawn = batches(sources | {"images": "gravel"}, variety={"detailed": share}, scenes=1e-6)
+        return torch.cat([batch.clean for batch in drawn]).diff().abs().mean()
+
+    assert steps(1) > 1.2 * steps(0)
+
+
 def test_softened_scenes_have_no_steep_outline(sources):
     def steepest(share):
         drawn = batches(sources, variety={"lettering": 1, "softened": share}, scenes=1)
