@@ -32,12 +32,14 @@ def matrix_of(operator, shape):
 class Model:
     """τ TV(u) + μ‖v‖_* + loss(Φ(u + v) - b) for one grey image."""
 
-    def __init__(self, observed, operator, tau, mu, c, *, boundary="reflect", shape=None):
+    def __init__(
+        self, observed, operator, tau, mu, c, *, boundary="reflect", shape=None, bounds=None
+    ):
         self.shape = shape or tuple(observed.shape)
         self.observed = observed.flatten().numpy()
         self.phi = matrix_of(operator, self.shape)
         self.gradient = differences(*self.shape, boundary)
-        self.tau, self.mu, self.c = tau, mu, c
+        self.tau, self.mu, self.c, self.bounds = tau, mu, c, bounds or (None, None)
 
     def misfit(self, image):
         residual = self.phi @ image - self.observed
@@ -46,14 +48,22 @@ class Model:
     def penalty(self, texture):
         return cp.normNuc(cp.reshape(texture, self.shape, order="C"))
 
-    def objective(self, u, v):
+    def roughness(self, u):
         lengths = cp.norm(cp.vstack([matrix @ u for matrix in self.gradient]), axis=0)
-        variation = cp.sum(cp.multiply(np.ravel(self.tau), lengths))
-        return variation + self.mu * self.penalty(v) + self.misfit(u + v)
+        return cp.sum(cp.multiply(np.ravel(self.tau), lengths))
+
+    def objective(self, u, v):
+        return self.roughness(u) + self.mu * self.penalty(v) + self.misfit(u + v)
+
+    def constraints(self, image):
+        low, high = self.bounds
+        return ([] if low is None else [image >= low]) + ([] if high is None else [image <= high])
 
     def optimum(self):
         u, v = (cp.Variable(self.phi.shape[1]) for _ in range(2))
-        return cp.Problem(cp.Minimize(self.objective(u, v))).solve(cp.CLARABEL)
+        return cp.Problem(cp.Minimize(self.objective(u, v)), self.constraints(u + v)).solve(
+            cp.CLARABEL
+        )
 
     def value(self, parts):
         u, v = (cp.Constant(part.flatten().numpy()) for part in (parts.cartoon, parts.texture))

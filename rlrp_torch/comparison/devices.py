@@ -141,7 +141,8 @@ def _run(case: DeviceCase, device: torch.device) -> tuple[Decomposition, Sequenc
 def _excess(case: DeviceCase, solver: Solver, cartoon: Tensor, texture: Tensor) -> float:
     observed, terms = case.observed[:1].double(), solver.terms
     parts = Decomposition.of(cartoon.double(), texture.double(), iterations=0)
-    options: dict[str, Any] = {"loss": terms.loss, "prior": terms.prior, "colour": terms.variation}
+    options: dict[str, Any] = {"loss": terms.loss, "prior": terms.prior, "bounds": solver.bounds}
+    options["variation"] = terms.variation
     weights = solver.tau, solver.mu, solver.c
     longer = ADMM(*weights, **options, boundary=terms.boundary, tol=0, max_iter=20)
     better = longer(observed, case.operator, warm_start=parts)
@@ -169,13 +170,16 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
     yield "PPS, large", PPS(0.04, 1.5, 0.08, tol=0, max_iter=12), "identity"
 
     solvers = shuffled(PPS, PDHG, ADMM)
-    others = [("loss", loss) for loss in LOSSES if loss != "huber"]
+    others = [("loss", loss) for loss in LOSSES if loss not in ("huber", "poisson")]
     others += [("prior", prior) for prior in PRIORS if prior != "global"] + [("svd", "matmul")]
     for option, choice in others:
         solver = next(solvers)
         kind = "identity" if solver is PPS else next(kinds)
         weights = _WEIGHTS_FOR_PLANES if choice == "planes" else _WEIGHTS
         yield f"{solver.__name__}, {choice}", solver(*weights, **{option: choice}, **_BRIEF), kind
+
+    bounded = ADMM(*_WEIGHTS, bounds=(0.2, 0.7), variation="anisotropic", **_BRIEF)
+    yield "ADMM, bounds", bounded, "blur"
 
     for kind in ("identity", "mask", "free blur"):
         yield "decompose", decompose, kind

@@ -20,7 +20,7 @@ _PRESENT = (
     *("Blur", "Compose", "Downsample", "Mask", "operators.Identity"),
     *("terms.Squared", "terms.Huber", "terms.Cauchy", "terms.Tukey", "terms.TotalVariation"),
     *("terms.LowRank", "terms.BlockLowRank", "terms.PatchLowRank", "terms.PlaneLowRank"),
-    *("terms.Stripes", "terms.Denoiser", "terms.NoTexture"),
+    *("terms.Stripes", "terms.Denoiser", "terms.NoTexture", "terms.Poisson"),
     *("baselines.BM3D", "baselines.RobustBM3D", "baselines.CLRP", "baselines.CNN"),
     *("baselines.GAT", "baselines.HKZ", "baselines.L0", "baselines.LWC", "baselines.Median"),
     *("baselines.NYZ", "baselines.OMY", "baselines.PWH", "baselines.RGF", "baselines.RTV"),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.order import quantile
-from rlrp_torch._support.tensors import image_max
+from rlrp_torch._support.tensors import image_max, image_sum
 from rlrp_torch.operators import Identity, Operator, known_pixels
 
 
@@ -41,6 +41,13 @@ def middle(observed: Tensor, operator: Operator | None, *, by_channel: bool = Fa
     """The median of the observed pixels, (N, 1 or C, 1, 1)."""
     pixels = _sample_pixels(observed, operator).flatten(2 if by_channel else 1)
     return quantile(pixels, 0.5).nan_to_num(0).reshape(len(observed), -1, 1, 1)
+
+
+def mean_count(observed: Tensor, operator: Operator) -> Tensor:
+    """The mean (N, 1, 1, 1) of the observed counts, or 1 if all are zero."""
+    known = known_pixels(operator, observed)
+    mean = image_sum(observed) / (observed[0].numel() if known is None else image_sum(known))
+    return torch.where(mean > 0, mean, 1)
 
 
 def spread_of(values: Tensor) -> Tensor:

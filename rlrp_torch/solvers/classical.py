@@ -28,7 +28,8 @@ from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.terms import Denoiser, Loss, TexturePrior, TotalVariation
+from rlrp_torch.terms import Denoiser, Loss, Squared, TexturePrior, TotalVariation, Variation
+from rlrp_torch.terms.bounds import Ends, check_bounds
 
 # The start of a redescending loss need only find the outliers.
 _HUBER_START = Stopping("rms", 1e-3, 100, every=4)
@@ -60,12 +61,18 @@ def solve(
         return iteration(state, given.problem, given.steps, work)
 
     def objective(given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
-        return given.problem.objective(cartoon, texture)
+        return given.problem.objective(given.problem.feasible(cartoon, texture), texture)
 
     def gap(state: Any, given: _Given, cartoon: Tensor, texture: Tensor) -> Tensor:
         return certified_gap(
             iteration, given.problem, replace(state, cartoon=cartoon, texture=texture)
         )
+
+    def shown(parts: Decomposition) -> Decomposition:
+        cartoon = problem.feasible(parts.cartoon, parts.texture)
+        if cartoon is parts.cartoon:
+            return parts
+        return replace(parts, cartoon=cartoon, restored=cartoon + parts.texture)
 
     def review(state: Any, given: _Given, unit: Tensor, done: int) -> tuple[Any, _Given, Tensor]:
         if done >= LAST_SWEPT and given.steps.sweeps is not None:
@@ -85,15 +92,16 @@ def solve(
         _Given(problem, steps),
         stopping,
         contrast=slack * _progress(steps) * problem.contrast,
-        separable=is_built_in(problem.operator),
+        separable=is_built_in(problem.operator) and problem.terms.built_in,
         replayable=_is_replayable(iteration, problem),
         review=review,
         objective=objective if history else None,
         gap=gap if certified else None,
-        callback=callback,
+        callback=callback and (lambda done, parts: callback(done, shown(parts))),
         warn=warn,
     )
-    parts = replace(parts, weights=problem.reported_weights())
+    with torch.no_grad():
+        parts = replace(shown(parts), weights=problem.reported_weights())
     if not certified:
         return parts
     # The gap is computed when it is read, and must not see what the caller edits before that.
@@ -112,10 +120,10 @@ def _progress(steps: Steps) -> Tensor | float:
 
 def _is_replayable(iteration: Iteration[Any, Any], problem: Problem) -> bool:
     """Code that is not ours may read the device, or do in Python what a graph would leave out."""
-    terms = problem.terms
-    parts = (terms.variation, terms.prior, terms.loss, *stages_of(problem.operator))
+    terms, stages = problem.terms, stages_of(problem.operator)
     return (
-        all(type(part).__module__.startswith("rlrp_torch.") for part in parts)
+        terms.built_in
+        and all(type(stage).__module__.startswith("rlrp_torch.") for stage in stages)
         and is_built_in(problem.operator)
         and not isinstance(terms.prior, Denoiser)
         and terms.cartoon_prior is None
@@ -127,8 +135,8 @@ def _is_replayable(iteration: Iteration[Any, Any], problem: Problem) -> bool:
 def certified_gap(iteration: Iteration[Any, Any], problem: Problem, state: Any) -> Tensor:
     """The relative gap (N,) at a state's parts, from its multipliers."""
     with torch.no_grad(), full_precision(state.cartoon):
-        duals = iteration.multipliers(state, problem)
-        return relative_gap(problem, state.cartoon, state.texture, *duals)
+        cartoon = problem.feasible(state.cartoon, state.texture)
+        return relative_gap(problem, cartoon, state.texture, iteration.multipliers(state, problem))
 
 
 def check_terms(iteration: Iteration[Any, Any], terms: Terms) -> None:
@@ -138,7 +146,9 @@ def check_terms(iteration: Iteration[Any, Any], terms: Terms) -> None:
 
 def check_stop(stop: str, terms: Terms) -> None:
     if stop == "gap" and not has_certificate(terms):
-        raise ValueError("stop='gap' needs a convex loss and prior, and these have no gap")
+        raise ValueError(
+            "stop='gap' needs convex terms that give their duals, and these have no gap"
+        )
 
 
 def check_warm_start(earlier: Decomposition, like: Tensor) -> Decomposition:
@@ -164,8 +174,12 @@ def warm_state(
         return state
     for field in fields(state):
         ours, theirs = getattr(state, field.name), getattr(earlier.state, field.name)
-        if isinstance(ours, Tensor) and ours.shape == theirs.shape:
+        if field.name == "memory" or theirs is None:
+            continue
+        ours = torch.zeros_like(guess) if ours is None else ours  # The multiplier of the bounds.
+        if ours.shape == theirs.shape:
             ours.copy_(theirs if earlier.cartoon.requires_grad else theirs.detach())
+            state = replace(state, **{field.name: ours})
     return state
 
 
@@ -193,6 +207,8 @@ class TermOptions(TypedDict, total=False):
 
     loss: str | Loss
     prior: str | TexturePrior
+    variation: str | Variation
+    bounds: Ends | None
     boundary: str
 
 
@@ -210,7 +226,8 @@ class _Options(TermOptions, total=False):
 class Solver(Method):
     """Minimises τ TV(u) + μ prior(v) + Σ loss_c(Φ(u + v) - b). `PPS` lists the options."""
 
-    map_names = ("tau", "c")
+    map_names = ("tau", "c", "bounds")
+    bounds: Ends | None = None  # A pickle may have none.
 
     def __init__(
         self,
@@ -221,9 +238,11 @@ class Solver(Method):
         *,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
+        variation: str | Variation = "isotropic",
         cartoon_prior: TexturePrior | None = None,
         colour: str | TotalVariation = "separate",
         clip: tuple[Weight, Weight] | None = None,
+        bounds: Ends | None = None,
         boundary: str = "reflect",
         svd: str = "auto",
         start: str = "auto",
@@ -236,14 +255,15 @@ class Solver(Method):
         self.terms = Terms.named(
             loss=loss,
             prior=prior,
+            variation=variation,
             cartoon_prior=cartoon_prior,
             colour=colour,
             boundary=boundary,
             svd=svd,
         )
         check_terms(iteration, self.terms)
-        if c is None and loss != "squared":
-            raise TypeError("c is missing: only loss='squared' does without it")
+        if c is None and not (isinstance(self.terms.loss, Squared) or self.terms.loss.of_counts):
+            raise TypeError("c is missing: only loss='squared' and 'poisson' do without it")
         for name, value in (("tau", tau), ("mu", mu)):
             if value is None:
                 raise TypeError(f"{name} is missing; rl.decompose chooses weights for you")
@@ -254,7 +274,8 @@ class Solver(Method):
             iteration.sweeps = 1
         self.layer, self.stopping = iteration, Stopping(stop, tol, max_iter)
         self.tau, self.mu, self.c = tau, mu, torch.inf if c is None else c
-        self.clip, self.start, self.history = clip, start, history
+        self.clip, self.bounds = clip, check_bounds(bounds)
+        self.start, self.history = start, history
 
     @never_compiled
     def split(
@@ -268,9 +289,15 @@ class Solver(Method):
         with torch.no_grad(), full_precision(observed):
             unit = contrast(observed, operator)
             guess = starting_guess(observed, operator, self.terms.loss, unit)
-            weights = self.tau, self.mu, self.c
             problem = Problem.of(
-                observed, operator, self.terms, weights, like=guess, clip=self.clip, contrast=unit
+                observed,
+                operator,
+                self.terms,
+                (self.tau, self.mu, self.c),
+                like=guess,
+                clip=self.clip,
+                bounds=self.bounds,
+                contrast=unit,
             )
             state = first_state(self.layer, problem, guess, warm_start, paper=self.start == "paper")
             del guess
@@ -295,10 +322,12 @@ class PPS(Solver):
             paper's start are asked for.
 
     Keyword Args:
-        loss: "huber", "squared", "tukey", "cauchy" or a `Loss`.
+        loss: "huber", "squared", "poisson", "tukey", "cauchy" or a `Loss`.
         prior: "global", "blocks", "patches", "planes", "stripes" or a `TexturePrior`.
+        variation: "isotropic", "anisotropic" or a `Variation`, the penalty on the gradient of u.
         colour: "separate" channels, as in the paper, or "coupled".
         clip: (low, high), to treat pixels at these values as censored.
+        bounds: (low, high) for u + v. Each is None, a number, one value an image or a map.
         boundary: "reflect" or "periodic".
         svd: "auto"; "full" for `torch.linalg.svd` at every iteration; or "matmul" for matrix
             products alone, which never wait for the host.

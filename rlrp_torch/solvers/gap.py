@@ -1,14 +1,15 @@
 """A certificate: a proved bound on how far an objective is above the optimum.
 
-The dual problem is to maximise -Σ loss*(q) - ⟨q, b⟩ subject to
+The dual problem is to maximise -Σ loss*(q) - ⟨q, b⟩ - bounds*(s) subject to
 
-    |p| ≤ τ,    |q| ≤ c,    ‖Φᵀq‖₂ ≤ μ,    ∇ᵀp + Φᵀq = 0.
+    |p| ≤ τ,    |q| ≤ c,    ‖Φᵀq + s‖₂ ≤ μ,    ∇ᵀp + Φᵀq + s = 0.
 
-Any feasible (p, q) bounds the optimum from below. A solver's multipliers are only nearly
+Any feasible (p, q, s) bounds the optimum from below. A solver's multipliers are only nearly
 feasible, so they are repaired here, in float64.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,16 +25,38 @@ from rlrp_torch.operators import (
 )
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.result import Weights
-from rlrp_torch.terms import Loss, TexturePrior
+from rlrp_torch.terms import Loss, TexturePrior, Variation
+from rlrp_torch.terms.bounds import Bounds
 from rlrp_torch.terms.spectral import factorise
 
 _REPAIR_ROUNDS = 8
+# Within this share of the contrast, a pixel counts as lying on its bound.
+_TOUCHING = 1e-4
+
+
+class Duals(NamedTuple):
+    """The multipliers of the cartoon's gradient, of the loss, and of the bounds if there are any."""
+
+    p: Tensor
+    q: Tensor
+    s: Tensor | None = None
+
+    def pull(self, operator: Operator) -> Tensor:
+        """Φᵀq + s."""
+        back = operator.A_adjoint(self.q)
+        return back if self.s is None else back + self.s
+
+    def towards(self, other: "Duals", share: float) -> "Duals":
+        s = None if self.s is None or other.s is None else self.s.lerp(other.s, share)
+        return Duals(self.p.lerp(other.p, share), self.q.lerp(other.q, share), s)
 
 
 def has_certificate(terms: Terms) -> bool:
     """Whether the problem is convex, and its terms say what their duals are."""
+    kind = type(terms.variation)
     return (
         terms.convex
+        and (kind.dual_norm is not Variation.dual_norm or kind.conjugate is not Variation.conjugate)
         and type(terms.loss).conjugate is not Loss.conjugate
         and (_is_norm(terms.prior) or type(terms.prior).conjugate is not TexturePrior.conjugate)
     )
@@ -43,15 +66,19 @@ def _is_norm(prior: TexturePrior) -> bool:
     return type(prior).dual_norm is not TexturePrior.dual_norm
 
 
-def relative_gap(
-    problem: Problem, cartoon: Tensor, texture: Tensor, p: Tensor, q: Tensor
-) -> Tensor:
+def relative_gap(problem: Problem, cartoon: Tensor, texture: Tensor, duals: Duals) -> Tensor:
     """An upper bound (N,) on (objective - optimum) / optimum at this cartoon and texture."""
     dtype, wide = cartoon.dtype, widest_float(cartoon)
     with torch.no_grad():
         problem = _converted(problem, wide)
-        primal = problem.objective(cartoon.to(wide), texture.to(wide))
-        dual = _lower_bound(problem, p.to(wide), q.to(wide))
+        cartoon, texture = cartoon.to(wide), texture.to(wide)
+        primal = problem.objective(cartoon, texture)
+        if problem.terms.loss.of_counts:
+            primal = torch.maximum(primal, _objective_if_lifted(problem, cartoon, texture, dtype))
+        s = None if duals.s is None or problem.bounds is None else duals.s.to(wide)
+        dual = _lower_bound(
+            problem, Duals(duals.p.to(wide), duals.q.to(wide), s), cartoon + texture
+        )
         gap = torch.where(dual > 0, (primal - dual).clamp_min(0) / dual, torch.inf)
         # Where the optimum is zero, as for a flat image, rounding is all that is left to measure.
         rounding = 8 * torch.finfo(dtype).eps * problem.observed.abs()
@@ -59,78 +86,109 @@ def relative_gap(
         return torch.where(primal <= floor, 0, gap).flatten().to(dtype)
 
 
-def _lower_bound(problem: Problem, p: Tensor, q: Tensor) -> Tensor:
-    terms, weights, like = problem.terms, problem.weights, p[:, 0]
-    radius = terms.loss.dual_radius(weights.c)
-    p, q = _nearly_feasible(problem, p, q, radius)
-    q = _balanced(problem, q, like)
-    pull = problem.operator.A_adjoint(q)
+def _objective_if_lifted(
+    problem: Problem, cartoon: Tensor, texture: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """The objective once a constant has lifted every expected count to zero or more."""
+    operator = problem.operator
+    seen, response = operator.A(cartoon + texture), operator.A(torch.ones_like(cartoon))
+    lift = image_max(torch.where(response > 0, -seen / response, 0)).clamp_min(0)
+    cartoon = problem.feasible(cartoon + lift, texture)
+    rounding = 8 * torch.finfo(dtype).eps * image_max(seen.abs())
+    negative = image_max(-operator.A(cartoon + texture)) > rounding
+    return torch.where(negative, torch.inf, problem.objective(cartoon, texture))
+
+
+def _lower_bound(problem: Problem, duals: Duals, restored: Tensor) -> Tensor:
+    terms, weights, loss = problem.terms, problem.weights, problem.loss
+    least, most = loss.dual_range(weights.c)
+    duals = _nearly_feasible(problem, duals, restored)
+    p, q, s = duals = _balanced(problem, duals, restored)
+    pull = duals.pull(problem.operator)
     # One Poisson solve makes the equality exact.
     miss = gradient_adjoint(p, terms.boundary) + pull
-    p = p - gradient(LaplaceSolver(like, terms.boundary, identity=0.0)(miss), terms.boundary)
+    p = p - gradient(LaplaceSolver(restored, terms.boundary, identity=0.0)(miss), terms.boundary)
     mu, is_norm = weights.mu.clamp_min(tiny(q)), _is_norm(terms.prior)
     excess = torch.maximum(
-        image_max(terms.variation.length(p) / weights.tau.clamp_min(tiny(q))),
-        image_max(q.abs() / radius),
+        image_max(terms.variation.dual_norm(p) / weights.tau.clamp_min(tiny(q))),
+        image_max(q.abs() / torch.where(q > 0, most, -least).clamp_min(tiny(q))),
     )
     if is_norm:
         excess = torch.maximum(excess, terms.prior.dual_norm(pull) / mu)
-    # Every constraint is a cone or a ball, so shrinking both duals makes them feasible.
+    # Every constraint is a cone or a ball, so shrinking all duals makes them feasible.
     excess = excess.clamp_min(1)
     q = q / excess
-    bound = -image_sum(terms.loss.conjugate(q, weights.c) + q * problem.observed)
+    bound = -image_sum(loss.conjugate(q, weights.c) + q * problem.observed)
+    bound = bound - terms.variation.conjugate(p / excess.unsqueeze(1), weights.tau)
+    if s is not None and problem.bounds is not None:
+        bound = bound - problem.bounds.conjugate(s / excess)
     return bound if is_norm else bound - mu * terms.prior.conjugate(-pull / (excess * mu))
 
 
-def _nearly_feasible(
-    problem: Problem, p: Tensor, q: Tensor, radius: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Accelerated projected gradient steps on ‖∇ᵀp + Φᵀq‖, inside the bounds on p and q.
+def _nearly_feasible(problem: Problem, duals: Duals, restored: Tensor) -> Duals:
+    """Accelerated projected gradient steps on ‖∇ᵀp + Φᵀq + s‖, inside the duals' own limits.
 
     The bound pays for the single worst pixel, so it is worth spreading the error first.
     """
-    operator, terms, like = problem.operator, problem.terms, p[:, 0]
-    weight = 1 / norm_bound(operator, like).square().clamp_min(tiny(q))
-    precondition = LaplaceSolver(like, terms.boundary)
+    operator, terms = problem.operator, problem.terms
+    weight = 1 / norm_bound(operator, restored).square().clamp_min(tiny(restored))
+    for_q = Bounds(*problem.loss.dual_range(problem.weights.c))
+    for_s = None if duals.s is None else _room_for(duals.s, problem, restored)
+    precondition = LaplaceSolver(restored, terms.boundary, identity=2.0 if for_s else 1.0)
 
-    def bounded(p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-        q = problem.one_sided(torch.minimum(torch.maximum(q, -radius), radius))
-        return terms.variation.project(p, problem.weights.tau), q
+    def limited(p: Tensor, q: Tensor, s: Tensor | None) -> Duals:
+        p, q = terms.variation.project(p, problem.weights.tau), problem.one_sided(for_q.clamp(q))
+        return Duals(p, q, None if s is None or for_s is None else for_s.clamp(s))
 
-    p, q = ahead_p, ahead_q = bounded(p, q)
+    duals = ahead = limited(*duals)
     for step in range(_REPAIR_ROUNDS):
-        push = precondition(gradient_adjoint(ahead_p, terms.boundary) + operator.A_adjoint(ahead_q))
-        moved = bounded(
-            ahead_p - gradient(push, terms.boundary), ahead_q - weight * operator.A(push)
+        push = precondition(gradient_adjoint(ahead.p, terms.boundary) + ahead.pull(operator))
+        moved = limited(
+            ahead.p - gradient(push, terms.boundary),
+            ahead.q - weight * operator.A(push),
+            None if ahead.s is None else ahead.s - push,
         )
-        momentum = 1 + step / (step + 3)
-        ahead_p, ahead_q = p.lerp(moved[0], momentum), q.lerp(moved[1], momentum)
-        p, q = moved
-    return p, q
+        duals, ahead = moved, duals.towards(moved, 1 + step / (step + 3))
+    return duals
 
 
-def _balanced(problem: Problem, q: Tensor, like: Tensor) -> Tensor:
-    """Shift q so that each channel of Φᵀq sums to zero, as everything in the range of ∇ᵀ does."""
-    operator, channels = problem.operator, like.shape[1]
+def _room_for(s: Tensor, problem: Problem, restored: Tensor) -> Bounds:
+    """s costs its size times the pixel's distance from the bound, so it may grow only on one."""
+    assert problem.bounds is not None
+    near, ends = _TOUCHING * problem.contrast, []
+    for sign, end in ((-1, problem.bounds.low), (1, problem.bounds.high)):
+        room = torch.where(end.isfinite(), (sign * s).clamp_min(0), 0)
+        ends.append(sign * torch.where((restored - end).abs() <= near, torch.inf, room))
+    return Bounds(*ends)
+
+
+def _balanced(problem: Problem, duals: Duals, like: Tensor) -> Duals:
+    """Shift q so that each channel of Φᵀq + s sums to zero, as all in the range of ∇ᵀ does.
+
+    Where no shift does that, both are set to zero.
+    """
+    operator, channels, (p, q, s) = problem.operator, like.shape[1], duals
     free = 1 if problem.censored is None else 1 - problem.censored.abs()
+    held = like.new_zeros(()) if s is None else s.sum((-2, -1), keepdim=True)
     if is_built_in(operator):
         response = operator.A(torch.ones_like(like))
         total, room = (x.sum((-2, -1), keepdim=True) for x in (response * q, response**2 * free))
+        total = total + held
         shifted = q - total / room.clamp_min(tiny(q)) * response * free
-        return torch.where(room > 0, shifted, q * (total == 0))
+        solved = (room > 0) | (total == 0)
+        return Duals(p, torch.where(room > 0, shifted, q * solved), s if s is None else s * solved)
     # A user's operator may mix the channels, which couples their shifts.
     units = torch.eye(channels, dtype=q.dtype, device=q.device)[:, None, :, None, None]
     responses = torch.stack([operator.A(unit.expand_as(like)) for unit in units], 1).flatten(2)
     movable = responses * (free.flatten(1)[:, None] if isinstance(free, Tensor) else 1)
     inverse = factorise(torch.linalg.pinv, responses @ movable.mT, hermitian=True)[0]
-    shifted = q.flatten(1)[..., None] - movable.mT @ (
-        inverse @ (responses @ q.flatten(1)[..., None])
-    )
-    left_over = image_max((responses @ shifted).abs())
-    solved = left_over <= torch.finfo(q.dtype).eps ** 0.5 * image_max(
-        responses.abs() @ shifted.abs()
-    )
-    return (shifted * solved).reshape(q.shape)
+    held, flat = held if s is None else held.flatten(2), q.flatten(1)[..., None]
+    shifted = flat - movable.mT @ (inverse @ (responses @ flat + held))
+    left_over = image_max((responses @ shifted + held).abs())
+    size = image_max(responses.abs() @ shifted.abs() + held.abs())
+    solved = left_over <= torch.finfo(q.dtype).eps ** 0.5 * size
+    s = s if s is None else s * solved.unsqueeze(-1)
+    return Duals(p, (shifted * solved).reshape(q.shape), s)
 
 
 @dataclass(frozen=True)
@@ -148,10 +206,11 @@ class _InOwnType:
 
 
 def _converted(problem: Problem, dtype: torch.dtype) -> Problem:
-    operator, weights = problem.operator, problem.weights
+    operator, weights, bounds = problem.operator, problem.weights, problem.bounds
     return replace(
         problem,
         observed=problem.observed.to(dtype),
+        bounds=bounds and Bounds(bounds.low.to(dtype), bounds.high.to(dtype)),
         operator=operator
         if is_built_in(operator)
         else _InOwnType(operator, problem.observed.dtype),

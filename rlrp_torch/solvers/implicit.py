@@ -106,7 +106,7 @@ class Implicit(Unrolled):
                 "learn cannot hold 'steps': a converged solution does not depend on them"
             )
         if not self.terms.convex:
-            raise ValueError("implicit gradients need a convex loss and prior; unroll the solver")
+            raise ValueError("implicit gradients need convex terms; unroll the solver")
         check_count("backward_iter", backward_iter)
         self.backward_iter, self.stopping = backward_iter, Stopping(stop, tol, max_iter)
 
@@ -130,14 +130,16 @@ class Implicit(Unrolled):
         if not torch.is_grad_enabled():
             return parts
         cartoon, texture = self._attach(parts, problem, steps)
-        cartoon = cartoon + self[0].zero(cartoon)
+        cartoon = problem.feasible(cartoon, texture) + self[0].zero(cartoon)
         return replace(parts, cartoon=cartoon, texture=texture, restored=cartoon + texture)
 
     def _attach(self, parts: Decomposition, problem: Problem, steps: Any) -> tuple[Tensor, Tensor]:
         """The solution's cartoon and texture, joined to the graph of whatever made the problem."""
         slack = min(max(_SLACK_PER_TOL * self.stopping.tol, 1e-5), 1e-2)
-        settled = _SettledVariation(coupled=self.terms.variation.coupled, slack=slack)
-        problem = replace(problem, terms=replace(self.terms, variation=settled))
+        if type(variation := self.terms.variation) is TotalVariation:
+            form = {"coupled": variation.coupled, "isotropic": variation.isotropic}
+            settled = _SettledVariation(**form, slack=slack)
+            problem = replace(problem, terms=replace(self.terms, variation=settled))
         state = replace(parts.state, cartoon=parts.cartoon, texture=parts.texture)
         names = [f.name for f in fields(state) if isinstance(getattr(state, f.name), Tensor)]
 
@@ -161,7 +163,8 @@ class ImplicitPPS(Implicit):
 
     Keyword Args:
         tau, mu, c, learn, relative, mu_size, predictor: as for `UnrolledPPS`.
-        loss, prior, colour, clip, boundary, svd, stop, tol, max_iter: as for `PPS`; convex only.
+        loss, prior, variation, colour, clip, bounds, boundary, svd, stop, tol, max_iter: as for
+            `PPS`; convex only.
         backward_iter: the iterations of the backward pass. A tight `tol` deserves more.
 
     Example:

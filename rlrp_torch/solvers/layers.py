@@ -26,7 +26,8 @@ from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.result import Weights
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.state import Frame, LayerState, Standing
-from rlrp_torch.terms import Loss, TexturePrior
+from rlrp_torch.terms import Loss, TexturePrior, Variation
+from rlrp_torch.terms.bounds import Ends, check_bounds
 
 WEIGHTS = ("tau", "mu", "c")
 #: A layer's parameters: the logarithms of factors on its weights, and the offsets of its steps.
@@ -54,6 +55,7 @@ class SolverLayer(Configured):
     predictor: nn.Module | None
     # In an unrolled solver a layer takes its steps, and the units of its weights, from the start.
     stacked = follows_noise = False
+    bounds: Ends | None = None  # A pickle may have none.
 
     def __init__(
         self,
@@ -66,9 +68,11 @@ class SolverLayer(Configured):
         mu_size: int | None = None,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
+        variation: str | Variation = "isotropic",
         cartoon_prior: TexturePrior | None = None,
         colour: str = "separate",
         clip: tuple[float, float] | None = None,
+        bounds: Ends | None = None,
         boundary: str = "reflect",
         svd: str = "auto",
         start: str = "auto",
@@ -81,10 +85,11 @@ class SolverLayer(Configured):
             check_weight("mu_size", mu_size)
         check_choice("start", start, ("auto", "paper"))
         self.iteration, self.mu_size, self.clip = iteration, mu_size, clip
-        self.starts_as_paper = start == "paper"
+        self.bounds, self.starts_as_paper = check_bounds(bounds), start == "paper"
         self.terms = Terms.named(
             loss=loss,
             prior=prior,
+            variation=variation,
             cartoon_prior=cartoon_prior,
             colour=colour,
             boundary=boundary,
@@ -222,7 +227,14 @@ class SolverLayer(Configured):
             mu = mu * (norm(like.shape) / norm((*like.shape[:2], side, side)))
         weights = frame.widened(tau, like), mu, frame.widened(c, observed)
         problem = Problem.of(
-            observed, operator, self.terms, weights, like=like, clip=self.clip, contrast=contrast
+            observed,
+            operator,
+            self.terms,
+            weights,
+            like=like,
+            clip=self.clip,
+            bounds=self.bounds and tuple(frame.widened(end, like) for end in self.bounds),
+            contrast=contrast,
         )
         if units is None and self.follows_noise:
             raise TypeError(
@@ -305,8 +317,8 @@ class PPSLayer(SolverLayer):
         learn: which of "tau", "mu", "c" and "steps" are parameters.
         mu_size: the side of the square image for which μ is stated. It is then scaled to other
             sizes, so that what is learned on crops holds elsewhere.
-        loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss needs a
-            good start, so put layers with Huber's before it.
+        loss, prior, variation, colour, clip, bounds, boundary, svd, start: as for `PPS`. A
+            redescending loss needs a good start, so put layers with Huber's before it.
 
     Example:
         >>> layers = torch.nn.Sequential(*(rl.PPSLayer(0.05, 0.4, 0.1) for _ in range(3)))

@@ -46,7 +46,7 @@ class Method(Configured):
 
     delegates_boundary = False  # True hands a free boundary to `split` as it is.
     follows_image = False  # True lends `split` the parameters on the image's device.
-    map_names: tuple[str, ...] = ()  # Attributes that may be maps of the image.
+    map_names: tuple[str, ...] = ()  # Attributes that may be maps of the image, or pairs of them.
 
     def forward(
         self, observed: Tensor, operator: Operator | None = None, **options: Any
@@ -105,11 +105,17 @@ def _for_caller(
 
 def _with_maps_on(canvas: Canvas, method: Method, images: Tensor) -> Method:
     """The method, or a stand-in whose maps of the frame go on over the canvas."""
+
+    def widened(value: Any) -> Any:
+        is_map = isinstance(value, Tensor) and value.shape[-2:] == images.shape[-2:]
+        return canvas.extend(value) if is_map else value
+
     for name in method.map_names:
         value = getattr(method, name)
-        if isinstance(value, Tensor) and value.shape[-2:] == images.shape[-2:]:
+        wide = tuple(map(widened, value)) if isinstance(value, tuple) else widened(value)
+        if wide is not value:
             method = copy(method)
-            vars(method)[name] = canvas.extend(value)
+            vars(method)[name] = wide
     return method
 
 

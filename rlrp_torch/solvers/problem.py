@@ -17,6 +17,7 @@ from rlrp_torch.operators import (
     check_boundary,
     gradient,
     known_pixels,
+    pixel_weights,
     statistics,
 )
 from rlrp_torch.operators.prepared import repeatable
@@ -29,8 +30,10 @@ from rlrp_torch.terms import (
     PatchLowRank,
     TexturePrior,
     TotalVariation,
+    Variation,
     names,
 )
+from rlrp_torch.terms.bounds import Bounds, Ends
 from rlrp_torch.terms.term import Term
 
 
@@ -58,7 +61,7 @@ class Terms(Term):
     A `cartoon_prior` takes the place of total variation, with the mean of τ as its weight.
     """
 
-    variation: TotalVariation
+    variation: Variation
     prior: TexturePrior
     loss: Loss
     boundary: Boundary
@@ -74,6 +77,7 @@ class Terms(Term):
         *,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
+        variation: str | Variation = "isotropic",
         cartoon_prior: TexturePrior | None = None,
         colour: str | TotalVariation = "separate",
         boundary: str = "reflect",
@@ -84,6 +88,14 @@ class Terms(Term):
         if not isinstance(colour, TotalVariation):
             check_choice("colour", colour, ("separate", "coupled"))
             colour = TotalVariation(coupled=colour == "coupled")
+        if isinstance(variation, str):
+            check_choice("variation", variation, ("isotropic", "anisotropic"))
+            variation = colour if variation == "isotropic" else replace(colour, isotropic=False)
+        elif not isinstance(variation, Variation):
+            raise ValueError(
+                "variation must be 'isotropic', 'anisotropic' or an rl.terms.Variation, which has "
+                f"a value and a prox, not {variation!r:.60}"
+            )
         if not isinstance(loss, Loss):
             check_choice("loss", loss, LOSSES)
             loss = LOSSES[loss]
@@ -100,17 +112,25 @@ class Terms(Term):
         elif svd == "matmul" and isinstance(prior, LowRank | PatchLowRank):
             prior = replace(prior, svd=svd)
         return Terms(
-            colour, cast(TexturePrior, prior), loss, check_boundary(boundary), cartoon_prior
+            variation, cast(TexturePrior, prior), loss, check_boundary(boundary), cartoon_prior
         )
 
     @property
     def convex(self) -> bool:
-        return self.loss.convex and self.prior.convex and self.cartoon_prior is None
+        convex = self.variation.convex and self.prior.convex and self.loss.convex
+        return convex and self.cartoon_prior is None
+
+    @property
+    def built_in(self) -> bool:
+        """Whether all are this package's. Others may hold data for each image of a batch."""
+        terms = (self.variation, self.prior, self.loss)
+        return all(type(term).__module__.startswith("rlrp_torch.") for term in terms)
 
     def select(self, index: Tensor) -> "Terms":
         """The terms for some images of a batch. Parameters belong to all of them."""
-        fixed = {"prior", "loss"} - set(self._modules)
-        return replace(self, **{name: select_images(getattr(self, name), index) for name in fixed})
+        if "prior" in self._modules:
+            return self
+        return replace(self, prior=select_images(self.prior, index))
 
 
 @dataclass(frozen=True)
@@ -119,6 +139,7 @@ class Problem:
 
     `censored` is +1 where b was clipped from above and -1 where from below. Such a pixel says
     only that the truth lies beyond b, so a residual in that direction costs nothing.
+    `bounds` constrain u + v.
     """
 
     observed: Tensor
@@ -127,6 +148,7 @@ class Problem:
     weights: Weights
     censored: Tensor | None = None
     known_contrast: Tensor | None = None
+    bounds: Bounds | None = None
 
     @staticmethod
     def of(
@@ -137,6 +159,7 @@ class Problem:
         *,
         like: Tensor,
         clip: tuple[Weight, Weight] | None = None,
+        bounds: Ends | None = None,
         contrast: Tensor | None = None,
     ) -> "Problem":
         """The problem for weights (τ, μ, c) as a user gives them, and images shaped like `like`."""
@@ -154,7 +177,8 @@ class Problem:
             censored = (observed >= high).to(observed.dtype) - (observed <= low).to(observed.dtype)
             known = known_pixels(operator, observed)
             censored = censored if known is None else censored * known
-        return Problem(observed, operator, terms, shaped, censored, contrast)
+        within = None if bounds is None else Bounds.of(bounds, like)
+        return Problem(observed, operator, terms, shaped, censored, contrast, within)
 
     @property
     def contrast(self) -> Tensor:
@@ -162,6 +186,18 @@ class Problem:
         if self.known_contrast is not None:
             return self.known_contrast
         return statistics.contrast(self.observed, self.operator)
+
+    @property
+    def loss(self) -> Loss:
+        """The loss of this observation's residuals."""
+        return self.terms.loss.seeing(self.observed)
+
+    @property
+    def variance(self) -> Tensor | float:
+        """The s for which the loss of a small residual is about r² / 2s, for each image."""
+        if not self.terms.loss.of_counts:
+            return 1.0
+        return statistics.mean_count(self.observed, self.operator)
 
     def with_huber(self) -> "Problem":
         """The problem that starts one with a redescending loss."""
@@ -176,8 +212,9 @@ class Problem:
 
     def loss_near(self, seen: Tensor) -> Loss:
         """The convex loss to use in an iteration whose current Φ(u + v) is `seen`."""
-        loss = self.terms.loss
-        return loss if loss.convex else loss.majorant(seen - self.observed, self.weights.c)
+        if self.terms.loss.convex:
+            return self.loss
+        return self.loss.majorant(seen - self.observed, self.weights.c)
 
     def slope(self, loss: Loss, point: Tensor, step: Tensor, work: Workspace) -> Tensor:
         """`Loss.slope` at the residual `point`, minding censored pixels."""
@@ -188,6 +225,15 @@ class Problem:
         if self.censored is None:
             return residual
         return residual - self.censored * (self.censored * residual).clamp_min(0)
+
+    def feasible(self, cartoon: Tensor, texture: Tensor) -> Tensor:
+        """The cartoon to show. An iteration meets its constraints only in the limit."""
+        if (
+            self.terms.loss.of_counts
+            and (seen := pixel_weights(self.operator, cartoon)) is not None
+        ):
+            cartoon = torch.where(seen * (cartoon + texture) < 0, -texture, cartoon)
+        return cartoon if self.bounds is None else self.bounds.enforce(cartoon, texture)
 
     def objective(self, cartoon: Tensor, texture: Tensor) -> Tensor:
         """The objective of each image, as (N, 1, 1, 1)."""
@@ -201,7 +247,7 @@ class Problem:
         return (
             roughness
             + torch.where(penalty <= 0, 0, weights.mu * penalty)
-            + image_sum(terms.loss.value(residual, weights.c))
+            + image_sum(self.loss.value(residual, weights.c))
         )
 
     def cartoon_weight(self, like: Tensor) -> Tensor:
@@ -213,6 +259,14 @@ class Problem:
         """One τ, μ and c for each image, as (N, 1, 1, 1)."""
         weights = self.weights.tau, self.weights.mu, self.weights.c
         return Weights(*(weight.mean((1, 2, 3), keepdim=True) for weight in weights))
+
+    def felt_weights(self) -> Weights:
+        """The mean weights of a like problem under Huber's loss, which the step rules know."""
+        mean = self.mean_weights()
+        if not self.terms.loss.of_counts:
+            return mean
+        variance = self.variance
+        return Weights(mean.tau * variance, mean.mu * variance, torch.full_like(mean.c, torch.inf))
 
     def reported_weights(self) -> Weights:
         """The weights as a result holds them."""

@@ -50,12 +50,11 @@ class Frame:
         """A solver's images as the caller sees them."""
         return self.given(images if self.canvas is None else self.canvas.crop(images))
 
-    def widened(self, weight: Weight, like: Tensor) -> Weight:
+    def widened(self, weight: Any, like: Tensor) -> Any:
         """A map of the frame, continued over the rim of `like` if it has one."""
         is_map = isinstance(weight, Tensor) and weight.shape[-2:] not in ((), (1, 1))
         if self.canvas is None or not is_map:
             return weight
-        assert isinstance(weight, Tensor)
         fits = weight.dim() < 2 or weight.shape[-2:] == like.shape[-2:]
         return weight if fits else self.canvas.extend(weight)
 
@@ -78,6 +77,11 @@ class Standing:
     count: int = 0
     units: Weights | None = None
     memory: Any = None
+
+    def parts(self) -> tuple[Tensor, Tensor]:
+        """The cartoon and the texture to show, which respect the bounds."""
+        cartoon, texture = self.variables.cartoon, self.variables.texture
+        return self.problem.feasible(cartoon, texture), texture
 
 
 @dataclass(eq=False, repr=False)
@@ -104,8 +108,7 @@ class LayerState:
     @classmethod
     def of(cls, frame: Frame, standing: Standing, zero: Tensor | float = 0.0) -> Self:
         """Adding `zero` makes copies of the parts, which the caller may overwrite."""
-        parts = standing.variables.cartoon, standing.variables.texture
-        cartoon, texture = (frame.shown(part) + zero for part in parts)
+        cartoon, texture = (frame.shown(part) + zero for part in standing.parts())
         return cls(cartoon, texture, frame, standing)
 
     def _after(self, standing: Standing, zero: Tensor) -> "LayerState":
@@ -147,9 +150,9 @@ class LayerState:
         """The iteration's own variables, such as its duals, as a dataclass of batches."""
         frame, standing = self._frame, self._standing
         variables, parts = standing.variables, []
-        for name in ("cartoon", "texture"):
+        for name, part in zip(("cartoon", "texture"), standing.parts(), strict=True):
             ours, theirs = getattr(self, name), getattr(variables, name)
-            shown = frame.shown(theirs)
+            shown = frame.shown(part)
             if not isinstance(ours, Tensor) or ours.shape != shown.shape:
                 found = tuple(ours.shape) if isinstance(ours, Tensor) else type(ours).__name__
                 raise ValueError(
@@ -221,6 +224,7 @@ class LayerState:
                 "rl.ADMM(tau, mu, c)(state.observed, state.operator, warm_start=state). "
                 "finish(stop='rms') keeps these terms, but need not converge"
             )
+        bounds = _detached(standing.problem.bounds)
         solver = Solver(
             standing.iteration,
             weights.tau,
@@ -229,8 +233,9 @@ class LayerState:
             loss=terms.loss,
             prior=terms.prior,
             cartoon_prior=terms.cartoon_prior,
-            colour=terms.variation,
+            variation=terms.variation,
             clip=standing.clip,
+            bounds=bounds and (bounds.low, bounds.high),
             boundary=terms.boundary,
             stop=stop,
             tol=tol,
@@ -262,9 +267,8 @@ class InnerState(LayerState):
 
     def result(self) -> Decomposition:
         count, weights = self._standing.count, self._standing.problem.reported_weights()
-        return Decomposition.of(
-            self.cartoon + self._zero, self.texture, iterations=count, weights=weights
-        )
+        cartoon, texture = self._standing.parts()
+        return Decomposition.of(cartoon + self._zero, texture, iterations=count, weights=weights)
 
 
 def _detached(value: Any) -> Any:

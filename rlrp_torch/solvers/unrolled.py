@@ -18,6 +18,7 @@ from rlrp_torch._support.state_dicts import EXTRA_STATE, Constants, store_shared
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.operators import Operator, is_built_in
 from rlrp_torch.operators.statistics import contrast as contrast_of
+from rlrp_torch.operators.statistics import mean_count
 from rlrp_torch.solvers.classical import TermOptions, check_warm_start, warm_state
 from rlrp_torch.solvers.layers import (
     OFFSETS,
@@ -33,7 +34,8 @@ from rlrp_torch.solvers.noise_aware import NoiseAware
 from rlrp_torch.solvers.result import Decomposition, Weights
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.state import Frame, InnerState, LayerState, Standing
-from rlrp_torch.terms import Huber, Loss, TexturePrior
+from rlrp_torch.terms import Huber, Loss, TexturePrior, Variation
+from rlrp_torch.terms.bounds import Ends
 
 if TYPE_CHECKING:
     from rlrp_torch.noise.estimate import Noise
@@ -92,8 +94,10 @@ class Unrolled(NoiseAware):
         checkpoint: bool = False,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
+        variation: str | Variation = "isotropic",
         colour: str = "separate",
         clip: tuple[float, float] | None = None,
+        bounds: Ends | None = None,
         boundary: str = "reflect",
         svd: str = "auto",
         start: str = "auto",
@@ -113,9 +117,12 @@ class Unrolled(NoiseAware):
             learn=learn,
             mu_size=None if "mu" in self.relative else mu_size,
             clip=clip,
+            bounds=bounds,
             start=start,
         )
-        first = make_layer(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
+        first = make_layer(
+            loss=loss, prior=prior, variation=variation, colour=colour, boundary=boundary, svd=svd
+        )
         width, usual = first.terms.loss.width, _Defaults()
         self.initial = {"tau": usual.tau, "mu": usual.mu, "c": usual.c * width} | given
         self.terms, self.predictor, self.iteration = first.terms, predictor, first.iteration
@@ -297,6 +304,8 @@ class Unrolled(NoiseAware):
         )
         local = torch.hypot(noise.level * noise.grain, least)
         overall = local.mean((1, 2, 3), keepdim=True)
+        if self.terms.loss.of_counts:  # That loss has divided the residual by its variance.
+            local = overall = overall / mean_count(observed, operator)
         for_tau = local.mean(1, keepdim=True) if self.terms.variation.coupled else local
         levels = {"tau": for_tau if is_built_in(operator) else overall, "mu": overall, "c": local}
         units |= {name: self._default(name) * levels[name] for name in self.relative}
@@ -367,9 +376,10 @@ class UnrolledPPS(Unrolled):
             returns (factors, memory), the next gets that memory as its second argument.
             `MapPredictor` is one.
         checkpoint: recompute activations in the backward pass, so that memory grows as √layers.
-        loss, prior, colour, clip, boundary, svd, start: as for `PPS`. A redescending loss leaves
-            the first half of the layers to Huber's. The SVT follows no subspace. With
-            `svd="matmul"` the network compiles to one graph, and has second derivatives.
+        loss, prior, variation, colour, clip, bounds, boundary, svd, start: as for `PPS`. A
+            redescending loss leaves the first half of the layers to Huber's. The SVT follows no
+            subspace. With `svd="matmul"` the network compiles to one graph, and has second
+            derivatives.
 
     Example:
         >>> network = rl.UnrolledPPS(3, tau=0.05, mu=0.4, c=0.1)

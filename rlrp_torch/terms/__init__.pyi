@@ -8,8 +8,10 @@ from .low_rank import NoTexture as NoTexture
 from .low_rank import TexturePrior as TexturePrior
 from .patches import PatchLowRank as PatchLowRank
 from .planes import PlaneLowRank as PlaneLowRank
+from .poisson import Poisson as Poisson
 from .redescending import Cauchy as Cauchy
 from .redescending import Tukey as Tukey
 from .spectral import svt as svt
 from .stripes import Stripes as Stripes
 from .total_variation import TotalVariation as TotalVariation
+from .total_variation import Variation as Variation

@@ -1,7 +1,8 @@
 """Convex losses on the residual r = Φ(u + v) - b."""
 
+import inspect
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,13 +12,16 @@ from rlrp_torch._support.tensors import is_tracked, tiny
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.term import Term
 
+_METHODS = ("value", "prox", "slope", "majorant", "dual_radius", "dual_range", "conjugate")
+
 
 class Loss(Term):
     """A pointwise loss ρ_c(r). A new one needs `value` and `prox`.
 
     Give it `conjugate` and `dual_radius` too, and the solvers certify its gap. A loss that is not
-    convex sets `convex = False` and gives `majorant` in place of `prox`. It is a module, so its
-    parameters are trained, moved and saved with the method that holds it.
+    convex sets `convex = False` and gives `majorant` in place of `prox`. Any of these that has a
+    further argument named `observed` is given b. It is a module, so its parameters are trained,
+    moved and saved with the method that holds it.
 
     Example:
         >>> class Absolute(rl.terms.Loss):
@@ -32,6 +36,18 @@ class Loss(Term):
     convex: ClassVar[bool] = True
     #: The c at which this loss treats small residuals as Huber's does at c = 1.
     width: ClassVar[float] = 1.0
+    #: Whether b holds counts, so that Φ(u + v) ≥ 0 and the loss is near r² / 2b, whatever c is.
+    of_counts: ClassVar[bool] = False
+    _observing: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        takes = {name: inspect.signature(getattr(cls, name)).parameters for name in _METHODS}
+        cls._observing = tuple(name for name in _METHODS if "observed" in takes[name])
+
+    def seeing(self, observed: Tensor) -> "Loss":
+        """The loss for this observation, whose methods need not be given it."""
+        return _Seeing(self, observed) if self._observing else self
 
     def value(self, residual: Tensor, c: Tensor) -> Tensor:
         """ρ_c at each pixel."""
@@ -44,7 +60,7 @@ class Loss(Term):
     def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
         """(point - prox) / step, the loss's slope at the prox. It may overwrite `point`.
 
-        Both solvers need only this. Override it where it is cheaper than the prox itself.
+        The solvers need only this. Override it where it is cheaper than the prox itself.
         """
         return (point - self.prox(point, step, c)) / step
 
@@ -56,9 +72,47 @@ class Loss(Term):
         """The largest slope: the conjugate is finite for |q| up to this."""
         raise NotImplementedError
 
+    def dual_range(self, c: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the largest slope. A lopsided loss gives this in place of a radius."""
+        radius = self.dual_radius(c)
+        return -radius, radius
+
     def conjugate(self, dual: Tensor, c: Tensor) -> Tensor:
-        """ρ_c*(q) at each pixel, for q within the dual radius."""
+        """ρ_c*(q) at each pixel, for q within the dual range."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class _Seeing(Loss):
+    loss: Loss
+    observed: Tensor
+
+    def _ask(self, name: str, *arguments: Any) -> Any:
+        if getattr(type(self.loss), name) is getattr(Loss, name):  # It goes by the other methods.
+            return getattr(Loss, name)(self, *arguments)
+        told = {"observed": self.observed} if name in self.loss._observing else {}
+        return getattr(self.loss, name)(*arguments, **told)
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        return self._ask("value", residual, c)
+
+    def prox(self, point: Tensor, step: Tensor, c: Tensor) -> Tensor:
+        return self._ask("prox", point, step, c)
+
+    def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
+        return self._ask("slope", point, step, c, work)
+
+    def majorant(self, residual: Tensor, c: Tensor) -> Loss:
+        return self._ask("majorant", residual, c).seeing(self.observed)
+
+    def dual_radius(self, c: Tensor) -> Tensor:
+        return self._ask("dual_radius", c)
+
+    def dual_range(self, c: Tensor) -> tuple[Tensor, Tensor]:
+        return self._ask("dual_range", c)
+
+    def conjugate(self, dual: Tensor, c: Tensor) -> Tensor:
+        return self._ask("conjugate", dual, c)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@
 LOSSES = {
     "huber": "losses:Huber",
     "squared": "losses:Squared",
+    "poisson": "poisson:Poisson",
     "tukey": "redescending:Tukey",
     "cauchy": "redescending:Cauchy",
 }

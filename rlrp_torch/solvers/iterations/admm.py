@@ -16,11 +16,13 @@ from rlrp_torch.operators.fourier import FourierFilter, laplacian_gain
 from rlrp_torch.operators.laplace import quickest_solver
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median
 from rlrp_torch.operators.power import PowerBound, power_bound
+from rlrp_torch.solvers.gap import Duals
 from rlrp_torch.solvers.iterations.base import (
     Iteration,
     Steps,
     bounded_exp,
     extrapolate_multiplier,
+    or_zeros,
     predict_multiplier,
     shift_share,
 )
@@ -31,11 +33,13 @@ from rlrp_torch.solvers.problem import Problem
 
 # Keeps the joint step regular under a kernel that sums to zero.
 _LEAST_POWER = 1e-4
+# The penalty of the bounds over that of the gradient.
+_BOUND_SHARE = 0.3
 
 
 @dataclass(frozen=True)
 class ADMMState:
-    """ũ and w, which are the result; u and v; the multipliers λ₁, λ₂, λ₃; the prior's memory."""
+    """ũ and w, which are the result; u and v; the multipliers λ₁, λ₂, λ₃; the prior's memory; λ₄."""
 
     cartoon: Tensor
     texture: Tensor
@@ -45,6 +49,7 @@ class ADMMState:
     data_multiplier: Tensor
     texture_multiplier: Tensor
     memory: Any = None
+    bound_multiplier: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class ADMMSteps(Steps):
     data_penalty: Tensor
     texture_penalty: Tensor
     power: PowerBound
+    bound_ratio: Tensor | None = None  # d₄ / d₁
 
     def adjusted(self, offsets: Tensor) -> "ADMMSteps":
         return replace(
@@ -82,6 +88,9 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
     With L = ∇ᵀ∇ and Q = ΦᵀΦ, step 3 minimises the augmented Lagrangian in u and v together, by one
     2 × 2 system a frequency. Where no transform diagonalises those two, L and Q are filters that
     bound them from above, which adds a proximal term. It converges for any penalties and 0 < γ < 2.
+
+    Bounds add the constraint u + v = x, with x clamped to them, and its own d₄ and λ₄. Step 3 then
+    has d₂Q + d₄ for d₂Q, and Φᵀλ̄₂ + λ̄₄ for Φᵀλ̄₂.
     """
 
     state_type = ADMMState
@@ -130,7 +139,8 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         if self.penalties is not None:
             d1, d2, d3 = (per_image("penalties", penalty, like) for penalty in self.penalties)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
-        return ADMMSteps(d1, d2, d3, power, gamma=gamma)
+        ratio = problem.bounds and problem.bounds.step(torch.full_like(d1, _BOUND_SHARE))
+        return ADMMSteps(d1, d2, d3, power, ratio, gamma=gamma)
 
     def sweep(
         self, state: ADMMState, problem: Problem, steps: ADMMSteps, prox: Prox, work: Workspace
@@ -148,12 +158,18 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
 
         # 1. By Moreau's identity, λ̃₁ is a projection and λ̃₂ a slope, so y and z are not formed.
         a1 = plus(lambda1, d1.unsqueeze(1), gradient(u, terms.boundary, out=field), into=field)
-        lambda1_tilde = terms.variation.project(a1, tau, work)
+        lambda1_tilde = terms.variation.dual_prox(a1, tau, d1, work)
         lambda1_bar, lambda1 = extrapolate_multiplier(
             lambda1, lambda1_tilde, gamma.unsqueeze(1), work
         )
 
-        seen = phi.A(torch.add(u, v, out=image))
+        whole, lambda4, lambda4_bar = torch.add(u, v, out=image), None, None
+        if problem.bounds is not None and steps.bound_ratio is not None:
+            lambda4 = or_zeros(state.bound_multiplier, u)
+            lambda4_tilde = problem.bounds.push(lambda4, whole, steps.bound_ratio * d1, work)
+            lambda4_bar, lambda4 = extrapolate_multiplier(lambda4, lambda4_tilde, gamma, work)
+
+        seen = phi.A(whole)
         step = work.keep("data step", lambda: _data_step(steps))
         a2 = plus(torch.sub(seen, b, out=data), step, lambda2, into=data)
         lambda2_tilde = problem.slope(problem.loss_near(seen), a2, step, work)
@@ -167,20 +183,22 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         lambda3_bar, lambda3 = predict_multiplier(lambda3, d3, residual3, gamma, work)
 
         # 3. Solve for both parts.
-        phi_t_lambda2 = phi.A_adjoint(lambda2_bar)
+        pull = phi.A_adjoint(lambda2_bar)
+        if lambda4_bar is not None:
+            pull = torch.add(lambda4_bar, pull, out=work.over(lambda4_bar))
         for_u = divergence(lambda1_bar, terms.boundary, out=image)
-        for_u = torch.sub(phi_t_lambda2, for_u, out=image)
-        for_v = torch.add(lambda3_bar, phi_t_lambda2, out=spare)
+        for_u = torch.sub(pull, for_u, out=image)
+        for_v = torch.add(lambda3_bar, pull, out=spare)
         joint = work.keep("joint step", lambda: _JointStep(u, steps, work))
         du, force = joint.solve(for_u, for_v, work, out=work.over(state.cartoon))
         u_tilde = torch.sub(u, du, out=work.over(du))
 
         # 4. Relax.
         u, v = work.relax(u, u_tilde, gamma), minus(v, gamma / joint.stiffness, force, into=v)
-        return ADMMState(u_tilde, w, u, v, lambda1, lambda2, lambda3, memory)
+        return ADMMState(u_tilde, w, u, v, lambda1, lambda2, lambda3, memory, lambda4)
 
-    def multipliers(self, state: ADMMState, problem: Problem) -> tuple[Tensor, Tensor]:
-        return state.field_multiplier, state.data_multiplier
+    def multipliers(self, state: ADMMState, problem: Problem) -> Duals:
+        return Duals(state.field_multiplier, state.data_multiplier, state.bound_multiplier)
 
 
 def _data_step(steps: ADMMSteps) -> Tensor:
@@ -195,6 +213,8 @@ class _JointStep:
     def __init__(self, like: Tensor, steps: ADMMSteps, work: Workspace) -> None:
         self.d1, self.d3, self.basis = steps.field_penalty, steps.texture_penalty, steps.power.basis
         self.q = steps.data_penalty * steps.power.gain
+        if steps.bound_ratio is not None:
+            self.q = self.q + steps.bound_ratio * self.d1
         self.uniform = self.q.shape[-2:] == (1, 1)
         self.share = self.q / (self.d3 + self.q)
         self.stiffness = self.d3 + self.q if self.uniform else self.d3

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from rlrp_torch._support.checks import check_count
 from rlrp_torch._support.state_dicts import Constants
 from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch.solvers.gap import Duals
 from rlrp_torch.solvers.iterations.sweep_rules import SweepRule
 from rlrp_torch.solvers.iterations.sweeps import Line, Prox, Sweeps, swept
 from rlrp_torch.solvers.problem import Problem
@@ -95,7 +96,7 @@ class Iteration(nn.Module, Generic[StateT, StepsT]):
         old: Any = state
         # `resume` is linear in the parts.
         change = self.resume(problem, cartoon - state.cartoon, texture - state.texture)
-        names = [field.name for field in fields(old) if field.name != "memory"]
+        names = [f.name for f in fields(old) if getattr(change, f.name) is not None]
         new: StateT = replace(old, **{n: getattr(old, n) + getattr(change, n) for n in names})
         return new
 
@@ -147,9 +148,14 @@ class Iteration(nn.Module, Generic[StateT, StepsT]):
         """Update every variable once."""
         raise NotImplementedError
 
-    def multipliers(self, state: StateT, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The current estimates of the dual variables p (of TV) and q (of the loss)."""
+    def multipliers(self, state: StateT, problem: Problem) -> Duals:
+        """The current estimates of the dual variables."""
         raise NotImplementedError
+
+
+def or_zeros(multiplier: Tensor | None, like: Tensor) -> Tensor:
+    """The multiplier of the bounds, which a state from a problem without any lacks."""
+    return torch.zeros_like(like) if multiplier is None else multiplier
 
 
 def shift_share(share: Tensor, offset: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from rlrp_torch._support.tensors import has_values, tiny
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
-from rlrp_torch.solvers.iterations.base import Iteration, Steps, bounded_exp, shift_share
+from rlrp_torch.solvers.gap import Duals
+from rlrp_torch.solvers.iterations.base import Iteration, Steps, bounded_exp, or_zeros, shift_share
 from rlrp_torch.solvers.iterations.step_rules import PDHGRule
 from rlrp_torch.solvers.iterations.sweep_rules import PDHG_SWEEPS
 from rlrp_torch.solvers.iterations.sweeps import Prox
@@ -20,11 +21,13 @@ from rlrp_torch.solvers.problem import Problem
 # The share of the step condition's budget that automatic steps use.
 _LOAD = 0.99
 _GRADIENT_NORM_SQUARED = 8
+# The bounds' share of that budget, over the data's.
+_BOUND_SHARE = 0.15
 
 
 @dataclass(frozen=True)
 class PDHGState:
-    """u and v; the points from which they were reached; the duals λ₁, λ₂; the prior's memory."""
+    """u and v; the points from which they were reached; the duals λ₁, λ₂; the prior's memory; λ₃."""
 
     cartoon: Tensor
     texture: Tensor
@@ -33,6 +36,7 @@ class PDHGState:
     field_dual: Tensor
     data_dual: Tensor
     memory: Any = None
+    bound_dual: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,13 @@ class PDHGSteps(Steps):
     cartoon_eta: Tensor
     texture_eta: Tensor
     operator_norm_squared: Tensor
+    bound_ratio: Tensor | None = None  # σ₃ / σ₂
 
     def load(self) -> Tensor:
         """A bound on ‖√σ K √η‖², which must stay below 1: the top eigenvalue of a 2 × 2 matrix."""
         data = self.data_sigma * self.operator_norm_squared
+        if self.bound_ratio is not None:
+            data = data + self.data_sigma * self.bound_ratio
         cartoon = (_GRADIENT_NORM_SQUARED * self.field_sigma + data) * self.cartoon_eta
         texture = data * self.texture_eta
         mixed = data * self.cartoon_eta * texture
@@ -84,6 +91,8 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
     renames; giving `sigma` or `eta` selects that. It converges for 0 < γ < 2 and ‖√σ K √η‖ < 1,
     where K = [∇ 0; Φ Φ]. With another prior for the cartoon there is no λ₁, and u is that prior's
     prox at u₀ - η_u Φᵀλ₂.
+
+    Bounds add the row [I I] to K. Its dual λ₃ is updated as λ₂ is, and joins Φᵀλ₂ in step 4.
     """
 
     takes_cartoon_prior = True
@@ -125,14 +134,16 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
             norm_squared = norm_bound(problem.operator, like).square().clamp_min(tiny(like))
         else:
             norm_squared = earlier.operator_norm_squared
-        one = torch.ones_like(norm_squared)
+        one, bounds = torch.ones_like(norm_squared), problem.bounds
         if self.sigma is None and self.eta is None:
             sigma1, sigma2, eta_u, eta_v, gamma = self.step_rule.steps(problem, like, norm_squared)
-            steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, norm_squared, gamma=gamma)
+            ratio = bounds and bounds.step(_BOUND_SHARE * norm_squared)
+            steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, norm_squared, ratio, gamma=gamma)
             steps = steps.with_load(_LOAD)
             return steps if self.gamma is None else replace(steps, gamma=self.gamma * one)
         # ‖K‖² is the load of unit steps.
-        k_squared = PDHGSteps(one, one, one, one, norm_squared, gamma=one).load()
+        ratio = bounds and bounds.step(one)
+        k_squared = PDHGSteps(one, one, one, one, norm_squared, ratio, gamma=one).load()
         sigma, eta = (
             None if step is None else per_image(name, step, like)
             for name, step in (("sigma", self.sigma), ("eta", self.eta))
@@ -147,7 +158,8 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
                 f"PDHG may diverge: the steps give sigma·eta·‖K‖² = {load:.3g}, which should be "
                 "below 1; leave sigma or eta out to have it chosen"
             )
-        return PDHGSteps(sigma, sigma, eta, eta, norm_squared, gamma=(self.gamma or 1.0) * one)
+        gamma = (self.gamma or 1.0) * one
+        return PDHGSteps(sigma, sigma, eta, eta, norm_squared, ratio, gamma=gamma)
 
     def sweep(
         self, state: PDHGState, problem: Problem, steps: PDHGSteps, prox: Prox, work: Workspace
@@ -170,12 +182,18 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         # 2. Update the duals.
         if terms.cartoon_prior is None:
             a1 = plus(lambda1, sigma1, gradient(u_bar, terms.boundary, out=field), into=field)
-            lambda1_tilde = terms.variation.project(a1, tau, work)
+            lambda1_tilde = terms.variation.dual_prox(a1, tau, steps.field_sigma, work)
         else:
             lambda1 = lambda1_tilde = torch.zeros_like(lambda1)
 
+        whole, lambda3 = torch.add(u_bar, v_bar, out=image), None
+        if problem.bounds is not None and steps.bound_ratio is not None:
+            lambda3 = or_zeros(state.bound_dual, u)
+            lambda3_tilde = problem.bounds.push(lambda3, whole, steps.bound_ratio * sigma2, work)
+            lambda3 = work.relax(lambda3, lambda3_tilde, gamma)
+
         # By Moreau's identity, prox_ρ*(σa, σ) is the slope of ρ at prox_ρ(a, 1/σ).
-        seen, step = phi.A(torch.add(u_bar, v_bar, out=image)), 1 / sigma2
+        seen, step = phi.A(whole), 1 / sigma2
         a2 = plus(torch.sub(seen, b, out=data), step, lambda2, into=data)
         lambda2_tilde = problem.slope(problem.loss_near(seen), a2, step, work)
 
@@ -186,15 +204,17 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
 
         # 4. Update the primal variables.
         grad_t_lambda1 = gradient_adjoint(lambda1, terms.boundary, out=image)
-        phi_t_lambda2 = phi.A_adjoint(lambda2)
-        u = minus(u0, eta_u, torch.add(grad_t_lambda1, phi_t_lambda2, out=image), into=u)
+        pull = phi.A_adjoint(lambda2)
+        if lambda3 is not None:
+            pull = torch.add(pull, lambda3, out=spare)
+        u = minus(u0, eta_u, torch.add(grad_t_lambda1, pull, out=image), into=u)
         if terms.cartoon_prior is not None:
             u, _ = terms.cartoon_prior.prox(u, eta_u * problem.cartoon_weight(u))
-        a_v = minus(v0, eta_v, phi_t_lambda2, into=spare)
+        a_v = minus(v0, eta_v, pull, into=spare)
         v, memory = prox(a_v, eta_v * mu, state.memory, work)
         if work.reuse:
             v = state.texture.copy_(v)  # The prox may have answered with one of the buffers.
-        return PDHGState(u, v, u0, v0, lambda1, lambda2, memory)
+        return PDHGState(u, v, u0, v0, lambda1, lambda2, memory, lambda3)
 
-    def multipliers(self, state: PDHGState, problem: Problem) -> tuple[Tensor, Tensor]:
-        return state.field_dual, state.data_dual
+    def multipliers(self, state: PDHGState, problem: Problem) -> Duals:
+        return Duals(state.field_dual, state.data_dual, state.bound_dual)

@@ -8,15 +8,18 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.warning import warn_caller
-from rlrp_torch._support.workspace import Workspace
+from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.operators import (
     Identity,
     UnsupportedOperatorError,
     gradient,
+    norm_bound,
+    pixel_weights,
     solve_normal,
 )
 from rlrp_torch.operators.differences import divergence
 from rlrp_torch.operators.laplace import quickest_solver
+from rlrp_torch.solvers.gap import Duals
 from rlrp_torch.solvers.iterations.base import (
     Iteration,
     Steps,
@@ -32,6 +35,10 @@ from rlrp_torch.terms import Squared
 
 # The share of the step condition's budget that automatic steps use.
 _LOAD = 0.995
+# Within bounds, the data's prox under an operator takes this many projected gradient steps.
+_PROJECTED_STEPS = 5
+# The loss's slope at a bound is read from a prox with this step.
+_SHORT_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,7 @@ class PPSSteps(Steps):
     field_step: Tensor
     texture_step: Tensor
     image_step: Tensor
+    operator_norm: Tensor | None = None  # Only bounds under an operator need it.
 
     def adjusted(self, offsets: Tensor) -> "PPSSteps":
         for_field, for_image = bounded_exp(offsets[0]), bounded_exp(offsets[1])
@@ -88,7 +96,7 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         5. x = x - γ(x - x̃) for each x of v, y, z, λ₁ and λ₂
 
     The paper's a_y and a_z have the other sign, and it misprints λ̃₂. It converges for 0 < γ < 2,
-    d₁t_y < 1 and d₂(t_v + t_z) < 1, which with the paper's steps is r·s > 2.
+    d₁t_y < 1 and d₂(t_v + t_z) < 1, which with the paper's steps is r·s > 2. Bounds clamp z̃.
     """
 
     state_type = PPSState
@@ -133,15 +141,18 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         return PPSState(cartoon.clone(), texture.clone(), field, cold.image, *multipliers)
 
     def plain_steps(self, problem: Problem, like: Tensor, earlier: PPSSteps | None) -> PPSSteps:
+        norm = earlier.operator_norm if earlier else None
+        if norm is None and problem.bounds and pixel_weights(problem.operator, like) is None:
+            norm = norm_bound(problem.operator, like)
         if self.beta is not None:
             beta = per_image("beta", self.beta, like)
             penalty, step = beta / self.s, 1 / (self.r * beta)
             gamma = per_image("gamma", self.gamma or 1.6, like)
-            return PPSSteps(penalty, penalty, step, step, step, gamma=gamma)
+            return PPSSteps(penalty, penalty, step, step, step, norm, gamma=gamma)
         field, texture, image, gamma = self.step_rule.steps(problem, like)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
         penalties = _LOAD / field, _LOAD / (texture + image)
-        return PPSSteps(*penalties, field, texture, image, gamma=gamma)
+        return PPSSteps(*penalties, field, texture, image, norm, gamma=gamma)
 
     def sweep(
         self, state: PPSState, problem: Problem, steps: PPSSteps, prox: Prox, work: Workspace
@@ -186,10 +197,16 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         z = work.relax(z, z_tilde, gamma)
         return PPSState(u, v, y, z, lambda1, lambda2, memory)
 
-    def multipliers(self, state: PPSState, problem: Problem) -> tuple[Tensor, Tensor]:
-        if isinstance(problem.operator, Identity):
-            return -state.field_multiplier, -state.image_multiplier
-        return -state.field_multiplier, problem.operator.A(state.image) - problem.observed
+    def multipliers(self, state: PPSState, problem: Problem) -> Duals:
+        operator, p, pull = problem.operator, -state.field_multiplier, -state.image_multiplier
+        q = pull
+        if not isinstance(operator, Identity):
+            q = operator.A(state.image) - problem.observed
+        elif problem.bounds is not None:  # The loss and the bounds share one multiplier.
+            step = _SHORT_STEP * problem.variance * torch.ones_like(problem.weights.mu)
+            point = problem.bounds.clamp(state.image) - problem.observed + step * pull
+            q = problem.slope(problem.loss, point, step, FRESH)
+        return Duals(p, q, problem.bounds and pull - operator.A_adjoint(q))
 
 
 def _solve_for_cartoon(rhs: Tensor, problem: Problem, steps: PPSSteps, work: Workspace) -> Tensor:
@@ -202,10 +219,18 @@ def _fit_data(
     point: Tensor, z: Tensor, problem: Problem, steps: PPSSteps, work: Workspace
 ) -> Tensor:
     """The prox of the data term, which may overwrite `point`."""
-    operator, step = problem.operator, steps.image_step
-    if not isinstance(operator, Identity):
+    operator, bounds, step = problem.operator, problem.bounds, steps.image_step
+    if isinstance(operator, Identity):
+        residual = torch.sub(point, problem.observed, out=work.buffer("spare", z))
+        slope = problem.slope(problem.loss_near(z), residual, step, work)
+        z = work.subtract_scaled(point, step, slope, into=point)
+    elif bounds is None or steps.operator_norm is None:
         back = work.keep("back projection", lambda: operator.A_adjoint(problem.observed))
-        return solve_normal(operator, back + point / step, 1 / step, start=z)
-    residual = torch.sub(point, problem.observed, out=work.buffer("spare", z))
-    slope = problem.slope(problem.loss_near(z), residual, step, work)
-    return work.subtract_scaled(point, step, slope, into=point)
+        z = solve_normal(operator, back + point / step, 1 / step, start=z)
+    else:  # The pixels are coupled, so clamping the free solution would not do.
+        rate = 1 / (1 / step + steps.operator_norm.square())
+        for _ in range(_PROJECTED_STEPS):
+            slope = operator.A_adjoint(operator.A(z) - problem.observed) + (z - point) / step
+            z = bounds.clamp(z - rate * slope)
+        return z
+    return z if bounds is None else bounds.clamp(z, out=work.over(z))

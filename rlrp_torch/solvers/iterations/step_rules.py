@@ -19,6 +19,9 @@ from rlrp_torch.solvers.problem import Problem
 # becomes a hard threshold, which rings.
 _UNBIASED_STEP = 1.4
 _NON_CONVEX_STEP = 0.7
+# A light that was blurred and then clipped must grow far beyond the contrast, with only its halo to
+# pull it. So ADMM takes these shares of its penalties for the priors and for the data.
+_FOR_CLIPPED_LIGHTS = 0.4, 0.05
 
 
 class Forces(NamedTuple):
@@ -35,7 +38,7 @@ class Forces(NamedTuple):
 
 
 def forces_of(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> Forces:
-    weights, unit = problem.mean_weights(), gain * problem.contrast
+    weights, unit = problem.felt_weights(), gain * problem.contrast
     try:
         norm = problem.terms.prior.noise_norm(like.shape)
     except NotImplementedError:
@@ -71,6 +74,7 @@ class PPSRule(NamedTuple):
             # The penalty must outweigh the loss's negative curvature.
             shorter = (self.non_convex / (texture + image)).clamp_max(1)
             texture, image = shorter * texture, shorter * image
+        field, texture, image = (step * problem.variance for step in (field, texture, image))
         return field, texture, image, _relaxation(problem, self.gamma, field)
 
 
@@ -91,8 +95,8 @@ class PDHGRule(NamedTuple):
             texture = self.unbiased / norm_squared
         if problem.terms.cartoon_prior is not None:
             field, cartoon = torch.zeros_like(field), self.unbiased / norm_squared
-        gamma = _relaxation(problem, self.gamma, field)
-        return field, torch.ones_like(field), cartoon, texture, gamma
+        gamma, variance = _relaxation(problem, self.gamma, field), problem.variance
+        return field, torch.ones_like(field), cartoon * variance, texture * variance, gamma
 
 
 class ADMMRule(NamedTuple):
@@ -123,8 +127,13 @@ class ADMMRule(NamedTuple):
         texture = self.texture * peak * forces.mu / share**self.texture_power
         if problem.terms.prior.unbiased:
             texture = peak / self.unbiased
+        if problem.bounds and problem.censored is not None and power.shape[-1] > 1:
+            lit = image_max(problem.censored).clamp_min(0)
+            for_priors, for_data = (share**lit for share in _FOR_CLIPPED_LIGHTS)
+            field, data, texture = for_priors * field, for_data * data, for_priors * texture
         if not problem.terms.loss.convex:
             data = data.clamp_min(1 / self.non_convex)
+        field, data, texture = (penalty / problem.variance for penalty in (field, data, texture))
         return field, data, texture, _relaxation(problem, self.gamma, field)
 
     def expected_smoothing(self, problem: Problem, like: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ def expected_ranks(problem: Problem, like: Tensor) -> Tensor | None:
         return None
     if side <= SMALL_SIDE or not has_values(like):
         return None
-    weights = problem.mean_weights()
+    weights = problem.felt_weights()
     # The force on a pixel of the texture is about τ, if the loss can pull that hard.
     force = torch.minimum(weights.tau, 1.5 * weights.c) * terms.prior.noise_norm(like.shape)
     high = _HIGH_RANK_SHARE * max(side / _LARGE_SIDE, 1) ** 0.5
@@ -54,7 +54,7 @@ class SweepRule(NamedTuple):
         """Sweeps for the images whose texture will have a high rank. It reads the device once."""
         if not problem.terms.convex or (ranks := expected_ranks(problem, like)) is None:
             return None
-        high, weights = ranks == HIGH, problem.mean_weights()
+        high, weights = ranks == HIGH, problem.felt_weights()
         flags = torch.stack([high, high & (weights.tau >= _LIGHT_TAU * problem.contrast)]).to(like)
         high_share, shown_share = flags.flatten(1).mean(1).tolist()
         if high_share == 0:
