@@ -35,7 +35,7 @@ _TOUCHING = 1e-4
 
 
 class Duals(NamedTuple):
-    """The multipliers of the cartoon's gradient, of the loss, and of the bounds if there are any."""
+    """The multipliers of the cartoon's gradient, of the loss, and of any bounds."""
 
     p: Tensor
     q: Tensor

@@ -9,14 +9,11 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, per_image
-from rlrp_torch._support.tensors import has_values, image_max, image_sum
+from rlrp_torch._support.tensors import has_values, image_sum
 from rlrp_torch._support.workspace import Workspace
 
 #: The least and the greatest value, as a user gives them. None stands for no bound.
 Ends = tuple[Weight | None, Weight | None]
-
-# The share of a step that is left for an image without bounds, which must stay above zero.
-_IDLE = 1e-12
 
 
 def check_bounds(bounds: Any) -> Ends | None:
@@ -67,11 +64,6 @@ class Bounds:
         low = low + torch.where(low + texture < self.low, eps * low.detach().abs(), 0)
         high = high - torch.where(high + texture > self.high, eps * high.detach().abs(), 0)
         return Bounds(low, high).clamp(cartoon)
-
-    def step(self, usual: Tensor) -> Tensor:
-        """The multiplier's step. An image with no finite bound iterates as if there were none."""
-        bounded = image_max((self.low.isfinite() | self.high.isfinite()).to(usual.dtype))
-        return usual * bounded.clamp_min(_IDLE)
 
     def push(self, multiplier: Tensor, image: Tensor, step: Tensor, work: Workspace) -> Tensor:
         """The next multiplier: step times how far image + multiplier / step is out of bounds."""

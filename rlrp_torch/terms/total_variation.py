@@ -11,7 +11,7 @@ from rlrp_torch.terms.term import Term
 
 
 class Variation(Term):
-    """A penalty on the cartoon's gradient y, (N, axes, C, H, W). A new one needs `value` and `prox`.
+    """A penalty on the gradient y of u, (N, axes, C, H, W). A new one needs `value` and `prox`.
 
     The axes run across, down and, in a volume, deep. τ and thresholds broadcast to the images, so
     `unsqueeze(1)` fits them to y. With `dual_norm`, `conjugate` or both, the gap is certified. It
@@ -41,7 +41,7 @@ class Variation(Term):
         raise NotImplementedError
 
     def dual_prox(self, field: Tensor, tau: Tensor, step: Tensor, work: Workspace) -> Tensor:
-        """The prox of `step` times the conjugate, by Moreau's identity. It may overwrite `field`."""
+        """The prox of `step` times the conjugate, by Moreau. It may overwrite `field`."""
         wide = step.unsqueeze(1)
         return field - wide * self.prox(field / wide, tau / step, work)
 

@@ -20,6 +20,7 @@ from rlrp_torch.solvers.gap import Duals
 from rlrp_torch.solvers.iterations.base import (
     Iteration,
     Steps,
+    bound_step,
     bounded_exp,
     extrapolate_multiplier,
     or_zeros,
@@ -39,7 +40,7 @@ _BOUND_SHARE = 0.3
 
 @dataclass(frozen=True)
 class ADMMState:
-    """ũ and w, which are the result; u and v; the multipliers λ₁, λ₂, λ₃; the prior's memory; λ₄."""
+    """ũ and w, which are the result; u and v; the multipliers λ₁ to λ₄; the prior's memory."""
 
     cartoon: Tensor
     texture: Tensor
@@ -139,7 +140,7 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         if self.penalties is not None:
             d1, d2, d3 = (per_image("penalties", penalty, like) for penalty in self.penalties)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
-        ratio = problem.bounds and problem.bounds.step(torch.full_like(d1, _BOUND_SHARE))
+        ratio = bound_step(problem, torch.full_like(d1, _BOUND_SHARE))
         return ADMMSteps(d1, d2, d3, power, ratio, gamma=gamma)
 
     def sweep(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from rlrp_torch._support.checks import check_count
 from rlrp_torch._support.state_dicts import Constants
+from rlrp_torch._support.tensors import image_max
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.solvers.gap import Duals
 from rlrp_torch.solvers.iterations.sweep_rules import SweepRule
@@ -16,6 +17,8 @@ from rlrp_torch.solvers.problem import Problem
 
 #: How many numbers `Steps.adjusted` takes.
 STEP_OFFSETS = 4
+# The share of a step that is left for an image without bounds, which must stay above zero.
+_IDLE = 1e-12
 
 
 class State(Protocol):
@@ -151,6 +154,14 @@ class Iteration(nn.Module, Generic[StateT, StepsT]):
     def multipliers(self, state: StateT, problem: Problem) -> Duals:
         """The current estimates of the dual variables."""
         raise NotImplementedError
+
+
+def bound_step(problem: Problem, usual: Tensor) -> Tensor | None:
+    """The step of the bounds' multiplier. An image with none iterates as if the batch had none."""
+    if (bounds := problem.bounds) is None:
+        return None
+    bounded = image_max((bounds.low.isfinite() | bounds.high.isfinite()).to(usual.dtype))
+    return usual * bounded.clamp_min(_IDLE)
 
 
 def or_zeros(multiplier: Tensor | None, like: Tensor) -> Tensor:

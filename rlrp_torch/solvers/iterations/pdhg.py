@@ -12,7 +12,14 @@ from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
 from rlrp_torch.solvers.gap import Duals
-from rlrp_torch.solvers.iterations.base import Iteration, Steps, bounded_exp, or_zeros, shift_share
+from rlrp_torch.solvers.iterations.base import (
+    Iteration,
+    Steps,
+    bound_step,
+    bounded_exp,
+    or_zeros,
+    shift_share,
+)
 from rlrp_torch.solvers.iterations.step_rules import PDHGRule
 from rlrp_torch.solvers.iterations.sweep_rules import PDHG_SWEEPS
 from rlrp_torch.solvers.iterations.sweeps import Prox
@@ -27,7 +34,7 @@ _BOUND_SHARE = 0.15
 
 @dataclass(frozen=True)
 class PDHGState:
-    """u and v; the points from which they were reached; the duals λ₁, λ₂; the prior's memory; λ₃."""
+    """u and v; the points from which they were reached; the duals λ₁ to λ₃; the prior's memory."""
 
     cartoon: Tensor
     texture: Tensor
@@ -134,15 +141,15 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
             norm_squared = norm_bound(problem.operator, like).square().clamp_min(tiny(like))
         else:
             norm_squared = earlier.operator_norm_squared
-        one, bounds = torch.ones_like(norm_squared), problem.bounds
+        one = torch.ones_like(norm_squared)
         if self.sigma is None and self.eta is None:
             sigma1, sigma2, eta_u, eta_v, gamma = self.step_rule.steps(problem, like, norm_squared)
-            ratio = bounds and bounds.step(_BOUND_SHARE * norm_squared)
+            ratio = bound_step(problem, _BOUND_SHARE * norm_squared)
             steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, norm_squared, ratio, gamma=gamma)
             steps = steps.with_load(_LOAD)
             return steps if self.gamma is None else replace(steps, gamma=self.gamma * one)
         # ‖K‖² is the load of unit steps.
-        ratio = bounds and bounds.step(one)
+        ratio = bound_step(problem, one)
         k_squared = PDHGSteps(one, one, one, one, norm_squared, ratio, gamma=one).load()
         sigma, eta = (
             None if step is None else per_image(name, step, like)

@@ -206,7 +206,7 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
             step = _SHORT_STEP * problem.variance * torch.ones_like(problem.weights.mu)
             point = problem.bounds.clamp(state.image) - problem.observed + step * pull
             q = problem.slope(problem.loss, point, step, FRESH)
-        return Duals(p, q, problem.bounds and pull - operator.A_adjoint(q))
+        return Duals(p, q, None if problem.bounds is None else pull - operator.A_adjoint(q))
 
 
 def _solve_for_cartoon(rhs: Tensor, problem: Problem, steps: PPSSteps, work: Workspace) -> Tensor:
