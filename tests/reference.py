@@ -3,26 +3,30 @@
 Images are flat NumPy vectors here, and nothing is shared with the package.
 """
 
+from functools import reduce
+
 import cvxpy as cp
 import numpy as np
 import torch
+from scipy.fft import dct
 
 
-def differences(height, width, boundary):
-    """The matrices of the forward differences across and down."""
+def differences(shape, boundary, spacing=None):
+    """The matrices of the forward differences across, down and deep."""
 
-    def along(side):
-        matrix = np.roll(np.eye(side), 1, axis=1) - np.eye(side)
+    def along(axis):
+        factors = [np.eye(side) for side in shape]
+        factors[axis] = np.roll(factors[axis], 1, axis=1) - factors[axis]
         if boundary == "reflect":
-            matrix[-1] = 0
-        return matrix
+            factors[axis][-1] = 0
+        return reduce(np.kron, factors) / (1 if spacing is None else spacing[axis])
 
-    return np.kron(np.eye(height), along(width)), np.kron(along(height), np.eye(width))
+    return [along(axis) for axis in reversed(range(len(shape)))]
 
 
 def matrix_of(operator, shape):
     """The matrix of an operator on grey images of this shape."""
-    pixels = shape[0] * shape[1]
+    pixels = int(np.prod(shape))
     if operator is None:
         return np.eye(pixels)
     basis = torch.eye(pixels, dtype=torch.float64).reshape(pixels, 1, *shape)
@@ -30,15 +34,25 @@ def matrix_of(operator, shape):
 
 
 class Model:
-    """τ TV(u) + μ‖v‖_* + loss(Φ(u + v) - b) for one grey image."""
+    """τ TV(u) + μ‖v‖_* + loss(Φ(u + v) - b) for one grey image or volume."""
 
     def __init__(
-        self, observed, operator, tau, mu, c, *, boundary="reflect", shape=None, bounds=None
+        self,
+        observed,
+        operator,
+        tau,
+        mu,
+        c,
+        *,
+        boundary="reflect",
+        shape=None,
+        bounds=None,
+        spacing=None,
     ):
         self.shape = shape or tuple(observed.shape)
         self.observed = observed.flatten().numpy()
         self.phi = matrix_of(operator, self.shape)
-        self.gradient = differences(*self.shape, boundary)
+        self.gradient = differences(self.shape, boundary, spacing)
         self.tau, self.mu, self.c, self.bounds = tau, mu, c, bounds or (None, None)
 
     def misfit(self, image):
@@ -46,7 +60,9 @@ class Model:
         return cp.sum(cp.square(residual) if self.c is None else cp.huber(residual, self.c)) / 2
 
     def penalty(self, texture):
-        return cp.normNuc(cp.reshape(texture, self.shape, order="C"))
+        slices = cp.reshape(texture, (-1, self.shape[-2] * self.shape[-1]), order="C")
+        waves = dct(np.eye(slices.shape[0]), axis=0, norm="ortho")
+        return sum(cp.normNuc(cp.reshape(w @ slices, self.shape[-2:], order="C")) for w in waves)
 
     def roughness(self, u):
         lengths = cp.norm(cp.vstack([matrix @ u for matrix in self.gradient]), axis=0)

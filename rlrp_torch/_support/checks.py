@@ -49,15 +49,17 @@ def check_weight(name: str, value: Weight, *, zero: bool = False, infinite: bool
 
 def per_image(name: str, value: Weight, like: Tensor, *, pixels: bool = False) -> Tensor:
     """A number or one value an image as (N, 1, 1, 1); with `pixels`, maps are kept as maps."""
-    count = len(like)
+    count, rest = len(like), (1,) * (like.dim() - 1)
     if not isinstance(value, Tensor):
-        return like.new_full((count, 1, 1, 1), float(value))
+        return like.new_full((count, *rest), float(value))
     shape, value = tuple(value.shape), value.to(like)
     if value.numel() in (1, count) and value.numel() == math.prod(shape[:1]):
-        return value.reshape(-1, 1, 1, 1).expand(count, 1, 1, 1)
+        return value.reshape(-1, *rest).expand(count, *rest)
     sides = zip(reversed(shape), reversed(like.shape), strict=False)
-    if pixels and 2 <= len(shape) <= 4 and all(ours in (1, theirs) for ours, theirs in sides):
-        return value[(None,) * (4 - len(shape))].expand(count, -1, -1, -1)
+    fits = 2 <= len(shape) <= like.dim() and all(ours in (1, theirs) for ours, theirs in sides)
+    if pixels and fits:
+        value = value[(None,) * (like.dim() - len(shape))]
+        return value.expand(count, *value.shape[1:])
     raise ValueError(
         f"{name} has shape {shape}, but must be a number, one value for each of the {count} images"
         + (f" or a map that fits {tuple(like.shape)}" if pixels else "")

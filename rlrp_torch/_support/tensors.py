@@ -109,6 +109,38 @@ def image_max(images: Tensor) -> Tensor:
     return images.amax(tuple(range(1, images.dim())), keepdim=True)
 
 
+def image_mean(images: Tensor) -> Tensor:
+    """The mean of each image of a batch, keeping the dimensions."""
+    return images.mean(tuple(range(1, images.dim())), keepdim=True)
+
+
+def for_each(values: Tensor, like: Tensor) -> Tensor:
+    """One value for each image, shaped to broadcast to `like`."""
+    if values.dim() == like.dim():
+        return values
+    return values.reshape(-1, *(1,) * (like.dim() - 1))
+
+
+def is_volume(images: Tensor) -> bool:
+    """Whether the batch is (N, C, D, H, W)."""
+    return images.dim() == 5
+
+
+def axes_of(images: Tensor) -> tuple[int, ...]:
+    """The dimensions that are directions in space."""
+    return (-3, -2, -1) if is_volume(images) else (-2, -1)
+
+
+def as_slices(volumes: Tensor) -> Tensor:
+    """Volumes as a batch (N·D, C, H, W) of their slices."""
+    return volumes.transpose(1, 2).flatten(0, 1)
+
+
+def as_volumes(slices: Tensor, count: int) -> Tensor:
+    """Undo `as_slices`, for this many volumes."""
+    return slices.unflatten(0, (count, -1)).transpose(1, 2)
+
+
 def select_images(tree: Tree, index: Tensor) -> Tree:
     """Take some images from batch-first tensors, and from dataclasses that hold them.
 

@@ -152,6 +152,15 @@ def _excess(case: DeviceCase, solver: Solver, cartoon: Tensor, texture: Tensor) 
     return float(found / best - 1)
 
 
+def _as_volume(observed: Tensor, operator: Operator) -> Decomposition:
+    """The channels as slices, under a blur along all axes and a mask."""
+    volumes = observed[:, None]
+    blur = Blur(observed.new_full((min(observed.shape[1], 3), 3, 3), 1 / 27))
+    solver = ADMM(*_WEIGHTS, spacing=(2, 1, 1), **_BRIEF)
+    parts: Decomposition = solver(volumes, Compose(blur, Mask(volumes < 0.8)))
+    return parts.map(lambda part: part[:, 0])
+
+
 def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decomposition], str]]:
     def shuffled(*choices: Any) -> Iterator[Any]:
         return cycle(dice.sample(choices, len(choices)))
@@ -180,6 +189,7 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
 
     bounded = ADMM(*_WEIGHTS, bounds=(0.2, 0.7), variation="anisotropic", **_BRIEF)
     yield "ADMM, bounds", bounded, "blur"
+    yield "ADMM, volume", _as_volume, "identity"
 
     for kind in ("identity", "mask", "free blur"):
         yield "decompose", decompose, kind

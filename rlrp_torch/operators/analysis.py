@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
-from rlrp_torch._support.tensors import fixed_draw, image_max, image_sum, tiny
+from rlrp_torch._support.tensors import axes_of, fixed_draw, image_max, image_sum, is_volume, tiny
 from rlrp_torch.operators.base import Identity, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import is_built_in, stages_of
@@ -24,7 +24,7 @@ def norm_bound(operator: Operator, like: Tensor) -> Tensor:
     if not all(is_built_in(s) or isinstance(s, Downsample) for s in stages_of(operator)):
         with torch.no_grad():
             return _POWER_MARGIN * _power_iteration(operator, like)
-    bound = like.new_ones(len(like), 1, 1, 1)
+    bound = like.new_ones(len(like), *(1,) * (like.dim() - 1))
     for stage in stages_of(operator):
         if isinstance(stage, Blur):
             bound = bound * _blur_bound(stage, like)
@@ -37,9 +37,10 @@ def _blur_bound(blur: Blur, like: Tensor) -> Tensor:
     """Collatz-Wielandt: the spectral radius of M ≥ 0 is at most max(Mx / x) for any x > 0."""
     steps = 1 if blur.boundary == "periodic" else 4
     # Only the border differs from the kernel's sum, so a small image gives the same bound.
-    sides = zip(like.shape[-2:], blur.kernel.shape[-2:], strict=True)
+    kernel = blur.kernel_for(like)
+    sides = [(like.shape[dim], kernel.shape[dim]) for dim in axes_of(like)]
     x = like.new_ones(*like.shape[:2], *(min(side, 4 * steps * taps) for side, taps in sides))
-    positive = Blur(blur.kernel.abs(), boundary=blur.boundary)
+    positive = Blur(kernel.abs(), boundary=blur.boundary)
     bound = torch.full_like(image_max(x), torch.inf)
     for _ in range(steps):
         mapped = positive.A_adjoint(positive.A(x))
@@ -143,8 +144,8 @@ def first_guess(operator: Operator, observed: Tensor) -> Tensor:
     if is_built_in(operator):
         for stage in stages_of(operator):
             if isinstance(stage, Blur):
-                kernel = stage.kernel.to(observed)
-                gain, size = (k.sum((-2, -1), keepdim=True) for k in (kernel, kernel.abs()))
+                kernel, axes = stage.kernel_for(observed), axes_of(observed)
+                gain, size = (k.sum(axes, keepdim=True) for k in (kernel, kernel.abs()))
                 filled = filled / torch.where(gain.abs() > size / 2, gain, size)
         return filled
     back = operator.A_adjoint(observed)
@@ -155,13 +156,14 @@ def first_guess(operator: Operator, observed: Tensor) -> Tensor:
 
 def _fill_holes(values: Tensor, known: Tensor) -> Tensor:
     """Fill each hole with the mean of the known pixels around it, from coarse to fine."""
-    if max(values.shape[-2:]) == 1:
+    size = values.shape[axes_of(values)[0] :]
+    if max(size) == 1:
         return values
-    window = [min(side, 2) for side in values.shape[-2:]]
+    window = [min(side, 2) for side in size]
+    pool, mode = (avg_pool3d, "trilinear") if is_volume(values) else (avg_pool2d, "bilinear")
     # ONNX would otherwise count the part of a window that overhangs an odd side.
     total, share = (
-        avg_pool2d(x, window, ceil_mode=True, count_include_pad=False)
-        for x in (values * known, known)
+        pool(x, window, ceil_mode=True, count_include_pad=False) for x in (values * known, known)
     )
     coarse = _fill_holes(total / share.clamp_min(0.25), (share > 0).to(known.dtype))
-    return torch.lerp(interpolate(coarse, values.shape[-2:], mode="bilinear"), values, known)
+    return torch.lerp(interpolate(coarse, size, mode=mode), values, known)

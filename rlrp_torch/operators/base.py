@@ -4,6 +4,8 @@ from typing import Literal, Protocol, runtime_checkable
 
 from torch import Tensor, nn
 
+from rlrp_torch._support.tensors import axes_of, is_volume
+
 Boundary = Literal["reflect", "periodic"]
 
 
@@ -53,8 +55,8 @@ class BuiltIn(nn.Module):
         """The operator for these images of the batch."""
         return self
 
-    def crop(self, rows: slice, columns: slice) -> "BuiltIn":
-        """The operator for this tile of the image."""
+    def crop(self, *tile: slice) -> "BuiltIn":
+        """The operator for this tile: a slice of each axis of the image."""
         return self
 
 
@@ -73,10 +75,12 @@ def fit_planes(planes: Tensor, images: Tensor, name: str) -> Tensor:
     shape = tuple(planes.shape)
     while planes.dim() > images.dim() and len(planes) == 1:
         planes = planes[0]
-    leading = zip(reversed(planes.shape[:-2]), reversed(images.shape[:-2]), strict=False)
+    first, space = axes_of(images)[0], "D, H, W" if is_volume(images) else "H, W"
+    leading = zip(reversed(planes.shape[:first]), reversed(images.shape[:first]), strict=False)
     if planes.dim() > images.dim() or any(ours not in (1, theirs) for ours, theirs in leading):
         raise ValueError(
             f"{name} has shape {shape}, which does not fit images of shape {tuple(images.shape)}: "
-            "give (H, W) for all, (C, H, W) for each channel or (N, 1, H, W) for each image"
+            f"give ({space}) for all, (C, {space}) for each channel "
+            f"or (N, 1, {space}) for each image"
         )
     return planes

@@ -1,5 +1,7 @@
 """Convolution with a known kernel."""
 
+import math
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -9,9 +11,11 @@ from torch.nn.functional import pad
 
 from rlrp_torch._support.checks import check_choice
 from rlrp_torch._support.tensors import (
+    axes_of,
     full_precision,
     has_values,
     is_tracked,
+    is_volume,
     on_cpu,
     select_images,
 )
@@ -20,6 +24,7 @@ from rlrp_torch.operators.base import BuiltIn, fit_planes
 from rlrp_torch.operators.mistakes import check_kernel
 
 BLUR_BOUNDARIES = ("reflect", "periodic", "free")
+_ALL_ZEROS = "kernel is all zeros, so nothing of the image is observed"
 
 # Up to this many taps, adding shifted copies is quicker than FFTs. A GPU pays for each launch.
 _DIRECT_TAPS, _DIRECT_TAPS_OFF_CPU = 49, 6
@@ -35,12 +40,17 @@ class Blur(BuiltIn):
     "auto" is "reflect", but becomes "free" for an image that was blurred with zeros around it.
     A kernel in FFT layout, or on a constant background, is refused.
 
+    For volumes, `kernel` is (h, w) within each slice, (d, h, w), (C, d, h, w) or
+    (N, 1 or C, d, h, w).
+
     Example:
         >>> rl.Blur(torch.tensor([[0.25, 0.5, 0.25]])).A(torch.tensor([[0.0, 4, 0, 0]]))
         tensor([[1., 2., 1., 0.]])
     """
 
     kernel: Tensor
+    # Only a kernel for volumes may have a plane of zeros. Found once, to spare a GPU's waiting.
+    has_empty_plane = False
 
     def __init__(self, kernel: Any, *, boundary: str = "auto") -> None:
         super().__init__()
@@ -49,14 +59,16 @@ class Blur(BuiltIn):
         if isinstance(kernel, str):
             raise TypeError(f"kernel must hold numbers: pass rl.blur_kernel({kernel!r})")
         kernel = torch.as_tensor(kernel)
-        if not 2 <= kernel.dim() <= 4 or kernel.numel() == 0:
-            raise ValueError(f"kernel must have 2 to 4 dimensions, not shape {tuple(kernel.shape)}")
+        if not 2 <= kernel.dim() <= 5 or kernel.numel() == 0:
+            raise ValueError(f"kernel must have 2 to 5 dimensions, not shape {tuple(kernel.shape)}")
         if not kernel.is_floating_point():
             kernel = kernel.float()
         if has_values(kernel) and not kernel.isfinite().all():
             raise ValueError("kernel has entries that are NaN or infinite")
         if has_values(kernel) and not kernel.flatten(-2).any(-1).all():
-            raise ValueError("kernel is all zeros, so nothing of the image is observed")
+            if kernel.dim() == 2 or not kernel.flatten(-3).any(-1).all():
+                raise ValueError(_ALL_ZEROS)
+            self.has_empty_plane = True
         # A kernel that is being learned may pass through any shape.
         if has_values(kernel) and called_by_user() and not kernel.requires_grad:
             check_kernel(kernel)
@@ -67,16 +79,15 @@ class Blur(BuiltIn):
 
     def A(self, x: Tensor) -> Tensor:
         kernel = self.kernel_for(x)
-        for dim in (-2, -1):
+        for dim in axes_of(x):
             x = self._extend(x, kernel.shape[dim], dim)
-        return self._correlate(x, kernel.flip(-2, -1), adjoint=False)
+        return self._correlate(x, kernel.flip(axes_of(x)), adjoint=False)
 
     def A_adjoint(self, y: Tensor) -> Tensor:
         kernel = self.kernel_for(y)
-        height, width = kernel.shape[-2:]
-        padded = pad(y, (width - 1, width - 1, height - 1, height - 1))
+        padded = pad(y, [kernel.shape[dim] - 1 for dim in reversed(axes_of(y)) for _ in range(2)])
         x = self._correlate(padded, kernel, adjoint=True)
-        for dim in (-2, -1):
+        for dim in axes_of(y):
             x = self._fold(x, kernel.shape[dim], dim)
         return x
 
@@ -89,10 +100,15 @@ class Blur(BuiltIn):
         """The kernel in the images' type and on their device, checked against their shape."""
         if not images.is_floating_point():
             raise TypeError(f"a blur needs a floating-point image, not {images.dtype}")
-        size, image_size = tuple(self.kernel.shape[-2:]), tuple(images.shape[-2:])
-        if size[0] > image_size[0] or size[1] > image_size[1]:
+        kernel, first = fit_planes(self.kernel, images, "kernel"), axes_of(images)[0]
+        if is_volume(images):
+            kernel = kernel[(None,) * (5 - kernel.dim())]
+        elif self.has_empty_plane:
+            raise ValueError(_ALL_ZEROS)
+        size, image_size = tuple(kernel.shape[first:]), tuple(images.shape[first:])
+        if any(taps > side for taps, side in zip(size, image_size, strict=False)):
             raise ValueError(f"kernel of size {size} is larger than the image, {image_size}")
-        return fit_planes(self.kernel, images, "kernel").to(images)
+        return kernel.to(images)
 
     def _extend(self, x: Tensor, taps: int, dim: int) -> Tensor:
         """Add the pixels beyond both edges that the kernel reaches."""
@@ -126,28 +142,33 @@ class Blur(BuiltIn):
 
         Not conv2d, which rounds to TF32 on CUDA by default: the adjoint would then be no adjoint.
         """
-        taps_down, taps_across = kernel.shape[-2:]
-        height, width = x.shape[-2] - taps_down + 1, x.shape[-1] - taps_across + 1
+        axes = axes_of(x)
+        taps = [kernel.shape[dim] for dim in axes]
+        sides = [x.shape[dim] - kernel.shape[dim] + 1 for dim in axes]
+
+        def window(images: Tensor, corner: Sequence[int], size: Sequence[int]) -> Tensor:
+            return images[..., *(slice(i, i + n) for i, n in zip(corner, size, strict=True))]
+
         most = _DIRECT_TAPS if on_cpu(x) else _DIRECT_TAPS_OFF_CPU
         # The backward pass of many shifted copies is slow, so training takes the FFT.
-        if taps_down * taps_across <= most and not is_tracked(x, kernel):
+        if math.prod(taps) <= most and not is_tracked(x, kernel):
             first, *others = (
-                (x[..., i : i + height, j : j + width], kernel[..., i, j, None, None])
-                for i, j in product(range(taps_down), range(taps_across))
+                (window(x, corner, sides), window(kernel, corner, [1] * len(axes)))
+                for corner in product(*map(range, taps))
             )
             total = torch.mul(*first)
             for shifted, tap in others:
                 total.addcmul_(shifted, tap)
             return total
-        size = [_fast_length(side) for side in x.shape[-2:]]
+        size = [_fast_length(x.shape[dim]) for dim in axes]
         dtype = torch.promote_types(x.dtype, torch.float32)
         with full_precision(x):
             response = self._spectrum(kernel.to(dtype), size, adjoint)
-            full = torch.fft.irfft2(torch.fft.rfft2(x.to(dtype), s=size) * response, s=size)
-        return full[..., :height, :width].to(x.dtype).contiguous()
+            full = torch.fft.irfftn(torch.fft.rfftn(x.to(dtype), size, axes) * response, size, axes)
+        return window(full, [0] * len(axes), sides).to(x.dtype).contiguous()
 
     def _spectrum(self, kernel: Tensor, size: list[int], adjoint: bool) -> Tensor:
-        return torch.fft.rfft2(kernel, s=size).conj()
+        return torch.fft.rfftn(kernel, size, axes_of(kernel)).conj()
 
 
 def _fast_length(side: int) -> int:

@@ -9,7 +9,7 @@ import copy
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import has_values
+from rlrp_torch._support.tensors import axes_of, has_values
 from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator, known_pixels
 from rlrp_torch.operators.compose import stages_of
 
@@ -37,14 +37,15 @@ def _darkens(images: Tensor, kernel: Tensor, operator: Operator) -> Tensor:
     """Whether each image fades towards its sides as much as zeros beyond them would make it."""
     known = known_pixels(operator, images)
     known = torch.ones_like(images[:1, :1], dtype=torch.bool) if known is None else known
-    sides = []
-    for dim in (-2, -1):
-        taps = kernel.movedim(dim, -1).sum(-2)
+    sides, axes = [], axes_of(images)
+    for dim in axes:
+        lines = (x.movedim(dim, -1).flatten(axes[0], -2) for x in (kernel, images, known))
+        taps, values, seen = lines
+        taps = taps.sum(-2)
         taps = taps / taps.sum(-1, keepdim=True)
         centre, last = taps.shape[-1] // 2, taps.shape[-1] - 1
-        lines = images.movedim(dim, -1), known.movedim(dim, -1)
-        sides.append(_fading(*lines, 0, last - centre, taps[..., centre + 1 :].sum(-1)))
-        sides.append(_fading(*lines, -1, -1 - centre, taps[..., :centre].sum(-1)))
+        sides.append(_fading(values, seen, 0, last - centre, taps[..., centre + 1 :].sum(-1)))
+        sides.append(_fading(values, seen, -1, -1 - centre, taps[..., :centre].sum(-1)))
     expected, found = (torch.stack(each) for each in zip(*sides, strict=True))
     shown = expected.abs() * ((found - expected).abs() < expected.abs() / 2)
     return shown.sum(0) > _AGREEING * expected.abs().sum(0)

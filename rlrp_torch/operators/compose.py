@@ -38,8 +38,8 @@ class Compose(BuiltIn):
     def select(self, index: Tensor) -> "Compose":
         return Compose(*(_built_in(stage).select(index) for stage in self.stages))
 
-    def crop(self, rows: slice, columns: slice) -> "Compose":
-        return Compose(*(_built_in(stage).crop(rows, columns) for stage in self.stages))
+    def crop(self, *tile: slice) -> "Compose":
+        return Compose(*(_built_in(stage).crop(*tile) for stage in self.stages))
 
 
 def stages_of(operator: Operator) -> list[Operator]:

@@ -5,31 +5,37 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import full_precision, on_cpu, widest_float
+from rlrp_torch._support.tensors import axes_of, full_precision, is_volume, on_cpu, widest_float
 from rlrp_torch.operators.base import Boundary
+from rlrp_torch.operators.differences import Spacing, directions
 
 # A CPU transforms larger images in strips of about this many numbers, which stay in its cache.
 _STRIP = 2**19
 # Up to this side, a CPU is quicker with the cosine transform's matrices than with its FFT.
 _MATRIX_SIDE = 128
 _CLASHING_LENGTH = 256
+# The same for a volume's depth, along which an FFT has to gather its samples from far apart.
+_MATRIX_DEPTH = 512
 
 
-def frequencies(like: Tensor, boundary: Boundary) -> tuple[Tensor, Tensor]:
-    """The angular frequencies across, as a column, and down, as a row: the grid of a gain."""
-    height, width = like.shape[-2:]
+def frequencies(like: Tensor, boundary: Boundary) -> list[Tensor]:
+    """The angular frequencies across, down and deep, on the grid (D, W, H) or (W, H) of a gain."""
+    sides = [like.shape[dim] for dim in reversed(axes_of(like))]
     if boundary == "periodic":
-        turn, counts = 2 * torch.pi, (width // 2 + 1, height)
+        turn, counts = 2 * torch.pi, [sides[0] // 2 + 1, *sides[1:]]
     else:
-        turn, counts = torch.pi, (width + 1, height + 1)
-    across, down = (torch.arange(count, dtype=like.dtype, device=like.device) for count in counts)
-    return (turn / width * across)[:, None], turn / height * down
+        turn, counts = torch.pi, [sides[0] + 1, sides[1] + 1, *sides[2:]]
+    return [
+        turn / side * torch.arange(count, dtype=like.dtype, device=like.device).view(shape)
+        for side, count, shape in zip(sides, counts, ((-1, 1), (-1,), (-1, 1, 1)), strict=False)
+    ]
 
 
-def laplacian_gain(like: Tensor, boundary: Boundary) -> Tensor:
+def laplacian_gain(like: Tensor, boundary: Boundary, spacing: Spacing = None) -> Tensor:
     """The eigenvalues of ∇ᵀ∇."""
-    across, down = (4 * (angle / 2).sin().square() for angle in frequencies(like, boundary))
-    return across + down
+    each = zip(frequencies(like, boundary), directions(like, spacing), strict=True)
+    first, *others = (4 * factor**2 * (angle / 2).sin().square() for angle, (_, factor) in each)
+    return sum(others, first)
 
 
 def by_matrices(like: Tensor, boundary: Boundary) -> bool:
@@ -52,6 +58,8 @@ class FourierFilter:
     samples, then odd ones backwards) gets it from an FFT of the same size. Transform, gain and
     inverse then collapse to fixed factors that mix the real and imaginary parts of each frequency
     with those of its mirror image. They conjugate it too, so that one phase serves both ways.
+
+    A volume is first transformed along its depth, and each of those frequencies is then an image.
     """
 
     def __init__(self, like: Tensor, boundary: Boundary, gains: Sequence[Tensor]) -> None:
@@ -59,6 +67,10 @@ class FourierFilter:
         self.width, self.periodic = width, boundary == "periodic"
         self._spectra: list[Tensor] = []
         self.matrices: list[Tensor] = []
+        self.depth = DepthCosines(like) if is_volume(like) and not self.periodic else None
+        if is_volume(like) and self.periodic:
+            self.gains = [gain.mT.contiguous() for gain in gains]
+            return
         if by_matrices(like, boundary):
             self.matrices = [cosines(side, like) for side in (height, width)]
             self.gains = [gain[..., :-1, :-1].mT.contiguous() for gain in gains]
@@ -74,17 +86,26 @@ class FourierFilter:
 
     def __call__(self, *images: Tensor, out: Tensor | None = None) -> Tensor:
         """`out`, which may be one of the images, lets a large transform take no new memory."""
-        like = images[0]
-        with full_precision(like):
-            if self.matrices:
-                down, across = self.matrices
-                each = zip(self.gains, images, strict=True)
-                first, *others = (gain * (down @ image @ across.mT) for gain, image in each)
-                return down.mT @ sum(others, first) @ across
-            if out is None or len(strips := strips_of(like, like.shape[-2])) == 1:
-                spectra = [self._transform_rows(image) for image in images]
-                return self._invert_rows(self._filter_columns(spectra, slice(None)))
-            return self._in_strips(images, strips, out)
+        with full_precision(images[0]):
+            if not is_volume(images[0]):
+                return self._filter_planes(images, out)
+            if self.depth is not None:
+                planes = [self.depth.transform(image) for image in images]
+                return self.depth.invert(self._filter_planes(planes, out))
+            axes, each = (-3, -2, -1), zip(self.gains, images, strict=True)
+            first, *others = (gain * torch.fft.rfftn(image, dim=axes) for gain, image in each)
+            return torch.fft.irfftn(sum(others, first), images[0].shape[-3:], axes)
+
+    def _filter_planes(self, images: Sequence[Tensor], out: Tensor | None) -> Tensor:
+        if self.matrices:
+            down, across = self.matrices
+            each = zip(self.gains, images, strict=True)
+            first, *others = (gain * (down @ image @ across.mT) for gain, image in each)
+            return down.mT @ sum(others, first) @ across
+        if out is None or len(strips := strips_of(images[0], images[0].shape[-2])) == 1:
+            spectra = [self._transform_rows(image) for image in images]
+            return self._invert_rows(self._filter_columns(spectra, slice(None)))
+        return self._in_strips(images, strips, out)
 
     def _in_strips(self, images: Sequence[Tensor], strips: list[slice], out: Tensor) -> Tensor:
         half = out.shape[-1] // 2 + 1
@@ -135,6 +156,31 @@ class FourierFilter:
                 self.phase[strip]
             )
         return torch.view_as_real(spectrum).flatten(-2)
+
+
+class DepthCosines:
+    """The orthonormal cosine transform of volumes along their depth."""
+
+    def __init__(self, like: Tensor) -> None:
+        depth = like.shape[-3]
+        by_matrix = depth <= _MATRIX_DEPTH or torch.compiler.is_exporting()
+        self.matrix = cosines(depth, like) if by_matrix else None
+        if not by_matrix:
+            index = torch.arange(depth, dtype=like.dtype, device=like.device)[:, None, None]
+            sizes = ((1 + index.sign()) / (4 * depth)).sqrt()
+            self.factors = torch.polar(sizes, index * (-torch.pi / 2 / depth))
+
+    def transform(self, volumes: Tensor) -> Tensor:
+        if self.matrix is not None:
+            return (self.matrix @ volumes.flatten(-2)).view(volumes.shape)
+        spectrum = torch.fft.rfft(torch.cat([volumes, volumes.flip(-3)], -3), dim=-3)
+        return (spectrum[..., :-1, :, :] * self.factors).real.contiguous()
+
+    def invert(self, planes: Tensor) -> Tensor:
+        if self.matrix is not None:
+            return (self.matrix.mT @ planes.flatten(-2)).view(planes.shape)
+        mirrored = torch.fft.irfft(planes / self.factors, 2 * len(self.factors), -3)
+        return mirrored.chunk(2, -3)[0].contiguous()
 
 
 def _pairs(real: Tensor, imaginary: Tensor) -> Tensor:

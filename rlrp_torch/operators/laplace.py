@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import may_look
+from rlrp_torch._support.tensors import is_volume, may_look
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators.base import Boundary
+from rlrp_torch.operators.differences import Spacing
 from rlrp_torch.operators.fourier import (
     FourierFilter,
     by_matrices,
@@ -31,11 +32,12 @@ class LaplaceSolver(FourierFilter):
         self,
         like: Tensor,
         boundary: Boundary,
+        spacing: Spacing = None,
         *,
         identity: Tensor | float = 1.0,
         laplacian: Tensor | float = 1.0,
     ) -> None:
-        eigenvalues = identity + laplacian * laplacian_gain(like, boundary)
+        eigenvalues = identity + laplacian * laplacian_gain(like, boundary, spacing)
         # Only the constant's eigenvalue can be zero.
         constant = eigenvalues[..., :1, :1]
         constant.masked_fill_(constant == 0, float("inf"))
@@ -46,16 +48,22 @@ class LaplaceSolver(FourierFilter):
 
 
 def quickest_solver(
-    like: Tensor, boundary: Boundary, identity: Tensor, laplacian: Tensor, work: Workspace
+    like: Tensor,
+    boundary: Boundary,
+    identity: Tensor,
+    laplacian: Tensor,
+    work: Workspace,
+    spacing: Spacing = None,
 ) -> Callable[..., Tensor]:
     """A `LaplaceSolver`, or for a solve on a CPU the same map in half the time."""
-    if work.reuse and may_look(like) and not by_matrices(like, boundary):
+    plain = spacing is None and not is_volume(like)
+    if plain and work.reuse and may_look(like) and not by_matrices(like, boundary):
         slowest = float(_pole(identity / laplacian).max())
         if 0 < slowest < 1:
             reach = math.ceil(math.log(torch.finfo(like.dtype).eps, slowest))
             if reach <= _WIDEST_RIM * min(like.shape[-2:]):
                 return _RecursiveSolver(like, boundary, identity, laplacian, reach)
-    return LaplaceSolver(like, boundary, identity=identity, laplacian=laplacian)
+    return LaplaceSolver(like, boundary, spacing, identity=identity, laplacian=laplacian)
 
 
 class _RecursiveSolver:

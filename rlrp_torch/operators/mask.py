@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import has_values, select_images
+from rlrp_torch._support.tensors import has_values, is_volume, select_images
 from rlrp_torch._support.warning import called_by_user
 from rlrp_torch.operators.base import BuiltIn, fit_planes
 from rlrp_torch.operators.mistakes import check_mask, keeps_few
@@ -15,7 +15,8 @@ from rlrp_torch.operators.mistakes import check_mask, keeps_few
 class Mask(BuiltIn):
     """Keeps the pixels where `known` is true, and sets the others to zero.
 
-    `known` is (H, W), (C, H, W) or (N, 1 or C, H, W), of booleans, 0/1 or 0/255.
+    `known` is (H, W), (C, H, W) or (N, 1 or C, H, W), of booleans, 0/1 or 0/255. For volumes it
+    is (H, W), (D, H, W), (C, D, H, W) or (N, 1 or C, D, H, W).
 
     Example:
         >>> rl.Mask(torch.tensor([[True, False, True]])).A(torch.ones(1, 3))
@@ -28,8 +29,8 @@ class Mask(BuiltIn):
     def __init__(self, known: Any) -> None:
         super().__init__()
         known = torch.as_tensor(known)
-        if not 2 <= known.dim() <= 4:
-            raise ValueError(f"known must have 2 to 4 dimensions, not shape {tuple(known.shape)}")
+        if not 2 <= known.dim() <= 5:
+            raise ValueError(f"known must have 2 to 5 dimensions, not shape {tuple(known.shape)}")
         if known.dtype != torch.bool:
             levels = known.float()
             if has_values(known) and not ((levels == 0) | (levels == levels.max())).all():
@@ -51,10 +52,12 @@ class Mask(BuiltIn):
 
     def known_for(self, images: Tensor) -> Tensor:
         """The mask on the images' device, checked against their shape."""
-        if self.known.shape[-2:] != images.shape[-2:]:
+        deep = is_volume(images) and self.known.shape[-3:-2] not in ((), (1,))
+        first = -3 if deep else -2
+        if self.known.shape[first:] != images.shape[first:]:
             raise ValueError(
-                f"the mask (known) is {tuple(self.known.shape[-2:])} pixels, "
-                f"but the image is {tuple(images.shape[-2:])}"
+                f"the mask (known) is {tuple(self.known.shape[first:])} pixels, "
+                f"but the image is {tuple(images.shape[first:])}"
             )
         return fit_planes(self.known, images, "the mask (known)").to(images.device)
 
@@ -73,5 +76,6 @@ class Mask(BuiltIn):
             return self
         return Mask(select_images(self.known.to(index.device), index))
 
-    def crop(self, rows: slice, columns: slice) -> "Mask":
-        return Mask(self.known[..., rows, columns])
+    def crop(self, *tile: slice) -> "Mask":
+        shared = self.known.shape[-3:-2] in ((), (1,))  # By all of a volume's slices.
+        return Mask(self.known[..., *(tile[-2:] if shared else tile)])

@@ -10,6 +10,7 @@ from rlrp_torch._support.order import median
 
 # In a smaller kernel, the border is too near the centre to tell anything from.
 _SMALLEST_SIDE = 5
+_MOST_COLOURS = 4
 _PEDESTAL_SHARE = 0.1
 _FEW_KNOWN = 0.1
 # Zeros around a kernel do not change its blur, and show that it is complete.
@@ -19,6 +20,9 @@ _IF_MEANT = "or, if it is meant as it is, give it a border of zeros"
 def check_kernel(kernel: Tensor, name: str = "the kernel") -> Tensor:
     """The kernel, unless it is in FFT layout or stands on a constant background."""
     planes = kernel.detach().cpu().double().reshape(-1, *kernel.shape[-2:])
+    if kernel.dim() > 2 and kernel.shape[-3] > _MOST_COLOURS:
+        # A volume's kernel may be nearly flat far from its focus.
+        planes = planes.unflatten(0, (-1, kernel.shape[-3])).sum(1)
     edges = [planes.movedim(dim, 0)[[0, -1]] for dim in (1, 2) if planes.shape[dim] > 1]
     if max(planes.shape[1:]) < _SMALLEST_SIDE or not any(edge.any() for edge in edges):
         return kernel

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import tiny
+from rlrp_torch._support.tensors import axes_of, is_volume, tiny
 from rlrp_torch.operators.analysis import norm_bound
 from rlrp_torch.operators.base import Boundary, Identity, Operator
 from rlrp_torch.operators.blur import Blur
@@ -35,44 +35,55 @@ def power_bound(operator: Operator, like: Tensor, boundary: Boundary) -> PowerBo
     stages = [stage for stage in stages_of(operator) if not isinstance(stage, Identity)]
     first = stages[0] if stages else None
     if not isinstance(first, Blur) or (first.boundary != "periodic" and boundary == "periodic"):
-        return PowerBound("periodic", norm_bound(operator, like).square())
+        # The periodic basis is the quicker, but would tie a thin volume's first slice to its last.
+        basis = boundary if is_volume(like) else "periodic"
+        return PowerBound(basis, norm_bound(operator, like).square())
     kernel, rest = first.kernel_for(like), stages[1:]
     later = norm_bound(Compose(*rest), like).square()
     if first.boundary == "periodic":
-        (even, odd_down), (odd_across, odd) = _responses(kernel, like, "periodic")
-        power = (even - odd).square() + (odd_down + odd_across).square()
-        return PowerBound("periodic", later * power)
+        return PowerBound("periodic", later * _periodic_power(kernel, like))
     power = later * _reflected_power(kernel, like)
-    halved = [dim for dim in (-2, -1) if kernel.shape[dim] % 2 == 0]
+    halved = [dim for dim in axes_of(like) if kernel.shape[dim] % 2 == 0]
     if not halved or not all(isinstance(stage, Mask) for stage in rest):
         return PowerBound("reflect", power * 2 ** len(halved))
     # An even kernel's last output is centred on the mirror, and so shared with the reflection.
-    weights = like.new_ones(1, 1, *like.shape[-2:])
+    weights = like.new_ones(1, 1, *like.shape[2:])
     for dim in halved:
         weights.narrow(dim, -1, 1).mul_(0.5)
     return PowerBound("reflect", power, weights)
 
 
+def _periodic_power(kernel: Tensor, like: Tensor) -> Tensor:
+    even, odd_down, odd_across, odd, *deep = _responses(kernel, like, "periodic")
+    real, imaginary = even - odd, odd_down + odd_across
+    if deep:
+        real, imaginary = real - deep[1] - deep[2], imaginary + deep[0] - deep[3]
+    return real.square() + imaginary.square()
+
+
 def _reflected_power(kernel: Tensor, like: Tensor) -> Tensor:
     """The cosine basis diagonalises BᵀB for a kernel that is even or odd along each axis.
 
-    Any kernel is a sum of four such parts, and ‖Σ Bᵢx‖² ≤ Σ ‖Bᵢx‖² / pᵢ for shares pᵢ that sum to
+    Any kernel is a sum of such parts, and ‖Σ Bᵢx‖² ≤ Σ ‖Bᵢx‖² / pᵢ for shares pᵢ that sum to
     one. Shares that follow the parts' sizes make that an equality where there is just one part.
     """
-    responses = [part for pair in _responses(kernel, like, "reflect") for part in pair]
-    sizes = [part.abs().amax((-2, -1), keepdim=True) for part in responses]
+    responses = _responses(kernel, like, "reflect")
+    sizes = [part.abs().amax(axes_of(like), keepdim=True) for part in responses]
     parts = zip(responses, sizes, strict=True)
     scaled = [part * (part / size.clamp_min(tiny(like) ** 0.5)) for part, size in parts]
     return sum(sizes[1:], sizes[0]) * sum(scaled[1:], scaled[0])
 
 
-def _responses(kernel: Tensor, like: Tensor, basis: Boundary) -> list[list[Tensor]]:
-    """The kernel's sums against cosines and sines about its middle: [across][down]."""
+def _responses(kernel: Tensor, like: Tensor, basis: Boundary) -> list[Tensor]:
+    """The kernel's sums against cosines and sines about its middle: deep, across, then down."""
 
     def waves(angles: Tensor, taps: int) -> tuple[Tensor, Tensor]:
         offsets = torch.arange(taps, dtype=like.dtype, device=like.device) - (taps - 1) / 2
         phases = angles.reshape(-1, 1) * offsets
         return phases.cos(), phases.sin()
 
-    across, down = map(waves, frequencies(like, basis), kernel.mT.shape[-2:])
-    return [[first @ kernel.mT @ second.mT for second in down] for first in across]
+    across, down, *deep = map(waves, frequencies(like, basis), reversed(kernel.shape))
+    planes = [kernel]
+    if deep:
+        planes = [(wave @ kernel.flatten(-2)).unflatten(-1, kernel.shape[-2:]) for wave in deep[0]]
+    return [first @ plane.mT @ second.mT for plane in planes for first in across for second in down]

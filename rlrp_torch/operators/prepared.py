@@ -1,24 +1,37 @@
 """Operators made ready for one call: on the image's device, and quick to apply many times."""
 
+import math
+from functools import reduce
 from operator import is_
 
 import torch
 from torch import Tensor
 
 from rlrp_torch._support.devices import beside
-from rlrp_torch._support.tensors import may_look
+from rlrp_torch._support.tensors import axes_of, is_volume, may_look
 from rlrp_torch.operators.base import BuiltIn, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import Compose, stages_of
 from rlrp_torch.operators.mask import Mask
 
 
-def on_device_of(operator: Operator, images: Tensor) -> Operator:
-    """The operator with its masks and kernels beside the images. The caller's is left as it is."""
+def fitted_to(operator: Operator, images: Tensor) -> Operator:
+    """The operator with its masks and kernels beside the images. The caller's is left as it is.
+
+    For volumes they get five dimensions, so that nothing takes their depth for channels.
+    """
     if type(operator) is Compose:
-        stages = [on_device_of(stage, images) for stage in operator.stages]
+        stages = [fitted_to(stage, images) for stage in operator.stages]
         return operator if all(map(is_, stages, operator.stages)) else Compose(*stages)
-    return beside(operator, images) if isinstance(operator, Mask | Blur) else operator
+    if not isinstance(operator, Mask | Blur):
+        return operator
+    if not torch.compiler.is_compiling():
+        operator = beside(operator, images)
+    if is_volume(images) and isinstance(operator, Blur) and not is_volume(operator.kernel):
+        return Blur(operator.kernel_for(images), boundary=operator.boundary)
+    if is_volume(images) and isinstance(operator, Mask) and operator.known.dim() == 4:
+        return Mask(operator.known[None])
+    return operator
 
 
 def repeatable(operator: Operator, like: Tensor) -> Operator:
@@ -67,13 +80,12 @@ class _FixedBlur(Blur):
 
 
 def _separated(kernel: Tensor) -> list[Tensor]:
-    """A column and a row whose product is the kernel up to rounding, if that saves time."""
-    height, width = kernel.shape[-2:]
-    if not may_look(kernel):
+    """A line along each axis whose product is the kernel up to rounding, if that saves time."""
+    axes = axes_of(kernel)
+    taps = [kernel.shape[dim] for dim in axes]
+    if not may_look(kernel) or not sum(taps) < min(math.prod(taps) - 4, 20 * len(axes)):
         return [kernel]
-    if not height + width < min(height * width - 4, 40):
-        return [kernel]
-    column, row = kernel.sum(-1, keepdim=True), kernel.sum(-2, keepdim=True)
-    row = row / row.sum(-1, keepdim=True)
-    error, size = (k.abs().sum((-2, -1)) for k in (column * row - kernel, kernel))
-    return [column, row] if (error <= 4 * torch.finfo(kernel.dtype).eps * size).all() else [kernel]
+    first, *lines = (kernel.sum([d for d in axes if d != dim], keepdim=True) for dim in axes)
+    lines = [first, *(line / line.sum(axes, keepdim=True) for line in lines)]
+    error, size = (k.abs().sum(axes) for k in (reduce(torch.mul, lines) - kernel, kernel))
+    return lines if (error <= 4 * torch.finfo(kernel.dtype).eps * size).all() else [kernel]

@@ -7,22 +7,23 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.order import quantile
-from rlrp_torch._support.tensors import image_max, image_sum
+from rlrp_torch._support.tensors import axes_of, for_each, image_max, image_sum
 from rlrp_torch.operators import Identity, Operator, known_pixels
 
 
 def contrast(observed: Tensor, operator: Operator | None = None) -> Tensor:
     """The spread (N, 1, 1, 1) of the middle 90 % of the pixels. It is never zero."""
     pixels = _sample_pixels(observed, operator).flatten(1)
-    spread = spread_of(pixels).reshape(-1, 1, 1, 1)
-    peak = torch.maximum(image_max(observed), -observed.amin((1, 2, 3), keepdim=True))
+    spread = for_each(spread_of(pixels), observed)
+    peak = torch.maximum(image_max(observed), -observed.amin((1, *axes_of(observed)), keepdim=True))
     return torch.where(spread > 0, spread, torch.where(peak > 0, peak, 1))
 
 
 def channel_contrast(observed: Tensor, operator: Operator | None = None) -> Tensor:
     """The same for each channel, (N, C, 1, 1). A flat channel takes the least of the others'."""
-    spread = spread_of(_sample_pixels(observed, operator).flatten(2))[..., None, None]
-    reach = observed.amax((2, 3), keepdim=True) - observed.amin((2, 3), keepdim=True)
+    axes = axes_of(observed)
+    reach = observed.amax(axes, keepdim=True) - observed.amin(axes, keepdim=True)
+    spread = spread_of(_sample_pixels(observed, operator).flatten(2)).view_as(reach)
     spread = torch.where(spread > 0, spread, reach)
     least = torch.where(spread > 0, spread, torch.inf).amin(1, keepdim=True)
     peak = image_max(observed.abs())
@@ -40,7 +41,9 @@ def signal_size(images: Tensor, usual: Tensor, operator: Operator | None = None)
 def middle(observed: Tensor, operator: Operator | None, *, by_channel: bool = False) -> Tensor:
     """The median of the observed pixels, (N, 1 or C, 1, 1)."""
     pixels = _sample_pixels(observed, operator).flatten(2 if by_channel else 1)
-    return quantile(pixels, 0.5).nan_to_num(0).reshape(len(observed), -1, 1, 1)
+    return (
+        quantile(pixels, 0.5).nan_to_num(0).reshape(len(observed), -1, *(1,) * (observed.dim() - 2))
+    )
 
 
 def mean_count(observed: Tensor, operator: Operator) -> Tensor:
@@ -78,4 +81,5 @@ def hide_unknown(
 def _sample_pixels(observed: Tensor, operator: Operator | None) -> Tensor:
     # Odd strides do not lock on to the usual periodic patterns.
     down, across = (side // 64 | 1 for side in observed.shape[-2:])
+    # All of a volume's slices count, since a mask may keep only a few.
     return hide_unknown(observed, operator, down, across)

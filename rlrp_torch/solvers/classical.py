@@ -1,5 +1,6 @@
 """The classical solvers: one iteration, looped until it converges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, TypedDict, Unpack
@@ -210,6 +211,7 @@ class TermOptions(TypedDict, total=False):
     variation: str | Variation
     bounds: Ends | None
     boundary: str
+    spacing: Sequence[float] | None
 
 
 class _Options(TermOptions, total=False):
@@ -227,6 +229,7 @@ class Solver(Method):
     """Minimises τ TV(u) + μ prior(v) + Σ loss_c(Φ(u + v) - b). `PPS` lists the options."""
 
     map_names = ("tau", "c", "bounds")
+    takes_volumes = True
     bounds: Ends | None = None  # A pickle may have none.
 
     def __init__(
@@ -244,6 +247,7 @@ class Solver(Method):
         clip: tuple[Weight, Weight] | None = None,
         bounds: Ends | None = None,
         boundary: str = "reflect",
+        spacing: Sequence[float] | None = None,
         svd: str = "auto",
         start: str = "auto",
         stop: str = "rms",
@@ -259,6 +263,7 @@ class Solver(Method):
             cartoon_prior=cartoon_prior,
             colour=colour,
             boundary=boundary,
+            spacing=spacing,
             svd=svd,
         )
         check_terms(iteration, self.terms)
@@ -311,7 +316,8 @@ class PPS(Solver):
 
     Call it as `solver(observed, operator=None, warm_start=None, callback=None)`. `warm_start` is
     an earlier result, and `callback(iteration, parts)` runs after every iteration. No gradients
-    are recorded: the unrolled and implicit solvers are for that.
+    are recorded: the unrolled and implicit solvers are for that. `observed` may also be a volume,
+    (N, C, D, H, W).
 
     Args:
         tau, mu, c: numbers, or tensors with one value an image. τ and c may also be maps.
@@ -329,6 +335,7 @@ class PPS(Solver):
         clip: (low, high), to treat pixels at these values as censored.
         bounds: (low, high) for u + v. Each is None, a number, one value an image or a map.
         boundary: "reflect" or "periodic".
+        spacing: the distances between neighbours along (D, H, W) or (H, W). Only ratios count.
         svd: "auto"; "full" for `torch.linalg.svd` at every iteration; or "matmul" for matrix
             products alone, which never wait for the host.
         start: "auto" or "paper".

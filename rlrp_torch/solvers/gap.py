@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import image_max, image_sum, tiny, widest_float
+from rlrp_torch._support.tensors import axes_of, for_each, image_max, image_sum, tiny, widest_float
 from rlrp_torch.operators import (
     LaplaceSolver,
     Operator,
@@ -101,28 +101,31 @@ def _objective_if_lifted(
 
 def _lower_bound(problem: Problem, duals: Duals, restored: Tensor) -> Tensor:
     terms, weights, loss = problem.terms, problem.weights, problem.loss
+    grid = terms.boundary, terms.spacing
     least, most = loss.dual_range(weights.c)
     duals = _nearly_feasible(problem, duals, restored)
     p, q, s = duals = _balanced(problem, duals, restored)
     pull = duals.pull(problem.operator)
     # One Poisson solve makes the equality exact.
-    miss = gradient_adjoint(p, terms.boundary) + pull
-    p = p - gradient(LaplaceSolver(restored, terms.boundary, identity=0.0)(miss), terms.boundary)
+    miss = gradient_adjoint(p, *grid) + pull
+    p = p - gradient(LaplaceSolver(restored, *grid, identity=0.0)(miss), *grid)
     mu, is_norm = weights.mu.clamp_min(tiny(q)), _is_norm(terms.prior)
     excess = torch.maximum(
         image_max(terms.variation.dual_norm(p) / weights.tau.clamp_min(tiny(q))),
         image_max(q.abs() / torch.where(q > 0, most, -least).clamp_min(tiny(q))),
     )
     if is_norm:
-        excess = torch.maximum(excess, terms.prior.dual_norm(pull) / mu)
+        excess = torch.maximum(excess, for_each(terms.prior.dual_norm(pull), pull) / mu)
     # Every constraint is a cone or a ball, so shrinking all duals makes them feasible.
     excess = excess.clamp_min(1)
     q = q / excess
     bound = -image_sum(loss.conjugate(q, weights.c) + q * problem.observed)
-    bound = bound - terms.variation.conjugate(p / excess.unsqueeze(1), weights.tau)
+    bound = bound - for_each(terms.variation.conjugate(p / excess.unsqueeze(1), weights.tau), pull)
     if s is not None and problem.bounds is not None:
         bound = bound - problem.bounds.conjugate(s / excess)
-    return bound if is_norm else bound - mu * terms.prior.conjugate(-pull / (excess * mu))
+    if is_norm:
+        return bound
+    return bound - mu * for_each(terms.prior.conjugate(-pull / (excess * mu)), pull)
 
 
 def _nearly_feasible(problem: Problem, duals: Duals, restored: Tensor) -> Duals:
@@ -131,10 +134,11 @@ def _nearly_feasible(problem: Problem, duals: Duals, restored: Tensor) -> Duals:
     The bound pays for the single worst pixel, so it is worth spreading the error first.
     """
     operator, terms = problem.operator, problem.terms
+    grid = terms.boundary, terms.spacing
     weight = 1 / norm_bound(operator, restored).square().clamp_min(tiny(restored))
     for_q = Bounds(*problem.loss.dual_range(problem.weights.c))
     for_s = None if duals.s is None else _room_for(duals.s, problem, restored)
-    precondition = LaplaceSolver(restored, terms.boundary, identity=2.0 if for_s else 1.0)
+    precondition = LaplaceSolver(restored, *grid, identity=2.0 if for_s else 1.0)
 
     def limited(p: Tensor, q: Tensor, s: Tensor | None) -> Duals:
         p, q = terms.variation.project(p, problem.weights.tau), problem.one_sided(for_q.clamp(q))
@@ -142,9 +146,9 @@ def _nearly_feasible(problem: Problem, duals: Duals, restored: Tensor) -> Duals:
 
     duals = ahead = limited(*duals)
     for step in range(_REPAIR_ROUNDS):
-        push = precondition(gradient_adjoint(ahead.p, terms.boundary) + ahead.pull(operator))
+        push = precondition(gradient_adjoint(ahead.p, *grid) + ahead.pull(operator))
         moved = limited(
-            ahead.p - gradient(push, terms.boundary),
+            ahead.p - gradient(push, *grid),
             ahead.q - weight * operator.A(push),
             None if ahead.s is None else ahead.s - push,
         )
@@ -168,17 +172,18 @@ def _balanced(problem: Problem, duals: Duals, like: Tensor) -> Duals:
     Where no shift does that, both are set to zero.
     """
     operator, channels, (p, q, s) = problem.operator, like.shape[1], duals
+    axes = axes_of(like)
     free = 1 if problem.censored is None else 1 - problem.censored.abs()
-    held = like.new_zeros(()) if s is None else s.sum((-2, -1), keepdim=True)
+    held = like.new_zeros(()) if s is None else s.sum(axes, keepdim=True)
     if is_built_in(operator):
         response = operator.A(torch.ones_like(like))
-        total, room = (x.sum((-2, -1), keepdim=True) for x in (response * q, response**2 * free))
+        total, room = (x.sum(axes, keepdim=True) for x in (response * q, response**2 * free))
         total = total + held
         shifted = q - total / room.clamp_min(tiny(q)) * response * free
         solved = (room > 0) | (total == 0)
         return Duals(p, torch.where(room > 0, shifted, q * solved), s if s is None else s * solved)
     # A user's operator may mix the channels, which couples their shifts.
-    units = torch.eye(channels, dtype=q.dtype, device=q.device)[:, None, :, None, None]
+    units = torch.eye(channels, dtype=q.dtype, device=q.device)[:, None, :, *(None,) * len(axes)]
     responses = torch.stack([operator.A(unit.expand_as(like)) for unit in units], 1).flatten(2)
     movable = responses * (free.flatten(1)[:, None] if isinstance(free, Tensor) else 1)
     inverse = factorise(torch.linalg.pinv, responses @ movable.mT, hermitian=True)[0]
@@ -187,7 +192,7 @@ def _balanced(problem: Problem, duals: Duals, like: Tensor) -> Duals:
     left_over = image_max((responses @ shifted + held).abs())
     size = image_max(responses.abs() @ shifted.abs() + held.abs())
     solved = left_over <= torch.finfo(q.dtype).eps ** 0.5 * size
-    s = s if s is None else s * solved.unsqueeze(-1)
+    s = s if s is None else s * for_each(solved, s)
     return Duals(p, (shifted * solved).reshape(q.shape), s)
 
 

@@ -163,8 +163,8 @@ class ImplicitPPS(Implicit):
 
     Keyword Args:
         tau, mu, c, learn, relative, mu_size, predictor: as for `UnrolledPPS`.
-        loss, prior, variation, colour, clip, bounds, boundary, svd, stop, tol, max_iter: as for
-            `PPS`; convex only.
+        loss, prior, variation, colour, clip, bounds, boundary, spacing, svd, stop, tol, max_iter:
+            as for `PPS`; convex only.
         backward_iter: the iterations of the backward pass. A tight `tol` deserves more.
 
     Example:

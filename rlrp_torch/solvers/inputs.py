@@ -9,7 +9,7 @@ from rlrp_torch._support.tensors import has_values
 from rlrp_torch.operators import Identity, Mask, Operator, is_built_in, known_pixels
 from rlrp_torch.operators.borders import with_boundary
 from rlrp_torch.operators.compose import stages_of
-from rlrp_torch.operators.prepared import on_device_of
+from rlrp_torch.operators.prepared import fitted_to
 
 _SCALED_TYPES = (torch.uint8, torch.uint16, torch.uint32, torch.int8, torch.int16)
 _ALL_HIDDEN = "the mask (known) hides every pixel of an image; true means observed"
@@ -31,16 +31,24 @@ def as_float(image: Tensor) -> Tensor:
 
 
 def as_batch(image: Any) -> Tensor:
-    """The image as (N, C, H, W), in float32 or float64."""
+    """The image as (N, C, H, W) or (N, C, D, H, W), in float32 or float64."""
     if not isinstance(image, Tensor):
         raise TypeError(
             f"the image must be a torch.Tensor, not {type(image).__name__}; "
             "rl.decompose also takes NumPy arrays and PIL images, and rl.read_image reads files"
         )
     shape = tuple(image.shape)
-    if not 2 <= len(shape) <= 4 or image.numel() == 0:
-        raise ValueError(f"the image must be (H, W), (C, H, W) or (N, C, H, W), not {shape}")
-    if len(shape) > 2 and looks_channels_last(channels=shape[-3], width=shape[-1]):
+    if not 2 <= len(shape) <= 5 or image.numel() == 0:
+        raise ValueError(
+            "the image must be (H, W), (C, H, W) or (N, C, H, W), or a volume (N, C, D, H, W), "
+            f"not {shape}"
+        )
+    if len(shape) == 5 and looks_channels_last(channels=shape[1], width=shape[-1]):
+        raise ValueError(
+            f"shape {shape} looks channels-last, but volumes are (N, C, D, H, W): "
+            "use volume.movedim(-1, 1)"
+        )
+    if len(shape) in (3, 4) and looks_channels_last(channels=shape[-3], width=shape[-1]):
         raise ValueError(
             f"shape {shape} looks channels-last (H, W, C), but images are channels-first "
             "(C, H, W): use image.movedim(-1, -3) (permute), or rl.decompose(..., channel_axis=-1)"
@@ -74,8 +82,7 @@ def as_operator(operator: Any) -> Operator:
 def prepared(observed: Any, operator: Any) -> tuple[Tensor, Operator]:
     """A caller's image as a checked batch, and the operator beside it with its boundary settled."""
     operator, batch = as_operator(operator), as_batch(observed)
-    if not torch.compiler.is_compiling():
-        operator = on_device_of(operator, batch)
+    operator = fitted_to(operator, batch)
     for stage in stages_of(operator):
         if isinstance(stage, Mask) and is_built_in(operator):
             stage.refuse_if_inverted(batch)

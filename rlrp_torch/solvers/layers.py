@@ -13,7 +13,7 @@ from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.checks import Weight, check_choice, check_weight
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.state_dicts import EXTRA_STATE
-from rlrp_torch._support.tensors import full_precision, may_look
+from rlrp_torch._support.tensors import axes_of, full_precision, may_look
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.statistics import contrast
@@ -74,6 +74,7 @@ class SolverLayer(Configured):
         clip: tuple[float, float] | None = None,
         bounds: Ends | None = None,
         boundary: str = "reflect",
+        spacing: Sequence[float] | None = None,
         svd: str = "auto",
         start: str = "auto",
     ) -> None:
@@ -93,6 +94,7 @@ class SolverLayer(Configured):
             cartoon_prior=cartoon_prior,
             colour=colour,
             boundary=boundary,
+            spacing=spacing,
             svd=svd,
         )
         check_terms(iteration, self.terms)
@@ -128,7 +130,7 @@ class SolverLayer(Configured):
         return self._current("c")
 
     def start(self, observed: Tensor, operator: Operator | None = None) -> LayerState:
-        """The state before the first iteration, for (H, W), (C, H, W) or (N, C, H, W) images."""
+        """The state before the first iteration, for whatever a classical solver takes."""
         frame = Frame.of(observed, operator)
         seen = frame.solved()
         with full_precision(frame.observed):
@@ -224,7 +226,7 @@ class SolverLayer(Configured):
             mu = stated
         elif self.mu_size is not None:
             norm, side = self.terms.prior.noise_norm, self.mu_size
-            mu = mu * (norm(like.shape) / norm((*like.shape[:2], side, side)))
+            mu = mu * (norm(like.shape) / norm((*like.shape[:2], *[side] * (like.dim() - 2))))
         weights = frame.widened(tau, like), mu, frame.widened(c, observed)
         problem = Problem.of(
             observed,
@@ -267,22 +269,23 @@ def _scaled(problem: Problem, factors: Weights, given: Collection[str]) -> Probl
 
 def predicted_factors(logs: Any, like: Tensor, observed: Tensor) -> Weights:
     """The factors on τ, μ and c from a predictor's answer, for images shaped like `like`."""
-    count, size = len(like), tuple(like.shape[-2:])
-    shapes = [(count, n, *rest) for n in (3, 2 + observed.shape[1]) for rest in ((), (1, 1), size)]
+    count, size = len(like), tuple(like.shape[2:])
+    point = (1,) * len(size)
+    shapes = [(count, n, *rest) for n in (3, 2 + observed.shape[1]) for rest in ((), point, size)]
     if not isinstance(logs, Tensor) or tuple(logs.shape) not in shapes:
         found = tuple(logs.shape) if isinstance(logs, Tensor) else type(logs).__name__
         raise ValueError(
             f"the predictor must return log factors for tau, mu and c of shape {shapes[0]} "
             f"or {shapes[2]}, not {found}"
         )
-    logs = logs[..., None, None] if logs.dim() == 2 else logs
+    logs = logs.reshape(count, -1, *point) if logs.dim() == 2 else logs
     tau, mu, c = bounded_exp(logs.to(like.dtype)).split([1, 1, logs.shape[1] - 2], dim=1)
     # c lives on the observation, which an operator may give another size.
-    return Weights(tau, _mean(mu), c if size == observed.shape[-2:] else _mean(c))
+    return Weights(tau, _mean(mu), c if size == observed.shape[2:] else _mean(c))
 
 
 def _mean(maps: Tensor) -> Tensor:
-    return maps.mean((-2, -1), keepdim=True)
+    return maps.mean(axes_of(maps), keepdim=True)
 
 
 def _check_given(weights: dict[str, Weight]) -> None:
@@ -315,9 +318,9 @@ class PPSLayer(SolverLayer):
 
     Keyword Args:
         learn: which of "tau", "mu", "c" and "steps" are parameters.
-        mu_size: the side of the square image for which μ is stated. It is then scaled to other
+        mu_size: the side of the square or cube for which μ is stated. It is then scaled to other
             sizes, so that what is learned on crops holds elsewhere.
-        loss, prior, variation, colour, clip, bounds, boundary, svd, start: as for `PPS`. A
+        loss, prior, variation, colour, clip, bounds, boundary, spacing, svd, start: as for `PPS`. A
             redescending loss needs a good start, so put layers with Huber's before it.
 
     Example:

@@ -8,7 +8,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import full_precision, has_values, may_look, select_images
+from rlrp_torch._support.tensors import (
+    for_each,
+    full_precision,
+    has_values,
+    may_look,
+    select_images,
+)
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.solvers.iterations.base import StateT
@@ -156,7 +162,7 @@ def _step(
         return replace(rows, state=state, cartoon=state.cartoon, texture=state.texture)
     kept, new = (rows.cartoon, rows.texture), (state.cartoon, state.texture)
     change = stopping.change(kept, new, rows.contrast, work)
-    moves = rows.active.to(rows.cartoon.dtype).reshape(-1, 1, 1, 1)
+    moves = for_each(rows.active.to(rows.cartoon.dtype), rows.cartoon)
     for part, target in zip(kept, new, strict=True):
         part.lerp_(target, moves)
     if stopping.rule != "gap":

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.devices import beside
+from rlrp_torch._support.tensors import is_volume
 from rlrp_torch._support.workspace import keep_freed_memory
 from rlrp_torch.operators import Identity, Operator
 from rlrp_torch.operators.canvas import Canvas
@@ -45,6 +46,7 @@ class Method(Configured):
     """
 
     delegates_boundary = False  # True hands a free boundary to `split` as it is.
+    takes_volumes = False  # True lets (N, C, D, H, W) through to `split`.
     follows_image = False  # True lends `split` the parameters on the image's device.
     map_names: tuple[str, ...] = ()  # Attributes that may be maps of the image, or pairs of them.
 
@@ -56,6 +58,12 @@ class Method(Configured):
             _refuse_dropped_operator(options.get("warm_start"))
         given, method = as_operator(operator), self
         batch, operator = prepared(observed, given)
+        if is_volume(batch) and not self.takes_volumes:
+            raise ValueError(
+                f"{type(self).__name__} takes images (H, W), (C, H, W) or (N, C, H, W), and no "
+                f"volume such as {tuple(batch.shape)}; pass its slices as a batch, or set "
+                "takes_volumes = True in a method of your own"
+            )
         if not torch.compiler.is_compiling():
             keep_freed_memory()
             method = beside(self, batch) if self.follows_image else self
@@ -105,11 +113,7 @@ def _for_caller(
 
 def _with_maps_on(canvas: Canvas, method: Method, images: Tensor) -> Method:
     """The method, or a stand-in whose maps of the frame go on over the canvas."""
-
-    def widened(value: Any) -> Any:
-        is_map = isinstance(value, Tensor) and value.shape[-2:] == images.shape[-2:]
-        return canvas.extend(value) if is_map else value
-
+    widened = partial(canvas.widen, frame=images.shape)
     for name in method.map_names:
         value = getattr(method, name)
         wide = tuple(map(widened, value)) if isinstance(value, tuple) else widened(value)

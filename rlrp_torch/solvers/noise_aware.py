@@ -9,7 +9,8 @@ from torch import Tensor
 from rlrp_torch import _stored
 from rlrp_torch._support.checks import Weight, per_image
 from rlrp_torch._support.state_dicts import EXTRA_STATE
-from rlrp_torch.operators import Operator
+from rlrp_torch._support.tensors import as_slices, as_volumes
+from rlrp_torch.operators import Identity, Mask, Operator, known_pixels
 from rlrp_torch.operators.statistics import channel_contrast, contrast
 from rlrp_torch.solvers.method import Method
 
@@ -49,6 +50,23 @@ class NoiseAware(Method):
     ) -> "Noise":
         """What this method believes about the noise of a checked batch."""
         return (self.estimator or _estimator())(observed, operator, stated)
+
+    def noise_by_slices(self, volumes: Tensor, operator: Operator) -> tuple[Tensor, Tensor]:
+        """The noise's level and grain in volumes. A hidden slice gets the mean of the others."""
+        known, seen, flat = known_pixels(operator, volumes), None, Identity()
+        if known is not None:
+            seen = known.flatten(3).any(-1).any(1)[:, None, :, None, None]
+            flat = Mask(as_slices(known | ~seen))  # type: ignore[assignment]
+        noise = self.noise_in(as_slices(volumes), flat)
+
+        def stacked(slices: Tensor) -> Tensor:
+            whole = as_volumes(slices, len(volumes))
+            if seen is None:
+                return whole
+            mean = (whole * seen).sum(2, keepdim=True) / seen.sum(2, keepdim=True)
+            return torch.where(seen, whole, mean)
+
+        return stacked(noise.level), stacked(noise.grain)
 
     def contrast_in(
         self, observed: Tensor, operator: Operator, noise: "Noise", stated: Weight | None = None

@@ -2,6 +2,7 @@
 
 import math
 import pkgutil
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_choice, check_weight, per_image
-from rlrp_torch._support.tensors import image_sum, select_images
+from rlrp_torch._support.tensors import for_each, image_mean, image_sum, select_images
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import (
     Boundary,
@@ -20,6 +21,7 @@ from rlrp_torch.operators import (
     pixel_weights,
     statistics,
 )
+from rlrp_torch.operators.differences import Spacing, check_spacing, directions
 from rlrp_torch.operators.prepared import repeatable
 from rlrp_torch.solvers.result import Weights
 from rlrp_torch.terms import (
@@ -56,7 +58,7 @@ def check_weights(tau: Weight | None, mu: Weight | None, c: Weight | None) -> No
 
 @dataclass(frozen=True)
 class Terms(Term):
-    """The three terms, and the boundary of the cartoon's gradient.
+    """The three terms, and the boundary and the spacing of the cartoon's gradient.
 
     A `cartoon_prior` takes the place of total variation, with the mean of τ as its weight.
     """
@@ -66,6 +68,7 @@ class Terms(Term):
     loss: Loss
     boundary: Boundary
     cartoon_prior: TexturePrior | None = field(default_factory=lambda: None)
+    spacing: Spacing = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle may have no such field.
@@ -81,6 +84,7 @@ class Terms(Term):
         cartoon_prior: TexturePrior | None = None,
         colour: str | TotalVariation = "separate",
         boundary: str = "reflect",
+        spacing: Sequence[float] | None = None,
         svd: Any = "auto",
     ) -> "Terms":
         """The terms for these options. An object in place of a name keeps its own settings."""
@@ -112,7 +116,12 @@ class Terms(Term):
         elif svd == "matmul" and isinstance(prior, LowRank | PatchLowRank):
             prior = replace(prior, svd=svd)
         return Terms(
-            variation, cast(TexturePrior, prior), loss, check_boundary(boundary), cartoon_prior
+            variation,
+            cast(TexturePrior, prior),
+            loss,
+            check_boundary(boundary),
+            cartoon_prior,
+            check_spacing(spacing),
         )
 
     @property
@@ -164,6 +173,7 @@ class Problem:
     ) -> "Problem":
         """The problem for weights (τ, μ, c) as a user gives them, and images shaped like `like`."""
         tau, mu, c = weights
+        directions(like, terms.spacing)  # The spacing must fit, even where no gradient is taken.
         if not isinstance(mu, Tensor) and mu == math.inf:
             terms = replace(terms, prior=NoTexture())
         shaped = Weights(
@@ -239,11 +249,13 @@ class Problem:
         """The objective of each image, as (N, 1, 1, 1)."""
         terms, weights = self.terms, self.weights
         residual = self.one_sided(self.operator.A(cartoon + texture) - self.observed)
-        penalty = terms.prior.value(texture)
+        penalty = for_each(terms.prior.value(texture), texture)
         if terms.cartoon_prior is None:
-            roughness = terms.variation.value(gradient(cartoon, terms.boundary), weights.tau)
+            field = gradient(cartoon, terms.boundary, terms.spacing)
+            roughness = for_each(terms.variation.value(field, weights.tau), cartoon)
         else:
-            roughness = self.cartoon_weight(cartoon) * terms.cartoon_prior.value(cartoon)
+            roughness = for_each(terms.cartoon_prior.value(cartoon), cartoon)
+            roughness = self.cartoon_weight(cartoon) * roughness
         return (
             roughness
             + torch.where(penalty <= 0, 0, weights.mu * penalty)
@@ -258,7 +270,7 @@ class Problem:
     def mean_weights(self) -> Weights:
         """One τ, μ and c for each image, as (N, 1, 1, 1)."""
         weights = self.weights.tau, self.weights.mu, self.weights.c
-        return Weights(*(weight.mean((1, 2, 3), keepdim=True) for weight in weights))
+        return Weights(*(image_mean(weight) for weight in weights))
 
     def felt_weights(self) -> Weights:
         """The mean weights of a like problem under Huber's loss, which the step rules know."""

@@ -84,7 +84,7 @@ class Decomposition(Generic[Array]):
         **details: Any,
     ) -> "Decomposition":
         """The result with these parts, for a method's `split` to return."""
-        count = len(cartoon) if cartoon.dim() == 4 else 1
+        count = len(cartoon) if cartoon.dim() >= 4 else 1
 
         def for_each(value: Tensor | int, dtype: torch.dtype) -> Tensor:
             if isinstance(value, Tensor):
@@ -232,6 +232,7 @@ def display_range(image: Tensor) -> tuple[float, float]:
 def _first_image(images: Any) -> Tensor:
     """(1 or 3, H, W) on the CPU, from any layout that a result can have."""
     image = torch.as_tensor(images).detach().cpu().float()
+    image = image[:, :, image.shape[2] // 2] if image.dim() == 5 else image
     image = image[0] if image.dim() == 4 else image[None] if image.dim() == 2 else image
     if not isinstance(images, Tensor) and image.shape[-1] <= 4 < len(image):
         image = image.permute(2, 0, 1)

@@ -52,11 +52,9 @@ class Frame:
 
     def widened(self, weight: Any, like: Tensor) -> Any:
         """A map of the frame, continued over the rim of `like` if it has one."""
-        is_map = isinstance(weight, Tensor) and weight.shape[-2:] not in ((), (1, 1))
-        if self.canvas is None or not is_map:
+        if self.canvas is None or not isinstance(weight, Tensor):
             return weight
-        fits = weight.dim() < 2 or weight.shape[-2:] == like.shape[-2:]
-        return weight if fits else self.canvas.extend(weight)
+        return self.canvas.widen(weight, self.canvas.frame_of(like).shape)
 
 
 @dataclass(frozen=True)
@@ -237,6 +235,7 @@ class LayerState:
             clip=standing.clip,
             bounds=bounds and (bounds.low, bounds.high),
             boundary=terms.boundary,
+            spacing=terms.spacing,
             stop=stop,
             tol=tol,
             max_iter=max_iter,

@@ -11,14 +11,14 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from rlrp_torch import _stored
-from rlrp_torch._support.checks import Weight, check_count, check_weight
+from rlrp_torch._support.checks import Weight, check_count, check_weight, per_image
 from rlrp_torch._support.limits import MOST_LAYERS
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.state_dicts import EXTRA_STATE, Constants, store_shared_modules_once
-from rlrp_torch._support.tensors import full_precision
+from rlrp_torch._support.tensors import full_precision, image_mean, is_volume
 from rlrp_torch.operators import Operator, is_built_in
+from rlrp_torch.operators.statistics import channel_contrast, mean_count
 from rlrp_torch.operators.statistics import contrast as contrast_of
-from rlrp_torch.operators.statistics import mean_count
 from rlrp_torch.solvers.classical import TermOptions, check_warm_start, warm_state
 from rlrp_torch.solvers.layers import (
     OFFSETS,
@@ -75,7 +75,7 @@ class _Options(LearningOptions, total=False):
 class Unrolled(NoiseAware):
     """A sequence of layers, and the state that they start from. `UnrolledPPS` lists the options."""
 
-    follows_image = True
+    follows_image = takes_volumes = True
 
     def __init__(
         self,
@@ -99,6 +99,7 @@ class Unrolled(NoiseAware):
         clip: tuple[float, float] | None = None,
         bounds: Ends | None = None,
         boundary: str = "reflect",
+        spacing: Sequence[float] | None = None,
         svd: str = "auto",
         start: str = "auto",
     ) -> None:
@@ -121,7 +122,13 @@ class Unrolled(NoiseAware):
             start=start,
         )
         first = make_layer(
-            loss=loss, prior=prior, variation=variation, colour=colour, boundary=boundary, svd=svd
+            loss=loss,
+            prior=prior,
+            variation=variation,
+            colour=colour,
+            boundary=boundary,
+            spacing=spacing,
+            svd=svd,
         )
         width, usual = first.terms.loss.width, _Defaults()
         self.initial = {"tau": usual.tau, "mu": usual.mu, "c": usual.c * width} | given
@@ -295,15 +302,12 @@ class Unrolled(NoiseAware):
         contrast: Weight | None,
     ) -> tuple[Weights, Tensor | None]:
         """What the layers' weights are multiples of, and the noise level if that is among them."""
-        units = dict.fromkeys(WEIGHTS, observed.new_ones(len(observed), 1, 1, 1))
+        units = dict.fromkeys(WEIGHTS, per_image("a unit", 1.0, guess))
         if not self.relative:
             return Weights(**units), None
-        noise = self.noise_in(observed, operator, stated)
-        least = self.defaults.value.least_noise * self.contrast_in(
-            observed, operator, noise, contrast
-        )
-        local = torch.hypot(noise.level * noise.grain, least)
-        overall = local.mean((1, 2, 3), keepdim=True)
+        level, grain, spread = self._noise_and_contrast(observed, operator, stated, contrast)
+        local = torch.hypot(level * grain, self.defaults.value.least_noise * spread)
+        overall = image_mean(local)
         if self.terms.loss.of_counts:  # That loss has divided the residual by its variance.
             local = overall = overall / mean_count(observed, operator)
         for_tau = local.mean(1, keepdim=True) if self.terms.variation.coupled else local
@@ -311,7 +315,27 @@ class Unrolled(NoiseAware):
         units |= {name: self._default(name) * levels[name] for name in self.relative}
         if "mu" in self.relative:
             units["mu"] = units["mu"] * self.terms.prior.noise_norm(guess.shape)
-        return Weights(**units), noise.overall.detach().flatten()
+        return Weights(**units), image_mean(level).detach().flatten()
+
+    def _noise_and_contrast(
+        self,
+        observed: Tensor,
+        operator: Operator,
+        stated: "Weight | Noise | None",
+        contrast: Weight | None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The noise's level and grain, and the contrast."""
+        if not is_volume(observed):
+            noise = self.noise_in(observed, operator, stated)
+            return noise.level, noise.grain, self.contrast_in(observed, operator, noise, contrast)
+        spread = channel_contrast(observed, operator) if contrast is None else contrast
+        spread = per_image("contrast", spread, observed, pixels=True)
+        if stated is None:
+            return *self.noise_by_slices(observed, operator), spread
+        given = {"noise": getattr(stated, "level", stated), "grain": getattr(stated, "grain", 1.0)}
+        check_weight("noise", given["noise"], zero=True)
+        level, grain = (per_image(n, x, observed, pixels=True) for n, x in given.items())
+        return level, grain, spread
 
     def _default(self, name: str) -> float:
         """The default that this network was trained with over today's, for a weight left out."""
@@ -376,7 +400,7 @@ class UnrolledPPS(Unrolled):
             returns (factors, memory), the next gets that memory as its second argument.
             `MapPredictor` is one.
         checkpoint: recompute activations in the backward pass, so that memory grows as √layers.
-        loss, prior, variation, colour, clip, bounds, boundary, svd, start: as for `PPS`. A
+        loss, prior, variation, colour, clip, bounds, boundary, spacing, svd, start: as for `PPS`. A
             redescending loss leaves the first half of the layers to Huber's. The SVT follows no
             subspace. With `svd="matmul"` the network compiles to one graph, and has second
             derivatives.

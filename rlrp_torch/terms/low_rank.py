@@ -8,8 +8,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import image_max, image_sum, on_cpu
+from rlrp_torch._support.tensors import (
+    as_slices,
+    as_volumes,
+    for_each,
+    full_precision,
+    image_max,
+    image_sum,
+    is_volume,
+    on_cpu,
+)
 from rlrp_torch._support.workspace import FRESH, Workspace
+from rlrp_torch.operators.fourier import DepthCosines
 from rlrp_torch.terms.device_svt import Sketch, device_svt
 from rlrp_torch.terms.newton_schulz import matmul_svt
 from rlrp_torch.terms.spectral import singular_values, svt
@@ -26,7 +36,8 @@ class TexturePrior(Term):
 
     A norm that also gives `dual_norm`, or another convex penalty that gives `conjugate`, gets a
     certified gap, and one that gives `noise_norm` gets an automatic μ. It is a module, so its
-    parameters are trained, moved and saved with the method that holds it.
+    parameters are trained, moved and saved with the method that holds it. For volumes it is given
+    (N, C, D, H, W), and thresholds of five dimensions.
 
     Example:
         >>> class Ridge(rl.terms.TexturePrior):
@@ -78,6 +89,8 @@ class TexturePrior(Term):
 class LowRank(TexturePrior):
     """‖v‖_*, for texture that runs along the rows and columns.
 
+    A volume is first split into cosines along its depth, and each of those is such an image.
+
     Args:
         coupled: put the channels in one matrix, so that they share singular vectors.
         unbiased: shrink by the garrote, which spares large singular values. It is not convex.
@@ -101,7 +114,7 @@ class LowRank(TexturePrior):
         return not self.unbiased
 
     def to_matrices(self, texture: Tensor) -> Tensor:
-        """The (N, K, m, n) matrices whose nuclear norms are summed."""
+        """The (N, K, m, n) matrices of images, whose nuclear norms are summed."""
         if not self.coupled:
             return texture
         # Stacking along the longer side keeps the Gram matrix small.
@@ -115,13 +128,29 @@ class LowRank(TexturePrior):
         tall = matrices.squeeze(1).unflatten(1, (like.shape[1], -1))
         return tall.mT if like.shape[-2] < like.shape[-1] else tall
 
+    def _matrices(self, texture: Tensor) -> Tensor:
+        if not is_volume(texture):
+            return self.to_matrices(texture)
+        with full_precision(texture):
+            matrices = self.to_matrices(as_slices(DepthCosines(texture).transform(texture)))
+        return matrices.reshape(len(texture), -1, *matrices.shape[-2:])
+
+    def _texture(self, matrices: Tensor, like: Tensor) -> Tensor:
+        if not is_volume(like):
+            return self.from_matrices(matrices, like)
+        slices = as_slices(like.new_empty(()).expand_as(like))
+        slices = self.from_matrices(matrices.reshape(len(slices), -1, *matrices.shape[-2:]), slices)
+        with full_precision(like):
+            return DepthCosines(like).invert(as_volumes(slices, len(like)))
+
     def value(self, texture: Tensor) -> Tensor:
-        return image_sum(singular_values(self.to_matrices(texture))).unsqueeze(-1)
+        return for_each(image_sum(singular_values(self._matrices(texture))), texture)
 
     def prox(
         self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
     ) -> tuple[Tensor, Any]:
-        matrices = self.to_matrices(point)
+        matrices = self._matrices(point)
+        threshold = for_each(threshold, matrices)
         # Following a subspace pays only over many iterations, and cannot be differentiated.
         choosing, side = self.svd == "auto" and work.is_solving, min(matrices.shape[-2:])
         if choosing and not on_cpu(matrices):
@@ -135,19 +164,20 @@ class LowRank(TexturePrior):
         else:
             route: Literal["svd"] | None = "svd" if self.svd == "full" else None
             shrunk = svt(matrices, threshold, unbiased=self.unbiased, route=route)
-        return self.from_matrices(shrunk, point), memory
+        return self._texture(shrunk, point), memory
 
     def first_memory(self, like: Tensor, ranks: Tensor, *, any_high: bool) -> Any:
         """The memory for a solve that expects these ranks (N, 1, 1, 1). It reads no device."""
         if not on_cpu(like):
             return Sketch() if any_high else None
-        return first_subspace(self.to_matrices(like), ranks.flatten().tolist())
+        return first_subspace(self._matrices(like), ranks.flatten().tolist())
 
     def dual_norm(self, point: Tensor) -> Tensor:
-        return image_max(singular_values(self.to_matrices(point))).unsqueeze(-1)
+        return for_each(image_max(singular_values(self._matrices(point))), point)
 
     def noise_norm(self, shape: Sequence[int]) -> float:
-        rows, columns = self.to_matrices(torch.empty(tuple(shape), device="meta")).shape[-2:]
+        images = torch.empty((*shape[:2], *shape[-2:]), device="meta")
+        rows, columns = self.to_matrices(images).shape[-2:]
         return math.sqrt(rows) + math.sqrt(columns)
 
 
@@ -162,7 +192,7 @@ class NoTexture(TexturePrior):
     """
 
     def value(self, texture: Tensor) -> Tensor:
-        return texture.new_zeros(len(texture), 1, 1, 1)
+        return for_each(texture.new_zeros(len(texture)), texture)
 
     def prox(
         self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH

@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold
 
-from rlrp_torch._support.tensors import full_precision, never_compiled, on_cpu, widest_float
+from rlrp_torch._support.tensors import (
+    as_slices,
+    as_volumes,
+    for_each,
+    full_precision,
+    is_volume,
+    never_compiled,
+    on_cpu,
+    widest_float,
+)
 from rlrp_torch._support.workspace import FRESH, Workspace
 from rlrp_torch.terms.low_rank import TexturePrior
 from rlrp_torch.terms.newton_schulz import matmul_filter
@@ -33,7 +42,7 @@ class PatchLowRank(TexturePrior):
 
     A sum of k waves, at whatever angles, makes that matrix rank 2k. Windows overlap by half, and
     all estimates of a pixel are averaged, so there are no seams. That average is not the prox of
-    `value`, which only monitors it, so there is no gap.
+    `value`, which only monitors it, so there is no gap. A volume is taken slice by slice.
 
     Args:
         patch: the side of a patch. By default 9, or 5 where channels are coupled.
@@ -67,13 +76,17 @@ class PatchLowRank(TexturePrior):
         return False
 
     def value(self, texture: Tensor) -> Tensor:
-        values = gram_spectrum(_window_grams(self._patches(texture))).values
+        images = as_slices(texture) if is_volume(texture) else texture
+        values = gram_spectrum(_window_grams(self._patches(images))).values
         covers = 4 * self._patch_side(texture.shape[1]) ** 2
-        return values.reshape(len(texture), -1).sum(1).reshape(-1, 1, 1, 1) / covers
+        return for_each(values.reshape(len(texture), -1).sum(1), texture) / covers
 
     def prox(
         self, point: Tensor, threshold: Tensor, memory: Any = None, work: Workspace = FRESH
     ) -> tuple[Tensor, Any]:
+        if is_volume(point):
+            each = as_slices(threshold.expand(len(point), 1, point.shape[2], 1, 1))
+            return as_volumes(self.prox(as_slices(point), each)[0], len(point)).contiguous(), None
         with full_precision(point):
             patches = self._patches(point)
             grams = _window_grams(patches)

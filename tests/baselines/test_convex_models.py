@@ -52,7 +52,7 @@ def case(request):
 def variation(cartoon):
     return cp.sum(
         cp.norm(
-            cp.vstack([matrix @ cartoon for matrix in differences(HEIGHT, WIDTH, "reflect")]),
+            cp.vstack([matrix @ cartoon for matrix in differences((HEIGHT, WIDTH), "reflect")]),
             axis=0,
         )
     )
@@ -103,7 +103,7 @@ def test_nyz(kind, p, mu):
     case = Case(kind)
     u, g = cp.Variable(PIXELS), cp.Variable((2, PIXELS))
     v = -sum(
-        matrix.T @ g[axis] for axis, matrix in enumerate(differences(HEIGHT, WIDTH, "reflect"))
+        matrix.T @ g[axis] for axis, matrix in enumerate(differences((HEIGHT, WIDTH), "reflect"))
     )
     objective = 0.05 * variation(u) + case.misfit(u + v) + mu * cp.norm(cp.norm(g, axis=0), p)
     assert_optimal(objective, [], u, v, case.run("NYZ", tau=0.05, mu=mu, p=p, beta=0.1))

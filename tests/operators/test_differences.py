@@ -14,7 +14,7 @@ grids = given(st.integers(1, 9), st.integers(1, 9), st.sampled_from(["reflect", 
 
 @grids
 def test_gradient_and_adjoint_are_the_difference_matrices(height, width, boundary):
-    matrix = np.vstack(differences(height, width, boundary))
+    matrix = np.vstack(differences((height, width), boundary))
     image, field = torch.randn(1, 1, height, width), torch.randn(1, 2, 1, height, width)
     for out in (None, torch.empty_like(field)):
         found = gradient(image, boundary, out=out)
@@ -25,7 +25,7 @@ def test_gradient_and_adjoint_are_the_difference_matrices(height, width, boundar
 
 @grids
 def test_laplace_solves_match_dense_ones(height, width, boundary):
-    matrix = np.vstack(differences(height, width, boundary))
+    matrix = np.vstack(differences((height, width), boundary))
     rhs = torch.randn(1, 1, height, width, dtype=torch.float64)
     for identity in (0.0, 0.7):
         system = identity * np.eye(height * width) + 2.5 * matrix.T @ matrix

@@ -87,7 +87,7 @@ def test_planes_reach_the_optimum(solver, kind, mean_weight):
         penalty = cp.normNuc(v)
         if mean_weight is not None:
             penalty = cp.normNuc(v - mean) + mean_weight * cp.norm(mean, "fro")
-        slopes = [cp.vec(u @ along.T, order="C") for along in differences(*shape, "reflect")]
+        slopes = [cp.vec(u @ along.T, order="C") for along in differences(shape, "reflect")]
         misfit = sum(model.misfit(u[t] + v[t]) for t, model in enumerate(models))
         return tau * cp.sum(cp.norm(cp.vstack(slopes), axis=0)) + mu * penalty + misfit
 

@@ -11,7 +11,7 @@ from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.tensors import image_max, tiny
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import gradient
-from rlrp_torch.operators.differences import divergence
+from rlrp_torch.operators.differences import Spacing, divergence, zero_field
 from rlrp_torch.operators.fourier import FourierFilter, laplacian_gain
 from rlrp_torch.operators.laplace import quickest_solver
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median
@@ -126,7 +126,7 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
             texture.clone(),
             cartoon.clone(),
             texture.clone(),
-            cartoon.new_zeros(len(cartoon), 2, *cartoon.shape[1:]),
+            zero_field(cartoon),
             torch.zeros_like(problem.observed),
             torch.zeros_like(texture),
         )
@@ -153,12 +153,13 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         terms, tau, mu = problem.terms, problem.weights.tau, problem.weights.mu
         phi, b = problem.operator_for(u, work), problem.observed
         d1, d3, gamma = steps.field_penalty, steps.texture_penalty, steps.gamma
+        grid = terms.boundary, terms.spacing
         plus, minus = work.add_scaled, work.subtract_scaled
         field, data = work.buffer("field", lambda1), work.buffer("data", lambda2)
         image, spare = work.buffer("image", u), work.buffer("spare", u)
 
         # 1. By Moreau's identity, λ̃₁ is a projection and λ̃₂ a slope, so y and z are not formed.
-        a1 = plus(lambda1, d1.unsqueeze(1), gradient(u, terms.boundary, out=field), into=field)
+        a1 = plus(lambda1, d1.unsqueeze(1), gradient(u, *grid, out=field), into=field)
         lambda1_tilde = terms.variation.dual_prox(a1, tau, d1, work)
         lambda1_bar, lambda1 = extrapolate_multiplier(
             lambda1, lambda1_tilde, gamma.unsqueeze(1), work
@@ -187,10 +188,10 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         pull = phi.A_adjoint(lambda2_bar)
         if lambda4_bar is not None:
             pull = torch.add(lambda4_bar, pull, out=work.over(lambda4_bar))
-        for_u = divergence(lambda1_bar, terms.boundary, out=image)
+        for_u = divergence(lambda1_bar, *grid, out=image)
         for_u = torch.sub(pull, for_u, out=image)
         for_v = torch.add(lambda3_bar, pull, out=spare)
-        joint = work.keep("joint step", lambda: _JointStep(u, steps, work))
+        joint = work.keep("joint step", lambda: _JointStep(u, steps, terms.spacing, work))
         du, force = joint.solve(for_u, for_v, work, out=work.over(state.cartoon))
         u_tilde = torch.sub(u, du, out=work.over(du))
 
@@ -211,8 +212,9 @@ def _data_step(steps: ADMMSteps) -> Tensor:
 class _JointStep:
     """Step 3. Cramer's rule gives u's change, and one of the equations then gives v's."""
 
-    def __init__(self, like: Tensor, steps: ADMMSteps, work: Workspace) -> None:
-        self.d1, self.d3, self.basis = steps.field_penalty, steps.texture_penalty, steps.power.basis
+    def __init__(self, like: Tensor, steps: ADMMSteps, spacing: Spacing, work: Workspace) -> None:
+        self.d1, self.d3, basis = steps.field_penalty, steps.texture_penalty, steps.power.basis
+        self.grid = basis, spacing
         self.q = steps.data_penalty * steps.power.gain
         if steps.bound_ratio is not None:
             self.q = self.q + steps.bound_ratio * self.d1
@@ -221,10 +223,10 @@ class _JointStep:
         self.stiffness = self.d3 + self.q if self.uniform else self.d3
         self.filter: Callable[..., Tensor]
         if self.uniform:
-            self.filter = quickest_solver(like, self.basis, self.d3 * self.share, self.d1, work)
+            self.filter = quickest_solver(like, basis, self.d3 * self.share, self.d1, work, spacing)
         else:
-            inverse = 1 / (self.d1 * laplacian_gain(like, self.basis) + self.d3 * self.share)
-            self.filter = FourierFilter(like, self.basis, [inverse, -self.share * inverse])
+            inverse = 1 / (self.d1 * laplacian_gain(like, *self.grid) + self.d3 * self.share)
+            self.filter = FourierFilter(like, basis, [inverse, -self.share * inverse])
 
     def solve(
         self, for_u: Tensor, for_v: Tensor, work: Workspace, out: Tensor | None
@@ -237,6 +239,6 @@ class _JointStep:
         # The difference of the two equations has no Q, and so saves an inverse transform.
         du = self.filter(for_u, for_v, out=out)
         force = torch.sub(for_v, for_u, out=work.over(for_v))
-        field = work.buffer("field", du.unsqueeze(1).expand(-1, 2, -1, -1, -1))
-        bend = divergence(gradient(du, self.basis, out=field), self.basis, out=work.over(for_u))
+        field = work.buffer("field", du.unsqueeze(1).expand(-1, du.dim() - 2, *du.shape[1:]))
+        bend = divergence(gradient(du, *self.grid, out=field), *self.grid, out=work.over(for_u))
         return du, work.subtract_scaled(force, self.d1, bend, into=force)

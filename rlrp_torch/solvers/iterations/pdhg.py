@@ -11,6 +11,7 @@ from rlrp_torch._support.tensors import has_values, tiny
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
+from rlrp_torch.operators.differences import directions, zero_field
 from rlrp_torch.solvers.gap import Duals
 from rlrp_torch.solvers.iterations.base import (
     Iteration,
@@ -27,7 +28,6 @@ from rlrp_torch.solvers.problem import Problem
 
 # The share of the step condition's budget that automatic steps use.
 _LOAD = 0.99
-_GRADIENT_NORM_SQUARED = 8
 # The bounds' share of that budget, over the data's.
 _BOUND_SHARE = 0.15
 
@@ -48,13 +48,14 @@ class PDHGState:
 
 @dataclass(frozen=True)
 class PDHGSteps(Steps):
-    """A σ for each dual, an η for each part, the relaxation, and a bound on ‖Φ‖²."""
+    """A σ for each dual, an η for each part, the relaxation, and bounds on ‖Φ‖² and ‖∇‖²."""
 
     field_sigma: Tensor
     data_sigma: Tensor
     cartoon_eta: Tensor
     texture_eta: Tensor
     operator_norm_squared: Tensor
+    gradient_norm_squared: float
     bound_ratio: Tensor | None = None  # σ₃ / σ₂
 
     def load(self) -> Tensor:
@@ -62,7 +63,7 @@ class PDHGSteps(Steps):
         data = self.data_sigma * self.operator_norm_squared
         if self.bound_ratio is not None:
             data = data + self.data_sigma * self.bound_ratio
-        cartoon = (_GRADIENT_NORM_SQUARED * self.field_sigma + data) * self.cartoon_eta
+        cartoon = (self.gradient_norm_squared * self.field_sigma + data) * self.cartoon_eta
         texture = data * self.texture_eta
         mixed = data * self.cartoon_eta * texture
         return (cartoon + texture) / 2 + ((cartoon - texture).square() / 4 + mixed).sqrt()
@@ -132,7 +133,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
             texture.clone(),
             cartoon.clone(),
             texture.clone(),
-            cartoon.new_zeros(len(cartoon), 2, *cartoon.shape[1:]),
+            zero_field(cartoon),
             torch.zeros_like(problem.observed),
         )
 
@@ -142,15 +143,16 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         else:
             norm_squared = earlier.operator_norm_squared
         one = torch.ones_like(norm_squared)
+        norms = norm_squared, sum(4 * f**2 for _, f in directions(like, problem.terms.spacing))
         if self.sigma is None and self.eta is None:
             sigma1, sigma2, eta_u, eta_v, gamma = self.step_rule.steps(problem, like, norm_squared)
             ratio = bound_step(problem, _BOUND_SHARE * norm_squared)
-            steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, norm_squared, ratio, gamma=gamma)
+            steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, *norms, ratio, gamma=gamma)
             steps = steps.with_load(_LOAD)
             return steps if self.gamma is None else replace(steps, gamma=self.gamma * one)
         # ‖K‖² is the load of unit steps.
         ratio = bound_step(problem, one)
-        k_squared = PDHGSteps(one, one, one, one, norm_squared, ratio, gamma=one).load()
+        k_squared = PDHGSteps(one, one, one, one, *norms, ratio, gamma=one).load()
         sigma, eta = (
             None if step is None else per_image(name, step, like)
             for name, step in (("sigma", self.sigma), ("eta", self.eta))
@@ -166,7 +168,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
                 "below 1; leave sigma or eta out to have it chosen"
             )
         gamma = (self.gamma or 1.0) * one
-        return PDHGSteps(sigma, sigma, eta, eta, norm_squared, ratio, gamma=gamma)
+        return PDHGSteps(sigma, sigma, eta, eta, *norms, ratio, gamma=gamma)
 
     def sweep(
         self, state: PDHGState, problem: Problem, steps: PDHGSteps, prox: Prox, work: Workspace
@@ -178,6 +180,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         phi, b = problem.operator_for(u, work), problem.observed
         sigma1, sigma2 = steps.field_sigma.unsqueeze(1), steps.data_sigma
         eta_u, eta_v, gamma = steps.cartoon_eta, steps.texture_eta, steps.gamma
+        grid = terms.boundary, terms.spacing
         plus, minus = work.add_scaled, work.subtract_scaled
         field, data = work.buffer("field", lambda1), work.buffer("data", lambda2)
         image, spare = work.buffer("image", u), work.buffer("spare", u)
@@ -188,7 +191,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
 
         # 2. Update the duals.
         if terms.cartoon_prior is None:
-            a1 = plus(lambda1, sigma1, gradient(u_bar, terms.boundary, out=field), into=field)
+            a1 = plus(lambda1, sigma1, gradient(u_bar, *grid, out=field), into=field)
             lambda1_tilde = terms.variation.dual_prox(a1, tau, steps.field_sigma, work)
         else:
             lambda1 = lambda1_tilde = torch.zeros_like(lambda1)
@@ -210,7 +213,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         u0, v0 = work.relax(u0, u, gamma), work.relax(v0, v, gamma)
 
         # 4. Update the primal variables.
-        grad_t_lambda1 = gradient_adjoint(lambda1, terms.boundary, out=image)
+        grad_t_lambda1 = gradient_adjoint(lambda1, *grid, out=image)
         pull = phi.A_adjoint(lambda2)
         if lambda3 is not None:
             pull = torch.add(pull, lambda3, out=spare)

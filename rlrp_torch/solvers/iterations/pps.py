@@ -17,7 +17,7 @@ from rlrp_torch.operators import (
     pixel_weights,
     solve_normal,
 )
-from rlrp_torch.operators.differences import divergence
+from rlrp_torch.operators.differences import divergence, zero_field
 from rlrp_torch.operators.laplace import quickest_solver
 from rlrp_torch.solvers.gap import Duals
 from rlrp_torch.solvers.iterations.base import (
@@ -129,14 +129,14 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
                 "for a mask or a blur use PDHG, UnrolledPDHG or rl.decompose, "
                 "and in place of PPSLayer use PDHGLayer or ADMMLayer"
             )
-        field = guess.new_zeros(len(guess), 2, *guess.shape[1:])
+        field = zero_field(guess)
         image = torch.zeros_like(guess) if paper else guess.clone()
         texture, multiplier = torch.zeros_like(guess), torch.zeros_like(guess)
         return PPSState(guess.clone(), texture, field, image, field.clone(), multiplier)
 
     def resume(self, problem: Problem, cartoon: Tensor, texture: Tensor) -> PPSState:
         cold = self.start(problem, cartoon + texture)
-        field = gradient(cartoon, problem.terms.boundary)
+        field = gradient(cartoon, problem.terms.boundary, problem.terms.spacing)
         multipliers = cold.field_multiplier, cold.image_multiplier
         return PPSState(cartoon.clone(), texture.clone(), field, cold.image, *multipliers)
 
@@ -163,21 +163,22 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
         terms, tau, mu = problem.terms, problem.weights.tau, problem.weights.mu
         d1, d2, gamma = steps.field_penalty, steps.image_penalty, steps.gamma
         t_v, t_y, t_z = steps.texture_step, steps.field_step, steps.image_step
-        # y and λ₁ have a dimension more, for the gradient's two directions.
+        # y and λ₁ have a dimension more, for the gradient's directions.
         d1_2d, t_y_2d, gamma_2d = (step.unsqueeze(1) for step in (d1, t_y, gamma))
         t_v_mu, t_y_tau = work.keep("thresholds", lambda: (t_v * mu, t_y * tau))
+        grid = terms.boundary, terms.spacing
         plus, minus = work.add_scaled, work.subtract_scaled
         field = work.buffer("field", y)
         image, spare = work.buffer("image", z), work.buffer("spare", z)
 
         # 1. Update u.
         z_minus_v = torch.sub(z, v, out=image)
-        rhs = divergence(plus(lambda1, d1_2d, y, into=field), terms.boundary, out=spare)
+        rhs = divergence(plus(lambda1, d1_2d, y, into=field), *grid, out=spare)
         rhs = plus(torch.sub(lambda2, rhs, out=spare), d2, z_minus_v, into=spare)
         u = _solve_for_cartoon(rhs, problem, steps, work)
 
         # 2. Predict λ̃, which the other steps read only as λ̄ = 2λ̃ - λ.
-        residual1 = torch.sub(gradient(u, terms.boundary, out=field), y, out=field)  # ∇u - y
+        residual1 = torch.sub(gradient(u, *grid, out=field), y, out=field)  # ∇u - y
         residual2 = torch.sub(u, z_minus_v, out=image)  # u + v - z
         lambda1_bar, lambda1 = predict_multiplier(lambda1, d1_2d, residual1, gamma_2d, work)
         lambda2_bar, lambda2 = predict_multiplier(lambda2, d2, residual2, gamma, work)
@@ -210,8 +211,10 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
 
 
 def _solve_for_cartoon(rhs: Tensor, problem: Problem, steps: PPSSteps, work: Workspace) -> Tensor:
-    d1, d2, boundary = steps.field_penalty, steps.image_penalty, problem.terms.boundary
-    solve = work.keep("laplace", lambda: quickest_solver(rhs, boundary, d2, d1, work))
+    d1, d2, terms = steps.field_penalty, steps.image_penalty, problem.terms
+    solve = work.keep(
+        "laplace", lambda: quickest_solver(rhs, terms.boundary, d2, d1, work, terms.spacing)
+    )
     return solve(rhs, out=work.buffer("cartoon", rhs))
 
 

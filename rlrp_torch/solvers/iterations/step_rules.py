@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import image_max, image_sum
+from rlrp_torch._support.tensors import image_max, image_mean, image_sum
 from rlrp_torch.operators import known_pixels
 from rlrp_torch.solvers.problem import Problem
 
@@ -117,7 +117,7 @@ class ADMMRule(NamedTuple):
         """The penalties of the gradient, the data and the texture, and γ, for a bound on ΦᵀΦ."""
         peak = image_max(power)
         forces = forces_of(problem, like, peak.sqrt())
-        passed = power.mean((1, 2, 3), keepdim=True) / peak
+        passed = image_mean(power) / peak
         known = known_pixels(problem.operator, problem.observed)
         seen = 1.0 if known is None else image_sum(known).to(like).div(known[0].numel()).sqrt()
         c, share = forces.c.clamp_max(0.3), forces.texture_share.clamp(0.1, 10)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import has_values, image_sum
+from rlrp_torch._support.tensors import has_values, image_sum, is_volume
 from rlrp_torch.operators import known_pixels
 from rlrp_torch.solvers.iterations.step_rules import forces_of
 from rlrp_torch.solvers.iterations.sweeps import Sweeps
@@ -52,6 +52,8 @@ class SweepRule(NamedTuple):
 
     def chosen(self, problem: Problem, like: Tensor) -> Sweeps | None:
         """Sweeps for the images whose texture will have a high rank. It reads the device once."""
+        if is_volume(like):  # Its other variables cost as much as its SVT.
+            return None
         if not problem.terms.convex or (ranks := expected_ranks(problem, like)) is None:
             return None
         high, weights = ranks == HIGH, problem.felt_weights()
