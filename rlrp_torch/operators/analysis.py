@@ -144,7 +144,7 @@ def first_guess(operator: Operator, observed: Tensor) -> Tensor:
     if is_built_in(operator):
         for stage in stages_of(operator):
             if isinstance(stage, Blur):
-                kernel, axes = stage.kernel_for(observed), axes_of(observed)
+                kernel, axes = stage.kernel.to(observed), axes_of(observed)[-stage.kernel.dim() :]
                 gain, size = (k.sum(axes, keepdim=True) for k in (kernel, kernel.abs()))
                 filled = filled / torch.where(gain.abs() > size / 2, gain, size)
         return filled

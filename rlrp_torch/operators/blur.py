@@ -147,7 +147,9 @@ class Blur(BuiltIn):
         sides = [x.shape[dim] - kernel.shape[dim] + 1 for dim in axes]
 
         def window(images: Tensor, corner: Sequence[int], size: Sequence[int]) -> Tensor:
-            return images[..., *(slice(i, i + n) for i, n in zip(corner, size, strict=True))]
+            spans = (slice(i, i + n) for i, n in zip(corner, size, strict=True))
+            index: tuple[Any, ...] = (..., *spans)
+            return images[index]
 
         most = _DIRECT_TAPS if on_cpu(x) else _DIRECT_TAPS_OFF_CPU
         # The backward pass of many shifted copies is slow, so training takes the FFT.

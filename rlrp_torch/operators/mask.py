@@ -78,4 +78,5 @@ class Mask(BuiltIn):
 
     def crop(self, *tile: slice) -> "Mask":
         shared = self.known.shape[-3:-2] in ((), (1,))  # By all of a volume's slices.
-        return Mask(self.known[..., *(tile[-2:] if shared else tile)])
+        index: tuple[Any, ...] = (..., *(tile[-2:] if shared else tile))
+        return Mask(self.known[index])

@@ -332,7 +332,10 @@ class Unrolled(NoiseAware):
         spread = per_image("contrast", spread, observed, pixels=True)
         if stated is None:
             return *self.noise_by_slices(observed, operator), spread
-        given = {"noise": getattr(stated, "level", stated), "grain": getattr(stated, "grain", 1.0)}
+        given: dict[str, Any] = {
+            "noise": getattr(stated, "level", stated),
+            "grain": getattr(stated, "grain", 1.0),
+        }
         check_weight("noise", given["noise"], zero=True)
         level, grain = (per_image(n, x, observed, pixels=True) for n, x in given.items())
         return level, grain, spread
