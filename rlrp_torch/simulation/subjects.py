@@ -21,6 +21,7 @@ from rlrp_torch.simulation.facades import with_facades
 from rlrp_torch.simulation.lettering import random_ink
 from rlrp_torch.simulation.patterns import under_pattern
 from rlrp_torch.simulation.textures import random_texture
+from rlrp_torch.simulation.threads import random_threads
 
 
 def random_subject(
@@ -110,10 +111,17 @@ def specimen(side: int, dice: Dice, photograph: Supply) -> Tensor:
 
 def fine_texture(side: int, dice: Dice, photograph: Supply, material: Supply) -> Tensor:
     """A square of cloth, mesh, sand or bark, as sharp and bold as in a catalogue of textures."""
-    match dice.choice(("material",) * 5 + ("generated",) * 3 + ("photograph",)):
+    match dice.choice(("material",) * 5 + ("threads",) * 5 + ("generated",) * 2 + ("photograph",)):
         case "material":
             zoom = dice.log_uniform(0.35, 1.1)
             picture = random_view(material(), side, zoom, dice, upright=0.7, beyond="reflection")
+        case "threads":
+            ground = random_view(material(), side, 1.0, dice, upright=1, beyond="reflection")
+            ground = (ground - ground.mean((1, 2), keepdim=True)).mean(0)
+            ground = dice.uniform(0, 0.3) * ground / ground.std().clamp_min(0.01)
+            picture = (random_threads(side, dice) + dice.uniform(0, 0.3)) * ground.clamp(
+                -1, 1
+            ).exp()
         case "generated":
             picture = random_texture(side, side, dice)[None]
         case _:
@@ -124,7 +132,11 @@ def fine_texture(side: int, dice: Dice, photograph: Supply, material: Supply) ->
     if dice.chance(0.4):  # Thin bright threads or dark pores, which pass for outliers.
         deviations = dice.choice((1, -1)) * (dice.uniform(0.3, 1) * deviations.clamp(-3, 3)).exp()
         deviations = (deviations - deviations.median()) / deviations.std().clamp_min(0.004)
-    picture = dice.uniform(0.2, 0.8) + dice.uniform(0.07, 0.3) * deviations
+    spread, mean = dice.uniform(0.06, 0.28), dice.uniform(0.2, 0.8)
+    if dice.chance(0.5):  # The darkest parts are nearly black, and the light is uneven.
+        mean = min(dice.uniform(0, 0.15) - spread * float(deviations.quantile(0.03)), 0.8)
+        deviations = deviations * (0.15 * dice.field(side, side, dice.uniform(25, 90))).exp()
+    picture = mean + spread * deviations
     return picture.expand(3, -1, -1).clamp(0, 1)
 
 

@@ -21,6 +21,7 @@ from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.figures import lettered, photographed, printed_page
+from rlrp_torch.simulation.highlights import with_highlights
 from rlrp_torch.simulation.patterns import under_pattern
 from rlrp_torch.simulation.scenes import synthetic_scene
 from rlrp_torch.simulation.subjects import (
@@ -58,7 +59,11 @@ _SPECKLES = [
         (1, "log-speckle:0.06..0.16,shape=2,resize=1..1.3"),
     )
 ]
-_MOSTLY_NONE = [(6, _NO_NOISE), (1, _ANY)]
+_MOSTLY_NONE = [(9, _NO_NOISE), (2, _ANY), (2, Degradation.parse("gaussian:0.005..0.025"))]
+_FAINT = [
+    (weight, Degradation.parse(f"{kind}:0.002..0.03"))
+    for weight, kind in ((3, "gaussian"), (2, "poisson"), (1, "student-t"))
+]
 # The shipped network is slow, so crops are cut out of this many larger pictures that it has split.
 _TAUGHT_POOL = 150
 _teacher = cache(pretrained)
@@ -141,7 +146,10 @@ class Batches(Dataset[AnyBatch]):
             specimens = _some(self.variety.specimens, size - scenes - shots, dice)
             textures = _some(self.variety.textures, size - scenes - shots - specimens, dice)
             plain = size - scenes - shots - specimens - textures
-            crops += [self._photograph(channels, dice) for _ in range(plain)]
+            lit = _some(self.variety.highlights, plain, dice)
+            crops += [self._photograph(channels, dice) for _ in range(plain - lit)]
+            bright = slice(len(crops), len(crops) + lit)
+            crops += [self._highlighted(channels, dice) for _ in range(lit)]
             crops += [self._texture(channels, dice) for _ in range(textures)]
             crops += [self._specimen(channels, dice) for _ in range(specimens)]
             crops += [self._shot(channels, dice) for _ in range(shots)]
@@ -149,11 +157,13 @@ class Batches(Dataset[AnyBatch]):
                 down, across = (slice(dice.integer(0, self.crop // 3), None) for _ in range(2))
                 crops = [{role: x[:, down, across] for role, x in crop.items()} for crop in crops]
             own = (
+                (_FAINT, lit),
                 (_MOSTLY_NONE, textures),
                 (_SPECKLES, specimens),
                 (_SENSOR_NOISES[channels], shots),
             )
             batch = self._batch(crops, own, dice)
+            batch.observed[bright].clamp_(max=1)
             if not self.variety.patterns or isinstance(batch, HiddenBatch):
                 return batch
             return BatchWithOptions(batch, {"pattern": torch.arange(len(crops)) < patterned})
@@ -287,6 +297,9 @@ class Batches(Dataset[AnyBatch]):
         assert self.photographs is not None
         picture = specimen(self.crop, dice, self.photographs.draw)
         return self._augmented(picture.expand(channels, -1, -1))
+
+    def _highlighted(self, channels: int, dice: Dice) -> dict[str, Tensor]:
+        return {"clean": with_highlights(self._photograph(channels, dice)["clean"], dice)}
 
     def _texture(self, channels: int, dice: Dice) -> dict[str, Tensor]:
         assert self.photographs is not None and self.parts is not None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from rlrp_torch._support.tensors import image_max
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.training.batches import Batch
 
@@ -38,8 +39,12 @@ def supervised_loss(
     restored: float,
     cartoon: float,
     texture: float,
+    white: float | None = None,
 ) -> Tensor:
-    """The weighted losses of the restored images and, where they are known, of their parts."""
+    """The weighted losses of the restored images and, where they are known, of their parts.
+
+    An image whose truth exceeds `white` is compared as it would be shown, clipped there.
+    """
     measure = LOSSES[name]
     if parts.restored.shape != batch.clean.shape:
         raise ValueError(
@@ -52,7 +57,11 @@ def supervised_loss(
     if 0 < on_parts < restored:
         damage = _mse(batch.shown - batch.clean).nan_to_num(torch.inf)
         traded = batch.has_parts * (restored - on_parts) * _LEAST_ERROR / (_LEAST_ERROR + damage)
-    losses = (restored - traded) * measure(parts.restored - batch.clean)
+    error = parts.restored - batch.clean
+    if white is not None:
+        shown = parts.restored.clamp(max=white) - batch.clean.clamp(max=white)
+        error = shown.where(image_max(batch.clean) > white, error)
+    losses = (restored - traded) * measure(error)
     for weight, part, truth in (
         (cartoon, parts.cartoon, batch.cartoon),
         (texture, parts.texture, batch.clean - batch.cartoon),

@@ -73,6 +73,8 @@ class TrainingModule(LightningModule):
         ema: Validate and save a moving average of the weights, with this decay; 0 for none.
         clip: Clip each batch's gradient to this norm before batches are accumulated; 0 for none.
             With batches of one image, that limits each image's share in a step.
+        white: Score an image that is brighter than this in places as if clipped there, since a
+            clipped observation does not tell how bright a lamp was.
 
     Example:
         >>> module = rl.training.TrainingModule(rl.UnrolledPPS(2, tau=0.05, mu=0.4, c=0.1))
@@ -96,13 +98,14 @@ class TrainingModule(LightningModule):
         ema: float = 0.0,
         hold: float = 0.0,
         clip: float = 0.0,
+        white: float | None = None,
     ) -> None:
         super().__init__()
         # A loaded method comes in eval mode, and Lightning leaves the mode as it finds it.
         self.method = method.train()
         self.loss, self.restored_weight = loss, restored_weight
         self.cartoon_weight, self.texture_weight = cartoon_weight, texture_weight
-        self.layer_weight, self.clip = layer_weight, clip
+        self.layer_weight, self.clip, self.white = layer_weight, clip, white
         self.learning_rate, self.rate_factors = learning_rate, rate_factors or {}
         self.make_optimizer, self.warmup, self.ema, self.hold = optimizer, warmup, ema, hold
         self.config: dict[str, Any] | None = None  # Goes into the checkpoints.
@@ -248,6 +251,7 @@ class TrainingModule(LightningModule):
             restored=self.restored_weight,
             cartoon=self.cartoon_weight,
             texture=self.texture_weight,
+            white=self.white,
         )
 
     def _loss(self, batch: Batch | HiddenBatch, parts: Decomposition) -> Tensor:

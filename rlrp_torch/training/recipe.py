@@ -16,7 +16,7 @@ from rlrp_torch.training.soap import SOAP
 RECIPE_KEY = "rlrp_torch_recipe"
 _PLAIN = (
     *("loss", "restored_weight", "cartoon_weight", "texture_weight", "layer_weight"),
-    *("learning_rate", "rate_factors", "warmup", "ema", "hold", "clip"),
+    *("learning_rate", "rate_factors", "warmup", "ema", "hold", "clip", "white"),
 )
 
 

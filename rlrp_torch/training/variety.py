@@ -27,6 +27,8 @@ class Variety:
             get speckle, plain or in the logarithm.
         detailed: Of the same, those that are reduced by up to three, and so are full of detail.
         textures: Of the same, those that give way to a fine, bold texture, mostly without noise.
+        highlights: Of the same, those that are overexposed or get lamps or stars. They get faint
+            noise, and are clipped at white after the blur. `TrainingModule` then needs `white=1`.
         softened: Of the scenes from drawings, those whose outlines are as soft as a scan's.
         taught: Of the scenes, those that are photographs, with the shipped network's cartoon.
 
@@ -49,6 +51,7 @@ class Variety:
     taught: float = 0.0
     detailed: float = 0.0
     textures: float = 0.0
+    highlights: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -22,3 +22,13 @@ def test_parts_count_only_where_known_and_up_to_a_constant(name, each):
     assert loss(cartoon=1) == pytest.approx(each / 2, rel=1e-3)
     assert loss(texture=1) > loss(cartoon=1)
     assert loss(restored=1, cartoon=4) == pytest.approx(3 * each, rel=1e-3)
+
+
+def test_only_a_truth_beyond_white_is_scored_as_clipped():
+    def loss(truth, found):
+        clean, restored = (torch.tensor([0.5, x]).view(1, 1, 1, 2) for x in (truth, found))
+        batch = Batch(clean, Identity(), clean, clean, torch.tensor([False]))
+        parts = Decomposition.of(restored, 0 * restored)
+        return supervised_loss("l1", batch, parts, restored=2, cartoon=0, texture=0, white=1).item()
+
+    assert [loss(10, 3), loss(10, 0.75), loss(1, 3)] == [0, 0.25, 2]

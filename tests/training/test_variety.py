@@ -119,6 +119,19 @@ def test_textures_are_bold_and_mostly_spared_the_noise(sources):
     assert 0.6 < (observed == clean).flatten(1).all(1).float().mean() < 1
 
 
+def test_highlights_are_clipped_after_the_blur(sources):
+    drawn = batches(
+        sources | {"images": "gravel"},
+        variety={"highlights": 1},
+        scenes=1e-6,
+        degradations="blur=mean:3",
+    )
+    assert max(batch.clean.max() for batch in drawn) > 2
+    for observed, operator, clean, *_ in drawn:
+        assert observed.max() <= 1
+        assert (observed - operator.A(clean).clamp(max=1)).abs().mean() < 0.03
+
+
 def test_detailed_photographs_have_steeper_steps(sources):
     def steps(share):
         drawn = batches(sources | {"images": "gravel"}, variety={"detailed": share}, scenes=1e-6)
