@@ -75,10 +75,10 @@ def load_first_weights(source: str, method: nn.Module) -> None:
         load_model(source, into=method).train()
         return
     shipped = pretrained()
-    try:
-        method.load_state_dict(
-            (shipped if isinstance(method, SolverPair) else shipped.denoising).state_dict()
-        )
+    state = (shipped if isinstance(method, SolverPair) else shipped.denoising).state_dict()
+    own = method.state_dict()
+    try:  # A solver need not see skew.
+        method.load_state_dict({k: v for k, v in state.items() if k in own or "centring." not in k})
     except RuntimeError:
         raise ValueError(
             f"--start_from {source} does not fit this {type(method).__name__}: omit model.method"

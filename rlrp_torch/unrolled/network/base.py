@@ -28,6 +28,10 @@ class Network(NoiseAware):
     def stages_for(self, observed: Tensor, operator: Operator) -> int:
         return self.stages
 
+    def floor_for(self, observed: Tensor, operator: Operator) -> Tensor | None:
+        """The value below which neither result may fall, whatever the options."""
+        return None
+
     def split_by(
         self,
         parts: Parts,
@@ -52,5 +56,8 @@ class Network(NoiseAware):
         elif scale < 1:
             coarse = gaussian_mean(texture, _FINER_SIGMA * scale / (1 - scale))
             cartoon, texture = cartoon + coarse, texture - coarse
+        if (floor := self.floor_for(observed, operator)) is not None:
+            restored, cartoon = (x.maximum(floor) for x in (cartoon + texture, cartoon))
+            texture = restored - cartoon
         stages = self.stages_for(observed, operator)
         return Decomposition.of(cartoon, texture, iterations=stages, noise=noise.overall.flatten())

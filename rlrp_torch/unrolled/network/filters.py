@@ -14,6 +14,7 @@ _OPPONENT = (
     (math.sqrt(1.5), 0.0, -math.sqrt(1.5)),
     (math.sqrt(0.5), -math.sqrt(2.0), math.sqrt(0.5)),
 )
+_WIDE_CELL = 32
 
 
 class Planes:
@@ -61,3 +62,19 @@ def background(images: Tensor, cell: int = 8) -> Tensor:
     cells = local_mean(avg_pool2d(images, cell, ceil_mode=True))
     smooth = interpolate(cells, scale_factor=cell, mode="bilinear")
     return smooth[..., : images.shape[-2], : images.shape[-1]]
+
+
+def filled(values: Tensor, weights: Tensor) -> Tensor:
+    """Each pixel gives way to the weighted mean of those around it, as far as its weight is low."""
+    if max(values.shape[-2:]) == 1:
+        return values
+    window = [min(side, 2) for side in values.shape[-2:]]
+    total, share = (avg_pool2d(x, window, ceil_mode=True) for x in (values * weights, weights))
+    coarse = filled(total / (share + 1e-4), (4 * share).clamp(max=1))
+    return interpolate(coarse, values.shape[-2:], mode="bilinear").lerp(values, weights)
+
+
+def wide_mean(images: Tensor) -> Tensor:
+    """Over about a training crop. With zeros around it, a partial cell counts only by its area."""
+    height, width = images.shape[-2:]
+    return background(padded(images, _WIDE_CELL), _WIDE_CELL)[..., :height, :width]

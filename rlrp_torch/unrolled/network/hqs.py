@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +16,10 @@ from rlrp_torch.operators import Operator
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.network.base import Network
 from rlrp_torch.unrolled.network.blocks import Dense
+from rlrp_torch.unrolled.network.centring import Centring
 from rlrp_torch.unrolled.network.filters import Planes, background
 from rlrp_torch.unrolled.network.levelling import Levelling
+from rlrp_torch.unrolled.network.lights import darkest_possible, without_lights
 from rlrp_torch.unrolled.network.measurements import FACTS, Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
 from rlrp_torch.unrolled.network.smoothing import EdgeAwareSmoothing
@@ -42,6 +45,9 @@ class UnrolledHQS(Network):
         sees_clipping: Show the U-Nets which measurements lie at either end of the range, and
             level the result by the residuals' signs. Near black or white, those tell the true
             brightness.
+        sees_skew: Move the result towards the mean of the noise, where that is skewed like speckle.
+        finds_lights: Under a blur, take lamps and stars out before the stages and put them back
+            after. An image without negative values then also comes back without them.
 
     Example:
         >>> from rlrp_torch.unrolled.network import UnrolledHQS
@@ -49,7 +55,7 @@ class UnrolledHQS(Network):
         tensor([2])
     """
 
-    sees_clipping = False  # That of a pickle which has none.
+    sees_clipping = sees_skew = finds_lights = False  # Those of a pickle which has none.
 
     def __init__(
         self,
@@ -60,6 +66,8 @@ class UnrolledHQS(Network):
         iterations: int = 5,
         influence: int = 0,
         sees_clipping: bool = False,
+        sees_skew: bool = False,
+        finds_lights: bool = False,
     ) -> None:
         super().__init__()
         if not windows or any(side < 2 or side % 2 for side in windows):
@@ -69,7 +77,8 @@ class UnrolledHQS(Network):
         check_limit("a window", max(windows), LARGEST_WINDOW)
         check_limit("iterations", iterations, MOST_LAYERS)
         self.stages, self.windows = len(windows), tuple(windows)
-        self.sees_clipping = sees_clipping
+        self.sees_clipping, self.sees_skew = sees_clipping, sees_skew
+        self.finds_lights = finds_lights
         self.facts = Dense(FACTS, _CONTEXT, gain=0.7)
         self.hidden_facts = nn.Sequential(
             Dense(FACTS, 2 * _CONTEXT), nn.SiLU(), Dense(2 * _CONTEXT, _CONTEXT, gain=0.5)
@@ -82,6 +91,8 @@ class UnrolledHQS(Network):
         self.smoothing = EdgeAwareSmoothing(_SMOOTHING_LEVELS, widths[0])
         if sees_clipping:
             self.levelling = Levelling(_CONTEXT)
+        if sees_skew:
+            self.centring = Centring()
 
     def split(
         self,
@@ -99,7 +110,20 @@ class UnrolledHQS(Network):
         parts = partial(self._parts, pattern=_by_image(pattern, observed))
         return self.split_by(parts, observed, operator, noise, scale)
 
+    def floor_for(self, observed: Tensor, operator: Operator) -> Tensor | None:
+        return darkest_possible(observed, operator) if self.finds_lights else None
+
     def _parts(self, observed: Tensor, operator: Operator, noise: Noise, pattern: Tensor) -> Tensor:
+        if not self.finds_lights:
+            return self._stages(observed, operator, noise, pattern)
+        with full_precision(observed):
+            rest, lights = without_lights(observed, operator, noise)
+        cartoon, texture = self._stages(rest, operator, noise, pattern)
+        return torch.stack([cartoon + lights, texture])
+
+    def _stages(
+        self, observed: Tensor, operator: Operator, noise: Noise, pattern: Tensor
+    ) -> Tensor:
         with full_precision(observed):
             seen = Measurements(observed, operator, noise)
             facts, guess = seen.facts(pattern), seen.by_picture(seen.guess)
@@ -122,12 +146,22 @@ class UnrolledHQS(Network):
             prior = belief.restored
             if self.sees_clipping:
                 prior = self.levelling(seen, prior, belief.context)
+            if self.sees_skew:
+                prior = self.centring(seen, prior)
             restored = self.last_step(seen, prior, belief.advice, belief.context).image
 
         before, after = planes.of(prior), planes.of(restored)
         evened = self.smoothing(before - belief.texture, after, belief.memory[0])
         cartoon = planes.images(evened.lerp(after - belief.texture, pattern))
         return seen.parts(restored.reshape_as(seen.guess), cartoon.reshape_as(seen.guess))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The whole state of a solver that sees no skew fits too, and gives what it gave."""
+        if self.sees_skew:
+            idle = self.centring.idle_state(f"{prefix}centring.")
+            if {prefix + name for name, _ in self.named_parameters()} - state.keys() == idle.keys():
+                state.update(idle)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _by_image(pattern: bool | Tensor, observed: Tensor) -> Tensor:

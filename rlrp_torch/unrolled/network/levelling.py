@@ -4,11 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from rlrp_torch.unrolled.network.blocks import Dense
-from rlrp_torch.unrolled.network.filters import background, padded
+from rlrp_torch.unrolled.network.filters import wide_mean
 from rlrp_torch.unrolled.network.measurements import Measurements
 
-# Three cells span a training crop.
-_CELL = 32
 # In units of the noise, the residual at which a sign is nearly whole.
 _SOFTNESS = 0.25
 
@@ -29,10 +27,7 @@ class Levelling(nn.Module):
         residual, clipped = seen.residual(image.reshape_as(seen.guess)), seen.extreme.abs()
         signs = (residual / (_SOFTNESS * seen.level)).tanh() * (1 - clipped) + seen.extreme
         maps = torch.stack([signs * seen.level, clipped, seen.known.expand_as(signs)]).flatten(0, 1)
-        height, width = signs.shape[-2:]
-        # Padding with zeros makes a partial cell count only by its area.
-        means = background(padded(maps, _CELL), _CELL)[..., :height, :width]
-        lean, clipped, known = means.chunk(3)
+        lean, clipped, known = wide_mean(maps).chunk(3)
         lean, clipped = (seen.by_picture(each / (known + 0.01)) for each in (lean, clipped))
         plain, where_clipped = self.gains(context)[..., None, None].split(1, 1)
         gain: Tensor = plain + 4 * where_clipped * clipped

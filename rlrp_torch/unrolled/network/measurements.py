@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import interpolate, pad
 
 from rlrp_torch._support.tensors import fixed_draw, image_max, image_sum, tiny
 from rlrp_torch.noise.estimate import Noise
@@ -18,6 +18,7 @@ from rlrp_torch.operators import (
 )
 from rlrp_torch.operators.neighbourhoods import local_median
 from rlrp_torch.operators.statistics import channel_contrast
+from rlrp_torch.unrolled.network.filters import filled
 
 #: The number of `Measurements.facts`.
 FACTS = 11
@@ -50,7 +51,7 @@ class Measurements:
         known = known_pixels(operator, observed)
         self.known = torch.ones_like(observed) if known is None else known.to(observed.dtype)
         values, own_units = units.observed, is_built_in(operator)
-        cleaned = _filled(values, self.known * (1 - self.outliers).square())
+        cleaned = filled(values, self.known * (1 - self.outliers).square())
         centre = 0 if own_units else cleaned.mean((2, 3), keepdim=True)
         self.extreme = self.known * at_extremes(
             (values.lerp(cleaned, 1 - self.known) - centre) / contrast
@@ -156,16 +157,6 @@ def resized(maps: Tensor, like: Tensor) -> Tensor:
     if maps.shape[2:] not in ((1, 1), like.shape[2:]):
         maps = interpolate(maps, like.shape[2:], mode="bilinear")
     return maps
-
-
-def _filled(values: Tensor, weights: Tensor) -> Tensor:
-    """Each pixel gives way to the weighted mean of those around it, as far as its weight is low."""
-    if max(values.shape[-2:]) == 1:
-        return values
-    window = [min(side, 2) for side in values.shape[-2:]]
-    total, share = (avg_pool2d(x, window, ceil_mode=True) for x in (values * weights, weights))
-    coarse = _filled(total / (share + 1e-4), (4 * share).clamp(max=1))
-    return interpolate(coarse, values.shape[-2:], mode="bilinear").lerp(values, weights)
 
 
 def _balance(contrast: Tensor, noise: Noise) -> Tensor:

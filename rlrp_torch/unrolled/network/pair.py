@@ -60,6 +60,9 @@ class SolverPair(Network):
     def stages_for(self, observed: Tensor, operator: Operator) -> int:
         return self._solver_for(observed, operator).stages
 
+    def floor_for(self, observed: Tensor, operator: Operator) -> Tensor | None:
+        return self._solver_for(observed, operator).floor_for(observed, operator)
+
     def _solver_for(self, observed: Tensor, operator: Operator) -> Network:
         return self.deblurring if pixel_weights(operator, observed) is None else self.denoising
 

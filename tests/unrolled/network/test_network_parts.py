@@ -10,13 +10,14 @@ from rlrp_torch.operators import Blur, Compose, Identity, Mask
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median, median_of_known
 from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
 from rlrp_torch.unrolled.network.blocks import Enlargement, Pointwise
+from rlrp_torch.unrolled.network.centring import Centring
 from rlrp_torch.unrolled.network.filters import Planes
 from rlrp_torch.unrolled.network.levelling import Levelling
 from rlrp_torch.unrolled.network.measurements import Measurements
 from rlrp_torch.unrolled.network.robust_step import Advice, RobustStep
 from rlrp_torch.unrolled.network.windows import WindowedFourier
 
-EXTRAS = {"influence": 4, "sees_clipping": True}
+EXTRAS = {"influence": 4, "sees_clipping": True, "sees_skew": True}
 SMALL = {"windows": (8, 4), "widths": (4, 4), "depths": (1, 1), **EXTRAS}
 
 
@@ -141,6 +142,25 @@ def test_levelling_settles_on_the_brightness_that_clipping_hides(brightness, kep
         image = levelling(seen, image, torch.zeros(1, 1))
     assert abs(observed.mean() - brightness) > 0.06
     assert (seen.offset + seen.unit * image - brightness).abs().mean() < 0.015
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.5])
+def test_centring_at_a_gain_of_one_moves_from_the_median_to_the_mean(kept):
+    observed = rl.add_noise(torch.full((1, 1, 96, 96), 0.5), "log-speckle", 0.1, seed=0)
+    mask = Mask(torch.rand(96, 96) < kept)
+    seen, centring = measurements(mask.A(observed), mask), Centring().requires_grad_(False)
+    centring.gain[2].bias.fill_(1)
+    image = centring(seen, ((observed.median() - seen.offset) / seen.unit).expand_as(observed))
+    assert observed.median() > 0.512
+    assert (seen.offset + seen.unit * image - 0.5).mean().abs() < 0.004
+
+
+def test_the_state_of_a_solver_that_sees_no_skew_gives_what_it_gave():
+    earlier, network = UnrolledHQS(**SMALL | {"sees_skew": False}), UnrolledHQS(**SMALL)
+    image = torch.rand(24, 24).square()
+    torch.nn.init.ones_(network.centring.gain[2].bias)
+    network.load_state_dict(earlier.state_dict())
+    assert torch.equal(network(image).cartoon, earlier(image).cartoon)
 
 
 def test_a_perceptron_gives_the_same_in_strips_as_whole():
