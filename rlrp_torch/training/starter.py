@@ -10,12 +10,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from jsonargparse import Namespace
 from torch import nn
 
 from rlrp_torch.files.models import StoredModel, load_model
 from rlrp_torch.simulation.samples import SAMPLES
 from rlrp_torch.solvers.unrolled import UnrolledPPS
+from rlrp_torch.training.checkpoints import LAST
 from rlrp_torch.training.config import flat
 from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
 from rlrp_torch.unrolled.pretrained import PRETRAINED, pretrained
@@ -46,12 +48,18 @@ def starter_flags(given: Namespace, begun: Mapping[str, Any] | None) -> list[str
     """
     stated = pkgutil.resolve_name(given.model.method.class_path) is not UnrolledPPS
     network = None if stated else _network_in(given.start_from)
+    if network is not None and begun is not None:  # Another design may have shipped since.
+        network = _network_in(str(Path(given.output) / LAST)) or network
     method = [] if network is None else [f"--model.method={json.dumps(_specification(network))}"]
     if given.config:
         return method
     settings: dict[str, Any] = {}
     if network is not None:
         settings |= _FINE_TUNING | (_REHEARSAL if given.data.images else {})
+        if begun is None and _trains_on_cpu_with_bfloat16(given.trainer.accelerator):
+            settings["trainer.precision"] = "bf16-mixed"
+        elif begun and "precision" in begun.get("trainer", {}):
+            settings["trainer.precision"] = begun["trainer"]["precision"]
     elif not stated:
         settings |= _METHOD
         if given.data.observed and not given.data.images:
@@ -83,6 +91,13 @@ def load_first_weights(source: str, method: nn.Module) -> None:
         raise ValueError(
             f"--start_from {source} does not fit this {type(method).__name__}: omit model.method"
         ) from None
+
+
+def _trains_on_cpu_with_bfloat16(accelerator: object) -> bool:
+    on_cpu = accelerator == "cpu" or (
+        accelerator == "auto" and not torch.accelerator.is_available()
+    )
+    return on_cpu and torch.cpu._is_avx512_bf16_supported()
 
 
 def _network_in(source: str | None) -> nn.Module | None:
