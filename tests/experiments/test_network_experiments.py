@@ -2,7 +2,8 @@ import pytest
 import torch
 
 import rlrp_torch as rl
-from experiments import datasets, patterns, restoration
+from experiments import datasets, patterns, restoration, ship_network
+from rlrp_torch.baselines.cnn import CNN
 
 
 def row(path, name):
@@ -32,3 +33,13 @@ def test_the_table_of_patterns_scores_each_method_against_the_picture_beneath(ca
     errors = torch.stack([(rl.pretrained()(x, pattern=True).cartoon - u).var() for x, u in pairs])
     found = float(scores["pretrained, with pattern=True"][1])
     assert found == pytest.approx(-10 * errors.log10().mean().item(), abs=0.01)
+
+
+def test_a_shipped_file_leaves_out_the_estimator_and_gives_the_same(tmp_path):
+    network, image = CNN(widths=(4,), depths=(1,), pretrained=False), torch.rand(16, 16)
+    trained, shipped = tmp_path / "trained.safetensors", tmp_path / "shipped.safetensors"
+    rl.save_model(network, trained)
+    ship_network.main([str(trained), str(shipped)])
+    assert shipped.stat().st_size < 20_000
+    found = rl.load_model(shipped)(image).cartoon
+    torch.testing.assert_close(found, network(image).cartoon, atol=1e-3, rtol=0)
