@@ -1,15 +1,14 @@
 """What the planes of a stack have in common. Planes are (T, 1, H, W), centred, with unit noise."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.order import median
-from rlrp_torch._support.tensors import tiny, widest_float
+from rlrp_torch._support.order import median, quantile
+from rlrp_torch._support.tensors import full_precision, tiny, widest_float
 from rlrp_torch.operators.fourier import cosines
-from rlrp_torch.operators.neighbourhoods import local_mean, local_median
+from rlrp_torch.operators.neighbourhoods import gaussian_mean, local_mean, local_median
 from rlrp_torch.terms.spectral import factorise, safe_route, spectrum_of, svt
 
 # The robust fit's thresholds, over the noise's largest singular value. They start high, so that
@@ -18,34 +17,22 @@ _THRESHOLDS = (4, 3, 2.2, 1.7, 1.3, 1, 1, 1)
 # In units of the noise: the width of Cauchy's loss, the least median of a patch that is no noise,
 # and the threshold of the simple denoiser.
 _CAUCHY_WIDTH, _LEAST_PATCH, _GARROTE = 1.6, 1.5, 2.5
-_BLOCK = 8
+_BLOCK, _SMOOTHING = 8, 0.7
+#: More than this variance in one place is content, and not noise that varies over the image.
+LOUDEST = 3
+# Values below this share of the mean size belong to a flat fill.
+_FLAT = 1e-3
 # One plane's own estimate of its noise may be too low by this factor.
 _DOUBT = 2.5
-# What a regression leaves is noise if its finest detail has this share of its deviation.
-_WHITE = 0.8
-# At this factor on its noise, a plane is mostly a component of its own.
-_MOST_BROUGHT = 2.5
+# A plane whose noise the others predict to within this share is a copy or a mixture of them.
+_COPIED = 1 / 3
+# At this factor on its noise, much of a plane is a component of its own.
+_MOST_BROUGHT = 1.6
 # A component counts if it is this far above the noise's, or if denoising it gains this many
 # standard errors over dropping it.
 _ABOVE_EDGE, _SIGNIFICANT = 1.1, 4
-# Real methods gain more from an unmixed plane than the simple denoiser does, so a plane is mixed
-# only to save this share of its risk. They also let through this share of a remainder's noise.
-_LEAST_SAVING, _LEAKED = 0.15, 0.03
-
-
-class Sharing(NamedTuple):
-    """How to restore a stack.
-
-    Attributes:
-        basis: (T, rank), orthonormal mixtures of the planes, each to be restored as one image.
-        shares: (T,), the planes that are built from those images.
-        has_own: (T,), the planes whose remainder is restored too. That is all of a plane which
-            shares nothing.
-    """
-
-    basis: Tensor
-    shares: Tensor
-    has_own: Tensor
+# It is strong this far above the noise's, and it is empty if it has this share of the noise.
+_STRONG, _EMPTY = 2, 0.1
 
 
 def refined_level(planes: Tensor, rough: Tensor) -> Tensor:
@@ -67,21 +54,24 @@ def refined_level(planes: Tensor, rough: Tensor) -> Tensor:
     residuals = ((precision / own.sqrt()[:, None]) @ rows).to(planes).view_as(planes)
     level = left * (_ABOVE_EDGE * math.sqrt(pixels) * finest_level(residuals)).clamp_max(1)
     # Noise that hides under a plane's detail shows once the other planes have explained that.
-    uncovered = (level < finest_level(planes) / 2) | (level > _WHITE * left)
+    uncovered = level < finest_level(planes) / 2
     # With hardly more planes than components, the last component would pass for it.
     uncovered &= (brought < _MOST_BROUGHT).view_as(rough)
-    return torch.where(uncovered | (level < _DOUBT * rough), level, rough)
+    believed = (uncovered | (level < _DOUBT * rough.maximum(rough.mean()))) & (
+        level > _COPIED * rough
+    )
+    return torch.where(believed, level, rough)
 
 
 def finest_level(planes: Tensor) -> Tensor:
     """A robust deviation (T, 1, 1, 1) of the finest quarter of the block cosines."""
-    waves = _block_cosines(planes)
+    waves = block_cosines(planes)
     finest = waves[..., waves.shape[-2] // 2 :, waves.shape[-1] // 2 :]
-    return median(finest.flatten(1).abs()).view(-1, 1, 1, 1) / 0.6745
+    return deviation(finest.flatten(1)).view(-1, 1, 1, 1)
 
 
-def completed(planes: Tensor, known: Tensor, tails: Tensor) -> Tensor:
-    """The planes with their holes and outliers replaced from a robust fit of low rank."""
+def completed(planes: Tensor, fit: Tensor, known: Tensor, tails: Tensor) -> Tensor:
+    """The planes with their holes and outliers replaced, as a first `fit` becomes of low rank."""
     weights = known.to(planes)
 
     def pull(fit: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +83,6 @@ def completed(planes: Tensor, known: Tensor, tails: Tensor) -> Tensor:
         trust = (residual * tails / width).square_().add_(1).reciprocal_().mul_(weights)
         return residual.mul_(trust), trust
 
-    fit = local_median(planes)
     for factor in _THRESHOLDS:
         tamed = (fit + pull(fit)[0]).flatten(1)
         shared = svt(tamed, factor * _noise_edge(planes), unbiased=True).view_as(planes)
@@ -106,46 +95,45 @@ def completed(planes: Tensor, known: Tensor, tails: Tensor) -> Tensor:
     return fit + slope / (curvature / weights.sum((2, 3), keepdim=True)).clamp_min(0.3)
 
 
-def best_sharing(planes: Tensor) -> Sharing:
-    """The sharing of least risk, by Stein's unbiased estimate for a garrote on block cosines."""
-    values, vectors = spectrum_of(planes.flatten(1).mT, safe_route(planes))
-    waves, vectors = _block_cosines(planes).flatten(1), vectors.to(planes)
-    count = waves.shape[1]
-    mixed = vectors.mT @ waves
-    removed, freedom = _shrinkage(mixed)
-    gained = (mixed.square() - removed.square()).sum(1) - 2 * freedom
-    useful = (values > _ABOVE_EDGE * _noise_edge(planes)) | (gained > _SIGNIFICANT * count**0.5)
-    vectors, kept, freedom = vectors[:, useful], (mixed - removed)[useful], freedom[useful]
+def shared_mixtures(planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The principal axes (T, rank) that hold more than noise, their noise, and a usual axis's.
 
-    alone = _denoised_risk(waves)
-    alone = alone - _LEAST_SAVING * alone.abs()
-    everyone = torch.ones_like(alone, dtype=torch.bool)
-    options, risks = [Sharing(vectors[:, :0], ~everyone, everyone)], [alone.sum()]
-    ranks = {math.ceil(len(kept) / 2**halved) for halved in range(len(kept).bit_length() + 1)}
-    for rank in sorted(ranks - {0}):
-        basis = vectors[:, :rank]
-        remainder = waves - basis @ kept[:rank]
-        dropped = remainder.square().sum(1) - count
-        restored = _denoised_risk(remainder) + _LEAKED * count
-        together = torch.minimum(dropped, restored) + 2 * basis.square() @ freedom[:rank]
-        shares = together < alone
-        options.append(Sharing(basis, shares, (restored < dropped) | ~shares))
-        risks.append(torch.minimum(together, alone).sum())
-    return options[int(torch.stack(risks).argmin())]
+    The last is far below 1 if the planes share their noise.
+    """
+    # Smoothing lowers the noise more than the content, so that it sways the axes less.
+    smooth = gaussian_mean(planes, _SMOOTHING).flatten(1)
+    vectors = spectrum_of(smooth.mT, safe_route(planes))[1].to(planes)
+    mixtures = mixed(vectors.mT, planes)
+    values = torch.linalg.vector_norm(mixtures.flatten(1), dim=1)
+    power, finest = block_cosines(mixtures).square_(), finest_level(mixtures).flatten()
+    usual, edge = quantile(finest, 0.25), _noise_edge(planes)
+    # Copies put their noise into fewer mixtures. It shows in those that have little detail.
+    noise = (finest > _EMPTY).to(finest).mean().clamp_min(_EMPTY).rsqrt().expand_as(finest)
+    noise = noise.maximum(finest / usual.clamp_min(1) * (values < _STRONG * edge))
+    # The faintest mixtures show where the noise is louder than on average, as between black bars.
+    faintest = values.topk(len(values) // 4, largest=False).indices
+    loudness = power[faintest].mean((0, -2, -1), keepdim=True).nan_to_num(1).clamp(1, LOUDEST)
+    # What a garrote gains over dropping the mixture, by Stein's unbiased estimate.
+    power = (power / loudness).flatten(1) / noise.square()[:, None]
+    gains = power - 2 - _GARROTE**2 * (_GARROTE**2 + 2) / power
+    gained = gains.where(power > _GARROTE**2, 0).sum(1) / math.sqrt(power.shape[1])
+    useful = (values > _ABOVE_EDGE * edge * noise) | (gained > _SIGNIFICANT)
+    return vectors[:, useful], noise[useful], usual
 
 
-def _denoised_risk(waves: Tensor) -> Tensor:
-    removed, freedom = _shrinkage(waves)
-    return removed.square().sum(1) + 2 * freedom - waves.shape[1]
+def mixed(matrix: Tensor, images: Tensor) -> Tensor:
+    with full_precision(images):
+        return (matrix @ images.flatten(1)).unflatten(1, images.shape[1:])
 
 
-def _shrinkage(waves: Tensor) -> tuple[Tensor, Tensor]:
-    """What the garrote takes from each coefficient, and its degrees of freedom in each row."""
-    share = (_GARROTE / waves).square_()
-    return waves * share.clamp_max(1), torch.where(share < 1, 1 + share, 0).sum(1)
+def deviation(values: Tensor) -> Tensor:
+    """A robust deviation along the last dimension, heedless of a flat fill such as a border."""
+    sizes = values.abs()
+    sizes = sizes.where(sizes > _FLAT * sizes.mean(-1, keepdim=True), torch.nan)
+    return median(sizes).nan_to_num(0) / 0.6745
 
 
-def _block_cosines(planes: Tensor) -> Tensor:
+def block_cosines(planes: Tensor) -> Tensor:
     """The cosine transform of each whole block, in the last two dimensions."""
     down, across = (cosines(min(side, _BLOCK), planes) for side in planes.shape[2:])
     blocks = planes.unfold(2, len(down), len(down)).unfold(3, len(across), len(across))

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -29,25 +30,39 @@ from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.statistics import channel_contrast
 from rlrp_torch.solvers.method import Method
 from rlrp_torch.solvers.result import Decomposition
-from rlrp_torch.wrappers.sharing import best_sharing, completed, finest_level, refined_level
+from rlrp_torch.wrappers.blending import share_of_mixtures
+from rlrp_torch.wrappers.sharing import (
+    completed,
+    finest_level,
+    mixed,
+    refined_level,
+    shared_mixtures,
+)
 from rlrp_torch.wrappers.tiles import SMALLEST_TILE, Tiled, can_be_told
 
 #: Longer stacks go in runs of at most this many planes, which keeps the cost linear.
 LONGEST_RUN = 128
+# With fewer pixels for each plane of a run, chance likenesses among the planes hide their noise.
+_PIXELS_PER_PLANE, _SHORTEST_RUN = 4, 8
 # The values in a tile of a run, and the pixels in one call of the method.
 _TILE_VALUES, _CALL_PIXELS = 2**24, 2**20
 # Noise below this share of the contrast is too faint to be a plane's unit.
 _FAINT = 1e-3
 # The estimate gives some tails to any noise, and treating those would clip the picture's detail.
 _LEAST_TAILS = 0.2
+# A pixel is stuck if it is an outlier in this share of the planes.
+_STUCK = 0.7
+# Two measures of the noise agree if their logarithms are this close.
+_AGREEING = 0.25
 
 
 class Stack(Method):
     """Restores the planes of a (planes, H, W) stack together, by a method for grey images.
 
     A few mixtures of the planes hold what they share, with far less noise than any one plane. The
-    method restores those, and then what is left of each plane that has something of its own. A
-    plane that shares nothing is restored alone. Holes and outliers are filled from other planes.
+    method restores those, and also each plane alone. Each place of each plane gets the blend of
+    the two results with the least estimated error, so what moves is kept. Holes and outliers are
+    filled from other planes.
 
     Args:
         method: `rl.decompose`, a network, or anything else that is called as they are.
@@ -110,7 +125,8 @@ class Stack(Method):
         stated: Weight | Noise | None = options.pop("noise", None)
         levels = None if stated is None else noise_of(observed, operator, stated).by_channel
         pieces = []
-        for index, run in product(range(len(observed)), runs_of(observed.shape[1])):
+        longest = min(max(observed[0, 0].numel() // _PIXELS_PER_PLANE, _SHORTEST_RUN), LONGEST_RUN)
+        for index, run in product(range(len(observed)), runs_of(observed.shape[1], longest)):
             blur = select_images(blurs, observed.new_full((1,), index, dtype=torch.long))
             planes, level = (index, run, None), None
             if levels is not None:
@@ -134,37 +150,36 @@ class Stack(Method):
         options: dict[str, Any],
     ) -> Decomposition:
         """One run of planes, as a batch of grey images."""
+        alone = self._in_batches(planes, blur, known, stated, options)
         with torch.no_grad(), full_precision(planes):
-            standard, mean, level, step = _standardised(planes, known, stated)
-            sharing = best_sharing(standard[..., ::step, ::step])
-        cartoon, texture = torch.zeros_like(planes), torch.zeros_like(planes)
-        iterations = planes.new_zeros(len(planes), dtype=torch.long)
-        converged = iterations == 0
-        if sharing.shares.any():
-            # The mixtures get the planes' own noise level and brightness, as a method may expect.
-            unit, grey = level.mean(), mean.mean()
-            mixtures = _mixed(unit * sharing.basis.mT, standard) + grey
-            seen = known.any(0, keepdim=True).expand_as(mixtures)
-            # The planes tell the noise better than a mixture does, whose detail may look like it.
-            knows = stated is not None or (step == 1 and _takes_noise(self.method))
-            told = unit.expand(len(mixtures), 1, 1, 1) if knows else None
-            parts = self._in_batches(mixtures, blur, seen, told, options)
-            back = sharing.basis * (sharing.shares * level.flatten() / unit)[:, None]
-            cartoon = _mixed(back, parts.cartoon - first_guess(blur, grey.view(1, 1, 1, 1)))
-            texture = _mixed(back, parts.texture)
-            iterations += parts.iterations.max()
-            converged &= parts.converged.all()
-        if len(own := sharing.has_own.nonzero()[:, 0]):
-            remainder = planes[own] - blur.A(cartoon[own] + texture[own])
-            told = None if stated is None else stated[own]
-            parts = self._in_batches(remainder, blur, known[own], told, options)
-            cartoon = cartoon.index_add(0, own, parts.cartoon)
-            texture = texture.index_add(0, own, parts.texture)
-            iterations[own] += parts.iterations
-            converged[own] &= parts.converged
-        cartoon = cartoon + first_guess(blur, mean) * ~sharing.has_own.view_as(mean)
+            fitted = blur.A(alone.restored)
+            planes = torch.where(known, planes, fitted)
+            standard, mean, level, rough, step = _standardised(planes, fitted, known, stated)
+            basis, noise, usual = shared_mixtures(standard[..., ::step, ::step])
+        if not basis.shape[1]:
+            return replace(alone, noise=level.flatten())
+        # The mixtures get the planes' own noise level and brightness, as a method may expect.
+        unit, grey = level.mean(), mean.mean()
+        mixtures = mixed(unit * basis.mT, standard) + grey
+        seen = known.any(0, keepdim=True).expand_as(mixtures)
+        # A mixture's detail may look like noise, so the method is told a level that is sure.
+        sure = step == 1 and (usual * unit / rough.mean()).log().abs() < _AGREEING
+        told = None
+        if stated is not None or (sure and _takes_noise(self.method)):
+            told = (unit * noise * (usual if stated is None else 1)).view(-1, 1, 1, 1)
+        parts = self._in_batches(mixtures, blur, seen, told, options)
+        back = basis * (level.flatten() / unit)[:, None]
+        cartoon = mixed(back, parts.cartoon - first_guess(blur, grey.view(1, 1, 1, 1)))
+        with torch.no_grad(), full_precision(planes):
+            raw, fitted = ((x - mean) / level for x in (planes, fitted))
+            restored = (blur.A(parts.restored) - grey) / unit
+            share = share_of_mixtures(raw, standard, known, fitted, basis, restored)
         return Decomposition.of(
-            cartoon, texture, iterations=iterations, converged=converged, noise=level.flatten()
+            alone.cartoon.lerp(cartoon + first_guess(blur, mean), share),
+            alone.texture.lerp(mixed(back, parts.texture), share),
+            iterations=alone.iterations + parts.iterations.max(),
+            converged=alone.converged & parts.converged.all(),
+            noise=level.flatten(),
         )
 
     def _in_batches(
@@ -207,11 +222,12 @@ def _batches(images: Tensor) -> list[slice]:
 
 
 def _standardised(
-    planes: Tensor, known: Tensor, stated: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor, int]:
+    planes: Tensor, fitted: Tensor, known: Tensor, stated: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor, int]:
     """Centred planes with unit noise and no holes or outliers, their means and their noise levels.
 
-    The last is the step between pixels whose noise is nearly independent.
+    Then come the levels that each plane shows alone, and the step between pixels whose noise is
+    nearly independent.
     """
     holes = not known.all()
     found = []
@@ -219,29 +235,25 @@ def _standardised(
         mask = Mask(known[some]) if holes else Identity()
         noise = noise_of(planes[some], mask)
         faint = _FAINT * channel_contrast(planes[some], mask)
-        filled = first_guess(mask, planes[some])
-        found.append((filled, noise.by_channel, noise.tails, noise.grain, faint))
-    filled, level, tails, grain, faint = map(torch.cat, zip(*found, strict=True))
+        found.append((noise.by_channel, noise.tails, noise.grain, noise.outliers, faint))
+    rough, tails, grain, outliers, faint = map(torch.cat, zip(*found, strict=True))
     step = max(round(float(grain.mean())), 1)
-    level = level if stated is None else stated
-    mean = filled.mean((2, 3), keepdim=True)
-    centred = filled - mean
+    level = rough if stated is None else stated
+    mean = planes.mean((2, 3), keepdim=True)
+    centred = planes - mean
     tails = tails * (tails > _LEAST_TAILS)
     if holes or tails.any():
         # Noise under a plane's detail may read as none, and that plane would outweigh the others.
         unit = torch.hypot(torch.maximum(level, finest_level(centred) / 2), faint)
-        centred = unit * completed(centred / unit, known, tails)
+        # A pixel that is stuck in every plane would otherwise draw the fit to itself.
+        sound = known & (outliers.mean(0) < _STUCK)
+        centred = unit * completed(centred / unit, (fitted - mean) / unit, sound, tails)
         shift = centred.mean((2, 3), keepdim=True)
         centred, mean = centred - shift, mean + shift
     if stated is None:
         level = refined_level(centred[..., ::step, ::step], level)
     level = torch.hypot(level, faint)
-    return centred / level, mean, level, step
-
-
-def _mixed(matrix: Tensor, images: Tensor) -> Tensor:
-    with full_precision(images):
-        return (matrix @ images.flatten(1)).unflatten(1, images.shape[1:])
+    return centred / level, mean, level, rough, step
 
 
 def _joined(batches: list[Decomposition]) -> Decomposition:

@@ -52,7 +52,7 @@ def test_a_cube_gains_over_its_planes_alone(kind):
 def test_the_rank_is_found_whatever_the_planes_units():
     units, method = torch.logspace(-2, 3, 24)[:, None, None], Recorder()
     parts = rl.Stack(method)(units * (cube() + 0.02 * torch.randn(24, SIDE, SIDE) + 7))
-    assert method.shapes == [(3, 1, SIDE, SIDE)]
+    assert method.shapes == [(24, 1, SIDE, SIDE), (3, 1, SIDE, SIDE)]
     # Projecting on 3 of 24 directions leaves an eighth of the noise's variance.
     assert (parts.restored / units - 7 - cube()).std() == pytest.approx(0.02 / 8**0.5, rel=0.15)
 
@@ -85,6 +85,66 @@ def test_what_moves_is_kept_and_the_background_gains():
     assert rl.psnr(frames, restored) > rl.psnr(frames, alone(observed)) + 1
 
 
+def lead(clean, observed, where=..., **options):
+    """In dB, over the planes alone."""
+    separate = rl.decompose(observed[:, None], **options).restored[:, 0]
+    joint = together(observed, **options).restored
+    errors = [(x - clean)[where].square().mean() for x in (separate, joint)]
+    return 10 * (errors[0] / errors[1]).log10()
+
+
+def still(frames=12):
+    clean = pictures()[1].repeat(frames, 1, 1)
+    return clean, clean + 0.05 * torch.randn_like(clean)
+
+
+@pytest.mark.parametrize("change", ["repeated", "interpolated", "bars"])
+def test_a_still_scene_keeps_its_gain_whatever_its_frames_share(change):
+    clean, observed = still()
+    inner = slice(None), slice(10, -10)
+    plain = lead(clean, observed, inner)
+    if change == "bars":
+        observed[:, :10] = observed[:, -10:] = 0
+    else:
+        observed[5] = observed[4] if change == "repeated" else (observed[4] + observed[6]) / 2
+    assert plain > 5
+    assert lead(clean, observed, inner) > plain - 1.5
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": 0.05}])
+@pytest.mark.parametrize(("frames", "least"), [(1, -0.3), (4, 2)])
+def test_grey_frames_stored_as_rgb_are_denoised(frames, least, options):
+    clean, observed = (x.repeat_interleave(3, 0) for x in still(frames))
+    assert lead(clean, observed, **options) > least
+
+
+@pytest.mark.parametrize(("radius", "level"), [(0.5, 0.03), (1.5, 0.05), (6, 0.1)])
+def test_what_moves_is_no_worse_than_in_each_frame_alone(radius, level):
+    rows, columns = torch.meshgrid(2 * [torch.arange(float(SIDE))], indexing="ij")
+    distance = torch.stack([(rows - 24).hypot(columns - 7 - 3 * time) for time in range(12)])
+    clean = pictures()[3] + 0.4 * (distance <= radius)
+    observed = clean + level * torch.randn_like(clean)
+    assert lead(clean, observed, distance <= radius + 2) > -1
+
+
+def test_pixels_that_are_stuck_in_every_frame_go_as_they_would_alone():
+    clean, stuck = pictures()[3].repeat(12, 1, 1), torch.rand(SIDE, SIDE) < 0.01
+    observed = (clean + 0.03 * torch.randn_like(clean)).masked_fill(stuck, 0.9)
+    assert lead(clean, observed, (slice(None), stuck)) > -4
+
+
+@pytest.mark.parametrize("level", [0, 0.05])
+def test_a_panning_camera_loses_nothing(level):
+    scene = sample_image("grass")[0, 100 : 100 + SIDE]
+    clean = torch.stack([scene[:, 2 * time : 2 * time + SIDE] for time in range(10)])
+    assert lead(clean, clean + level * torch.randn_like(clean)) > -0.4
+
+
+def test_more_planes_than_pixels_still_gain():
+    clean = pictures()[1, 16:24, 16:24].repeat(70, 1, 1)
+    assert lead(clean, clean + 0.05 * torch.randn_like(clean)) > 1
+
+
 def test_dead_lines_are_filled_from_other_bands_and_common_holes_from_around():
     known = (torch.rand(24, 1, SIDE) > 0.15).repeat(1, SIDE, 1)
     lines = ~known
@@ -111,7 +171,7 @@ def test_long_and_large_stacks_go_in_runs_and_tiles():
     assert together.tile_for(1000, 2048, 2048) == 362
     method, observed = Recorder(), cube(130) + 0.02 * torch.randn(130, SIDE, SIDE)
     parts = rl.Stack(method, tile=32)(observed)
-    assert 2 * 4 * 3 <= sum(shape[0] for shape in method.shapes) < 40
+    assert 2 * 4 * 3 <= sum(shape[0] for shape in method.shapes) - 4 * 130 < 40
     assert {shape[2:] for shape in method.shapes} == {(32, 32)}
     assert (parts.restored - cube(130)).std() < 0.006
 
