@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
+from rlrp_torch._support.order import median
 from rlrp_torch._support.tensors import has_values
 from rlrp_torch.auto.readings import Seen
 from rlrp_torch.auto.stripe_survey import Survey, survey
@@ -35,6 +36,10 @@ _SHORTNESS = 0.75
 _TALLEST_STRIPE = 2.5
 # An erratic column is all but free, so that its neighbours fill it.
 _ERRATIC_FREEDOM = 100
+# In contrasts. A gain that followed the few stars of a dark sky would explain them away.
+_BRIGHTEST = 2
+# The contrast counts as at most this many median deviations, and is cut by at most that factor.
+_GROUNDS = 20
 _WIDEST_C = 1e3
 
 
@@ -52,7 +57,7 @@ class _Picture(NamedTuple):
         live = (filled > filled.amin((2, 3), True)) & (filled < filled.amax((2, 3), True))
         beside = pad(live, (1, 1))
         live = live | (beside[..., 2:] & beside[..., :-2])
-        return cls(seen, filled, gaussian_mean(filled, 1.5), live)
+        return cls(seen, filled, gaussian_mean(filled.clamp(-_BRIGHTEST, _BRIGHTEST), 1.5), live)
 
 
 def choose_for_stripes(prior: Stripes, terms: Terms, seen: Seen) -> tuple[Weights, FittedStripes]:
@@ -64,6 +69,9 @@ def choose_for_stripes(prior: Stripes, terms: Terms, seen: Seen) -> tuple[Weight
     if observed.shape != image.shape:
         observed, operator = image, Identity()
     unit, centre = channel_contrast(observed, operator), middle(observed, operator, by_channel=True)
+    # Bright objects on a dark ground must not set the unit, or the ground's stripes look slight.
+    ground = median((hide_unknown(observed, operator) - centre).abs().flatten(2))[..., None, None]
+    unit = (_GROUNDS * ground.nan_to_num(0)).clamp(unit / _GROUNDS, unit)
     images = [(x - centre) / unit for x in (hide_unknown(observed, operator), image)]
     strength = None if prior.strength is None else prior.strength / unit
     views, turned = _directions(prior, images, strength)

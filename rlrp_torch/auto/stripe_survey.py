@@ -23,12 +23,17 @@ _LENGTHS = (3, 7, 16)
 _FAINTEST = 1e-4
 # A kind of stripe must lower the fit's χ² by this much, and by this share of what all kinds do.
 _LEAST_CHI_SQUARED, _LEAST_SHARE = 25, 0.01
+# On an even ground a gain looks like an offset, so it must do better by this many such prices.
+_GAIN_PRICE = 3
 # In standard deviations: an outlier, an offset that stands out, and a column that strays from it.
 _OUTLYING, _BOLD, _ERRATIC = 3, 3, 4
 # A line that is plainly absent from this share of its column belongs to the picture.
 _ABSENT = 0.15
 # A column is stuck if it changes by less than this share of what its neighbours do.
 _STUCK = 0.1
+# A line's change, or its spread, is slight below this share of its height. Its change must also
+# exceed this many deviations of the picture's own.
+_SLIGHT, _JITTERS, _MAJORITY = 0.1, 1.3, 0.6
 
 
 @dataclass(frozen=True)
@@ -114,7 +119,9 @@ def _common_stripes(
     lever = brightness.mT[:, :, None] - pivots[..., None]
     fading = torch.stack([(lag / n).square().neg().exp() for n in lengths])[:, None]
     shapes = torch.cat([trust * fading, trust * lever[..., :, None] * lever[..., None, :]], 2)
-    found = _best_subset(shapes.flatten(3), (trust * covariance[:, :, None]).flatten(3))
+    found = _best_subset(
+        shapes.flatten(3), (trust * covariance[:, :, None]).flatten(3), len(lengths)
+    )
     common, gains = found.split([len(lengths), pivots.shape[-2]], -2)
     gain = gains.sum(-2, keepdim=True)
     pivot = (gains * pivots).sum(-2, keepdim=True) / gain.clamp_min(tiny(gain))
@@ -122,8 +129,11 @@ def _common_stripes(
     return common + pad(offset, (0, 0, 0, len(lengths) - 1)), gain, pivot
 
 
-def _best_subset(shapes: Tensor, target: Tensor) -> Tensor:
-    """Non-negative amounts (..., shapes, 1), by least squares over every subset of the shapes."""
+def _best_subset(shapes: Tensor, target: Tensor, plain: int) -> Tensor:
+    """Non-negative amounts (..., shapes, 1), by least squares over every subset of the shapes.
+
+    The first `plain` shapes are offsets, and the others are gains.
+    """
     norms = torch.linalg.vector_norm(shapes, dim=-1, keepdim=True).clamp_min(tiny(shapes))
     shapes = shapes / norms
     gram, right = (shapes @ shapes.mT)[..., None, :, :], target @ shapes.mT
@@ -134,7 +144,8 @@ def _best_subset(shapes: Tensor, target: Tensor) -> Tensor:
     amounts = (inverses @ (right * subsets)[..., None]).clamp_min(0)
     explained = (amounts * (2 * right[..., None] - gram @ amounts)).sum((-2, -1))
     price = _LEAST_CHI_SQUARED + _LEAST_SHARE * explained.amax(-1, keepdim=True)
-    best = (explained - price * subsets.sum(-1)).argmax(-1)
+    prices = price * (subsets.sum(-1) + _GAIN_PRICE * subsets[:, plain:].sum(-1))
+    best = (explained - prices).argmax(-1)
     return amounts.take_along_dim(best[..., None, None, None], -3)[..., 0, :, :] / norms
 
 
@@ -158,12 +169,25 @@ def _bad_columns(
     wild = _median_down(scatter.abs() / jitter) > _ERRATIC
     # A line of the picture that slants across the column makes its neighbours stray too.
     variance = scatter.square().mean(-2, keepdim=True)
-    beside = pad(variance, (1, 1))
-    alone = variance > _ERRATIC**2 * torch.maximum(beside[..., 2:], beside[..., :-2])
+    alone = variance > _ERRATIC**2 * _beside(variance)
+    # A line that came through the lens spreads to a neighbour, and changes along its length.
+    # So do a few of many bad columns, by chance, so such lines must have most of the power.
+    steady = (_SLIGHT * offset.abs()).maximum(_JITTERS * mean(jitter.nan_to_num(posinf=0)))
+    drawn = (mean(scatter.abs()) > steady) & (_beside(offset.abs()) > _SLIGHT * offset.abs())
+    drawn = drawn & ~stuck & ~alone & (bold > 0)
+    power = offset.square() * whole
+    most = (power * drawn).sum(-1, keepdim=True) > _MAJORITY * power.sum(-1, keepdim=True)
+    whole = whole & ~(drawn & most)
     erratic = torch.where(
         stuck, departure.square().mean(-2, keepdim=True), variance * (wild & alone)
     )
     return whole, bold * whole, erratic * whole
+
+
+def _beside(values: Tensor) -> Tensor:
+    """The greater of each column's two neighbours."""
+    wide = pad(values, (1, 1))
+    return torch.maximum(wide[..., 2:], wide[..., :-2])
 
 
 def _stuck(images: Tensor) -> Tensor:

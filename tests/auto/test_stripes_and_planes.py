@@ -78,6 +78,26 @@ def test_a_pole_and_a_door_frame_stay():
     assert taken[..., 85].mean().abs() < 0.04
 
 
+@pytest.mark.parametrize("peak", [5, 30])
+def test_banding_goes_from_a_dark_sky_and_its_stars_stay(peak):
+    rows, columns = torch.arange(96.0)[:, None], torch.arange(96.0)
+    down, across, width = torch.rand(3, 8, 4, 1, 1)
+    distance = (rows - 10 - 76 * down).hypot(columns - 10 - 76 * across) / (1 + 1.5 * width)
+    skies = 0.02 + peak * (-distance.square() / 2).exp().sum(1, keepdim=True)
+    banding = 0.004 * torch.randn(8, 1, 96, 1)
+    error = found(skies + banding + 0.002 * torch.randn_like(skies)) - banding
+    assert error.std((1, 2, 3)).mean() < 0.0015
+    assert error.abs().max() < 0.025
+
+
+def test_wires_that_run_through_the_frame_stay():
+    rows, columns = torch.arange(HEIGHT)[:, None] / HEIGHT, torch.arange(WIDTH)
+    image = photograph()
+    for start, slant in ((20.2, 0.8), (47.5, -1.0), (80.0, 1.2)):
+        image = image * (1 - 0.7 * (-(columns - start - slant * rows).square()).exp())
+    assert found(image).square().mean() < 10**-4.5
+
+
 def test_saturated_regions_get_no_stripes():
     image = (photograph() + stripes_of("offsets", photograph())).clamp(0, 1)
     image[:, 80:, 20:70] = 1
