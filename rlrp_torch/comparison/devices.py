@@ -195,7 +195,7 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
         yield "decompose", decompose, kind
     yield "decompose, scale", partial(decompose, scale=2, tol=0, max_iter=24), "identity"
     yield "decompose, stripes", partial(decompose, prior="stripes", **_BRIEF), "mask"
-    yield "Stack", Stack(partial(decompose, **_BRIEF)).split, "identity"
+    yield "Stack", Stack(decompose).split, "identity"
 
     yield "pretrained", pretrained(), "mask"
     yield "pretrained", pretrained(), "blur"

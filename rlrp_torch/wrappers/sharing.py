@@ -103,6 +103,8 @@ def shared_mixtures(planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # Smoothing lowers the noise more than the content, so that it sways the axes less.
     smooth = gaussian_mean(planes, _SMOOTHING).flatten(1)
     vectors = spectrum_of(smooth.mT, safe_route(planes))[1].to(planes)
+    # A method treats a negative differently, so the signs must not be left to the device.
+    vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
     mixtures = mixed(vectors.mT, planes)
     values = torch.linalg.vector_norm(mixtures.flatten(1), dim=1)
     power, finest = block_cosines(mixtures).square_(), finest_level(mixtures).flatten()
