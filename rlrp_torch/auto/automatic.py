@@ -14,6 +14,7 @@ from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.tensors import full_precision, never_compiled
 from rlrp_torch.arrays import as_given, as_tensor, known_in, masked
 from rlrp_torch.auto.censoring import censored, without_outliers
+from rlrp_torch.auto.measurements import split_measurements
 from rlrp_torch.auto.network import Forces, WeightNetwork, check_network
 from rlrp_torch.auto.plane_rule import choose_for_planes
 from rlrp_torch.auto.readings import Seen
@@ -23,6 +24,7 @@ from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.learned import estimator_with
 from rlrp_torch.noise.units import Units
 from rlrp_torch.operators import Identity, Operator, is_built_in
+from rlrp_torch.operators.measurements import form_of, without_form
 from rlrp_torch.operators.statistics import signal_size
 from rlrp_torch.solvers.classical import check_stop, check_warm_start, first_state, solve
 from rlrp_torch.solvers.iterations.admm import ADMMIteration
@@ -66,6 +68,7 @@ class Automatic(NoiseAware):
     """
 
     map_names = ("tau", "c")
+    takes_measurements = True
     holds_estimator = False  # Without a network of its own, it follows today's and its estimate.
 
     def __init__(
@@ -150,6 +153,12 @@ class Automatic(NoiseAware):
         if isinstance(self.terms.prior, PlaneLowRank | Stripes) and (self.edges or scale != 1):
             raise ValueError("edges and scale do not go with the priors planes and stripes")
         with torch.no_grad(), full_precision(observed):
+            if not form_of(operator).picture:
+                level = self.noise_in(observed, operator, noise).level
+                return split_measurements(
+                    self, observed, operator, level, scale, warm_start, callback
+                )
+            operator = without_form(operator)
             noise = self.noise_in(observed, operator, noise)
             contrast = self.contrast_in(observed, operator, noise, contrast)
             # A given weight, or strength of stripes, is in the caller's units.
@@ -287,7 +296,7 @@ def decompose(
             result holds NumPy arrays. Integers are scaled by their type's range. What is masked or
             fully transparent counts as missing.
         operator: what happened to the image: a `Mask`, a `Blur`, or anything with `A` and
-            `A_adjoint`.
+            `A_adjoint`. `image` may then be its measurements (N, ...), real or complex.
         channel_axis: where the channels are, if not first; -1 for (H, W, 3).
         warm_start, callback: as for `PPS`.
 

@@ -5,8 +5,9 @@ from typing import Any
 from rlrp_torch.arrays import as_tensor, known_in, masked
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.learned import for_other_shots, noise_of
-from rlrp_torch.operators import Operator
-from rlrp_torch.solvers.inputs import as_batch, as_operator, measured
+from rlrp_torch.operators import Operator, is_built_in
+from rlrp_torch.operators.measurements import form_of
+from rlrp_torch.solvers.inputs import as_batch, as_operator, measured, prepared
 
 
 def estimate_noise(
@@ -25,5 +26,9 @@ def estimate_noise(
     """
     observed, channel_axis = as_tensor(image, channel_axis)
     operator = as_operator(masked(operator, known_in(image, channel_axis)))
+    if not is_built_in(operator):
+        batch, fitted, _ = prepared(observed, operator)
+        if not form_of(fitted).picture:
+            return noise_of(batch, fitted)
     observed = measured(as_batch(observed), operator)
     return for_other_shots(noise_of(observed, operator), observed, operator)

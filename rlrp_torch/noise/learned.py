@@ -20,8 +20,10 @@ from rlrp_torch._support.devices import beside
 from rlrp_torch._support.tensors import full_precision, has_values, tiny
 from rlrp_torch.noise.estimate import Noise, Origin, stated_level
 from rlrp_torch.noise.features import CELL, FLOOR, MULTIPLE, enlarged
+from rlrp_torch.noise.measurements import noise_of_measurements
 from rlrp_torch.noise.network import NoiseEstimator, Outputs
 from rlrp_torch.operators import Operator, known_pixels
+from rlrp_torch.operators.measurements import form_of
 from rlrp_torch.operators.neighbourhoods import local_median
 from rlrp_torch.operators.statistics import channel_contrast, middle, ramp
 
@@ -60,6 +62,8 @@ class LearnedEstimator:
     def __call__(
         self, observed: Tensor, operator: Operator, stated: Weight | Noise | None = None
     ) -> Noise:
+        if not form_of(operator).picture:
+            return noise_of_measurements(observed, operator, stated)
         if isinstance(stated, Noise) and stated.outliers is not None:  # It is this image's own.
             return stated.fitted_to(observed)
         with full_precision(observed):

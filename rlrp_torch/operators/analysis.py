@@ -4,12 +4,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
-from rlrp_torch._support.tensors import axes_of, fixed_draw, image_max, image_sum, is_volume, tiny
+from rlrp_torch._support.tensors import (
+    axes_of,
+    fixed_draw,
+    for_each,
+    image_max,
+    image_sum,
+    is_volume,
+    tiny,
+)
 from rlrp_torch.operators.base import Identity, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import is_built_in, stages_of
 from rlrp_torch.operators.downsample import Downsample
+from rlrp_torch.operators.least_squares import fitted_guess
 from rlrp_torch.operators.mask import Mask
+from rlrp_torch.operators.measurements import form_of
 
 _POWER_STEPS = 30
 # Power iteration approaches the norm from below.
@@ -60,6 +70,13 @@ def _power_iteration(operator: Operator, like: Tensor) -> Tensor:
     return length.sqrt()
 
 
+def noise_gain(operator: Operator, like: Tensor) -> Tensor:
+    """The size (N, 1, 1, 1) of Φᵀ of unit white noise, which is the root of tr(ΦᵀΦ) a pixel."""
+    with torch.no_grad():
+        probe = fixed_draw(torch.randn, like).sign().expand_as(like).contiguous()
+        return for_each((image_sum(operator.A(probe).square()) / like[0].numel()).sqrt(), like)
+
+
 def known_pixels(operator: Operator, observed: Tensor) -> Tensor | None:
     """Where `observed` holds a measurement, or None if that is everywhere."""
     known = None
@@ -73,6 +90,9 @@ def known_pixels(operator: Operator, observed: Tensor) -> Tensor | None:
         else:
             break
         known = mask if known is None else known & mask
+    if known is not None and form_of(operator).complex_data:  # One part may always be zero.
+        either = torch.logical_or(*known.chunk(2, 1))
+        return torch.cat([either, either], 1)
     return known
 
 
@@ -139,6 +159,8 @@ def solve_normal(
 
 def first_guess(operator: Operator, observed: Tensor) -> Tensor:
     """A cheap estimate of the image: the observation with its holes filled, at the right gain."""
+    if not form_of(operator).picture:
+        return fitted_guess(operator, observed)
     known = known_pixels(operator, observed)
     filled = observed if known is None else _fill_holes(observed, known.to(observed.dtype))
     if is_built_in(operator):

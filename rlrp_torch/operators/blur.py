@@ -61,6 +61,10 @@ class Blur(BuiltIn):
         kernel = torch.as_tensor(kernel)
         if not 2 <= kernel.dim() <= 5 or kernel.numel() == 0:
             raise ValueError(f"kernel must have 2 to 5 dimensions, not shape {tuple(kernel.shape)}")
+        if kernel.is_complex():
+            raise TypeError(
+                "kernel must be real; write a complex filter as an operator of your own"
+            )
         if not kernel.is_floating_point():
             kernel = kernel.float()
         if has_values(kernel) and not kernel.isfinite().all():
@@ -78,12 +82,16 @@ class Blur(BuiltIn):
             self.register_buffer("kernel", kernel)
 
     def A(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self.A(x.real), self.A(x.imag))
         kernel = self.kernel_for(x)
         for dim in axes_of(x):
             x = self._extend(x, kernel.shape[dim], dim)
         return self._correlate(x, kernel.flip(axes_of(x)), adjoint=False)
 
     def A_adjoint(self, y: Tensor) -> Tensor:
+        if y.is_complex():
+            return torch.complex(self.A_adjoint(y.real), self.A_adjoint(y.imag))
         kernel = self.kernel_for(y)
         padded = pad(y, [kernel.shape[dim] - 1 for dim in reversed(axes_of(y)) for _ in range(2)])
         x = self._correlate(padded, kernel, adjoint=True)

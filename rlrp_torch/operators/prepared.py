@@ -15,21 +15,22 @@ from rlrp_torch.operators.compose import Compose, stages_of
 from rlrp_torch.operators.mask import Mask
 
 
-def fitted_to(operator: Operator, images: Tensor) -> Operator:
+def fitted_to(operator: Operator, images: Tensor, image_dim: int) -> Operator:
     """The operator with its masks and kernels beside the images. The caller's is left as it is.
 
     For volumes they get five dimensions, so that nothing takes their depth for channels.
     """
     if type(operator) is Compose:
-        stages = [fitted_to(stage, images) for stage in operator.stages]
+        stages = [fitted_to(stage, images, image_dim) for stage in operator.stages]
         return operator if all(map(is_, stages, operator.stages)) else Compose(*stages)
     if not isinstance(operator, Mask | Blur):
         return operator
     if not torch.compiler.is_compiling():
         operator = beside(operator, images)
-    if is_volume(images) and isinstance(operator, Blur) and not is_volume(operator.kernel):
-        return Blur(operator.kernel_for(images), boundary=operator.boundary)
-    if is_volume(images) and isinstance(operator, Mask) and operator.known.dim() == 4:
+    if image_dim == 5 and isinstance(operator, Blur) and not is_volume(operator.kernel):
+        kernel = operator.kernel[(None,) * (5 - operator.kernel.dim())]
+        return Blur(kernel, boundary=operator.boundary)
+    if image_dim == 5 and isinstance(operator, Mask) and operator.known.dim() == 4:
         return Mask(operator.known[None])
     return operator
 

@@ -8,11 +8,17 @@ from torch import Tensor
 
 from rlrp_torch._support.order import quantile
 from rlrp_torch._support.tensors import axes_of, for_each, image_max, image_sum
-from rlrp_torch.operators import Identity, Operator, known_pixels
+from rlrp_torch.operators import Identity, Operator, first_guess, known_pixels
+from rlrp_torch.operators.measurements import form_of
 
 
 def contrast(observed: Tensor, operator: Operator | None = None) -> Tensor:
-    """The spread (N, 1, 1, 1) of the middle 90 % of the pixels. It is never zero."""
+    """The spread (N, 1, 1, 1) of the middle 90 % of the pixels. It is never zero.
+
+    For measurements that are no picture, those are the pixels of a guess at the image.
+    """
+    if operator is not None and not form_of(operator).picture:
+        return contrast(first_guess(operator, observed))
     pixels = _sample_pixels(observed, operator).flatten(1)
     spread = for_each(spread_of(pixels), observed)
     peak = torch.maximum(image_max(observed), -observed.amin((1, *axes_of(observed)), keepdim=True))

@@ -229,7 +229,7 @@ class Solver(Method):
     """Minimises τ TV(u) + μ prior(v) + Σ loss_c(Φ(u + v) - b). `PPS` lists the options."""
 
     map_names = ("tau", "c", "bounds")
-    takes_volumes = True
+    takes_volumes = takes_measurements = True
     bounds: Ends | None = None  # A pickle may have none.
 
     def __init__(
@@ -316,8 +316,8 @@ class PPS(Solver):
 
     Call it as `solver(observed, operator=None, warm_start=None, callback=None)`. `warm_start` is
     an earlier result, and `callback(iteration, parts)` runs after every iteration. No gradients
-    are recorded: the unrolled and implicit solvers are for that. `observed` may also be a volume,
-    (N, C, D, H, W).
+    are recorded: the unrolled and implicit solvers are for that. `observed` may also be a volume
+    (N, C, D, H, W), complex, or whatever measurements (N, ...) the operator gives.
 
     Args:
         tau, mu, c: numbers, or tensors with one value an image. τ and c may also be maps.

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from rlrp_torch._support.tensors import axes_of, for_each, image_max, image_sum, tiny, widest_float
 from rlrp_torch.operators import (
+    Compose,
     LaplaceSolver,
     Operator,
     gradient,
@@ -23,10 +24,12 @@ from rlrp_torch.operators import (
     is_built_in,
     norm_bound,
 )
+from rlrp_torch.operators.measurements import Formed, form_of
 from rlrp_torch.solvers.problem import Problem, Terms
 from rlrp_torch.solvers.result import Weights
 from rlrp_torch.terms import Loss, TexturePrior, Variation
 from rlrp_torch.terms.bounds import Bounds
+from rlrp_torch.terms.losses import OfModulus, modulus
 from rlrp_torch.terms.spectral import factorise
 
 _REPAIR_ROUNDS = 8
@@ -82,7 +85,8 @@ def relative_gap(problem: Problem, cartoon: Tensor, texture: Tensor, duals: Dual
         gap = torch.where(dual > 0, (primal - dual).clamp_min(0) / dual, torch.inf)
         # Where the optimum is zero, as for a flat image, rounding is all that is left to measure.
         rounding = 8 * torch.finfo(dtype).eps * problem.observed.abs()
-        floor = image_sum(rounding) * problem.mean_weights().tau + image_sum(rounding.square())
+        total, squares = (for_each(image_sum(x), primal) for x in (rounding, rounding.square()))
+        floor = total * problem.mean_weights().tau + squares
         return torch.where(primal <= floor, 0, gap).flatten().to(dtype)
 
 
@@ -93,10 +97,10 @@ def _objective_if_lifted(
     operator = problem.operator
     seen, response = operator.A(cartoon + texture), operator.A(torch.ones_like(cartoon))
     lift = image_max(torch.where(response > 0, -seen / response, 0)).clamp_min(0)
-    cartoon = problem.feasible(cartoon + lift, texture)
+    cartoon = problem.feasible(cartoon + for_each(lift, cartoon), texture)
     rounding = 8 * torch.finfo(dtype).eps * image_max(seen.abs())
     negative = image_max(-operator.A(cartoon + texture)) > rounding
-    return torch.where(negative, torch.inf, problem.objective(cartoon, texture))
+    return torch.where(for_each(negative, cartoon), torch.inf, problem.objective(cartoon, texture))
 
 
 def _lower_bound(problem: Problem, duals: Duals, restored: Tensor) -> Tensor:
@@ -110,16 +114,19 @@ def _lower_bound(problem: Problem, duals: Duals, restored: Tensor) -> Tensor:
     miss = gradient_adjoint(p, *grid) + pull
     p = p - gradient(LaplaceSolver(restored, *grid, identity=0.0)(miss), *grid)
     mu, is_norm = weights.mu.clamp_min(tiny(q)), _is_norm(terms.prior)
+    size = modulus(q) if isinstance(loss, OfModulus) else q
     excess = torch.maximum(
         image_max(terms.variation.dual_norm(p) / weights.tau.clamp_min(tiny(q))),
-        image_max(q.abs() / torch.where(q > 0, most, -least).clamp_min(tiny(q))),
+        for_each(
+            image_max(size.abs() / torch.where(size > 0, most, -least).clamp_min(tiny(q))), mu
+        ),
     )
     if is_norm:
         excess = torch.maximum(excess, for_each(terms.prior.dual_norm(pull), pull) / mu)
     # Every constraint is a cone or a ball, so shrinking all duals makes them feasible.
     excess = excess.clamp_min(1)
-    q = q / excess
-    bound = -image_sum(loss.conjugate(q, weights.c) + q * problem.observed)
+    q = q / for_each(excess, q)
+    bound = -for_each(image_sum(loss.conjugate(q, weights.c)) + image_sum(q * problem.observed), mu)
     bound = bound - for_each(terms.variation.conjugate(p / excess.unsqueeze(1), weights.tau), pull)
     if s is not None and problem.bounds is not None:
         bound = bound - problem.bounds.conjugate(s / excess)
@@ -141,7 +148,12 @@ def _nearly_feasible(problem: Problem, duals: Duals, restored: Tensor) -> Duals:
     precondition = LaplaceSolver(restored, *grid, identity=2.0 if for_s else 1.0)
 
     def limited(p: Tensor, q: Tensor, s: Tensor | None) -> Duals:
-        p, q = terms.variation.project(p, problem.weights.tau), problem.one_sided(for_q.clamp(q))
+        if form_of(operator).complex_data:
+            share = (for_q.high / modulus(q)).clamp_max(1)
+            q = q * torch.cat([share, share], 1)
+        else:
+            q = problem.one_sided(for_q.clamp(q))
+        p = terms.variation.project(p, problem.weights.tau)
         return Duals(p, q, None if s is None or for_s is None else for_s.clamp(s))
 
     duals = ahead = limited(*duals)
@@ -149,7 +161,7 @@ def _nearly_feasible(problem: Problem, duals: Duals, restored: Tensor) -> Duals:
         push = precondition(gradient_adjoint(ahead.p, *grid) + ahead.pull(operator))
         moved = limited(
             ahead.p - gradient(push, *grid),
-            ahead.q - weight * operator.A(push),
+            ahead.q - for_each(weight, ahead.q) * operator.A(push),
             None if ahead.s is None else ahead.s - push,
         )
         duals, ahead = moved, duals.towards(moved, 1 + step / (step + 3))
@@ -190,7 +202,7 @@ def _balanced(problem: Problem, duals: Duals, like: Tensor) -> Duals:
     held, flat = held if s is None else held.flatten(2), q.flatten(1)[..., None]
     shifted = flat - movable.mT @ (inverse @ (responses @ flat + held))
     left_over = image_max((responses @ shifted + held).abs())
-    size = image_max(responses.abs() @ shifted.abs() + held.abs())
+    size = image_max(responses.abs() @ (shifted.abs() + flat.abs()) + held.abs())
     solved = left_over <= torch.finfo(q.dtype).eps ** 0.5 * size
     s = s if s is None else s * for_each(solved, s)
     return Duals(p, (shifted * solved).reshape(q.shape), s)
@@ -212,12 +224,13 @@ class _InOwnType:
 
 def _converted(problem: Problem, dtype: torch.dtype) -> Problem:
     operator, weights, bounds = problem.operator, problem.weights, problem.bounds
+    if not is_built_in(operator):
+        own = _InOwnType(operator, problem.observed.dtype)
+        operator = Compose(Formed(form_of(operator)), own)
     return replace(
         problem,
         observed=problem.observed.to(dtype),
         bounds=bounds and Bounds(bounds.low.to(dtype), bounds.high.to(dtype)),
-        operator=operator
-        if is_built_in(operator)
-        else _InOwnType(operator, problem.observed.dtype),
+        operator=operator,
         weights=Weights(weights.tau.to(dtype), weights.mu.to(dtype), weights.c.to(dtype)),
     )

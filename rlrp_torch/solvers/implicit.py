@@ -119,7 +119,7 @@ class Implicit(Unrolled):
         noise: "Weight | Noise | None" = None,
         contrast: Weight | None = None,
     ) -> Decomposition:
-        frame = Frame(observed, operator, observed.dim(), None)
+        frame = Frame(observed, operator)
         unit, guess, units, level = self._measured(observed, operator, noise, contrast)
         problem = self[0].problem(frame, observed, operator, unit, guess, {}, units)
         with torch.no_grad(), full_precision(observed):
@@ -136,10 +136,10 @@ class Implicit(Unrolled):
     def _attach(self, parts: Decomposition, problem: Problem, steps: Any) -> tuple[Tensor, Tensor]:
         """The solution's cartoon and texture, joined to the graph of whatever made the problem."""
         slack = min(max(_SLACK_PER_TOL * self.stopping.tol, 1e-5), 1e-2)
-        if type(variation := self.terms.variation) is TotalVariation:
+        if type(variation := problem.terms.variation) is TotalVariation:
             form = {"coupled": variation.coupled, "isotropic": variation.isotropic}
             settled = _SettledVariation(**form, slack=slack)
-            problem = replace(problem, terms=replace(self.terms, variation=settled))
+            problem = replace(problem, terms=replace(problem.terms, variation=settled))
         state = replace(parts.state, cartoon=parts.cartoon, texture=parts.texture)
         names = [f.name for f in fields(state) if isinstance(getattr(state, f.name), Tensor)]
 

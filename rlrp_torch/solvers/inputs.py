@@ -1,6 +1,8 @@
 """The one place where a caller's image and operator, and a method's result, are checked."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +11,14 @@ from rlrp_torch._support.tensors import has_values
 from rlrp_torch.operators import Identity, Mask, Operator, is_built_in, known_pixels
 from rlrp_torch.operators.borders import with_boundary
 from rlrp_torch.operators.compose import stages_of
+from rlrp_torch.operators.measurements import (
+    Form,
+    Formed,
+    as_complex,
+    as_pairs,
+    in_real_form,
+    probed_form,
+)
 from rlrp_torch.operators.prepared import fitted_to
 
 _SCALED_TYPES = (torch.uint8, torch.uint16, torch.uint32, torch.int8, torch.int16)
@@ -18,7 +28,7 @@ _HIDE_THEM = "at observed pixels; hide them with a mask: rl.Mask(image.isfinite(
 
 def as_float(image: Tensor) -> Tensor:
     """Floats as they are; integers and booleans as float32, scaled by their type's range."""
-    if image.is_floating_point():
+    if image.is_floating_point() or image.is_complex():
         return image
     if image.dtype == torch.bool:
         return image.float()
@@ -31,7 +41,7 @@ def as_float(image: Tensor) -> Tensor:
 
 
 def as_batch(image: Any) -> Tensor:
-    """The image as (N, C, H, W) or (N, C, D, H, W), in float32 or float64."""
+    """The image as (N, C, H, W) or (N, C, D, H, W), real and in float32 or float64."""
     if not isinstance(image, Tensor):
         raise TypeError(
             f"the image must be a torch.Tensor, not {type(image).__name__}; "
@@ -53,15 +63,13 @@ def as_batch(image: Any) -> Tensor:
             f"shape {shape} looks channels-last (H, W, C), but images are channels-first "
             "(C, H, W): use image.movedim(-1, -3) (permute), or rl.decompose(..., channel_axis=-1)"
         )
-    batch = as_float(image)[(None,) * (4 - len(shape))]
-    return batch.to(torch.promote_types(batch.dtype, torch.float32)).contiguous()
+    batch = _widened(image)[(None,) * (4 - len(shape))]
+    return as_pairs(batch) if batch.is_complex() else batch
 
 
-def unbatched(images: Tensor, dim: int, dtype: torch.dtype) -> Tensor:
-    """Undo `as_batch`, for an image that had `dim` dimensions."""
-    for _ in range(4 - dim):
-        images = images.squeeze(0)
-    return images.to(dtype)
+def _widened(values: Tensor) -> Tensor:
+    values = as_float(values)
+    return values.to(torch.promote_types(values.dtype, torch.float32)).contiguous()
 
 
 def looks_channels_last(*, channels: int, width: int) -> bool:
@@ -79,15 +87,85 @@ def as_operator(operator: Any) -> Operator:
     return operator
 
 
-def prepared(observed: Any, operator: Any) -> tuple[Tensor, Operator]:
-    """A caller's image as a checked batch, and the operator beside it with its boundary settled."""
-    operator, batch = as_operator(operator), as_batch(observed)
-    operator = fitted_to(operator, batch)
+class Layout(NamedTuple):
+    """The way from a solver's real batches back to what its caller uses."""
+
+    dim: int = 4
+    complex_images: bool = False
+    complex_data: bool = False
+
+    # These give plain functions, which a compiled graph can return, unlike bound methods.
+    def to_images(self, dtype: torch.dtype | None = None) -> Callable[[Tensor], Tensor]:
+        return partial(_as_given, dim=self.dim, is_complex=self.complex_images, dtype=dtype)
+
+    def to_data(self, dtype: torch.dtype | None = None) -> Callable[[Tensor], Tensor]:
+        return partial(_as_given, dim=self.dim, is_complex=self.complex_data, dtype=dtype)
+
+    def batch(self, images: Tensor) -> Tensor:
+        """The caller's images as a solver has them."""
+        images = images[(None,) * (4 - self.dim)]
+        return as_pairs(images) if self.complex_images else images
+
+
+def _as_given(batch: Tensor, dim: int, is_complex: bool, dtype: torch.dtype | None) -> Tensor:
+    batch = as_complex(batch) if is_complex else batch.to(dtype or batch.dtype)
+    for _ in range(4 - dim):
+        batch = batch.squeeze(0)
+    return batch
+
+
+def prepared(observed: Any, operator: Any) -> tuple[Tensor, Operator, Layout]:
+    """A caller's observation as a checked, real batch; the operator for that; and the way back."""
+    operator = as_operator(operator)
+    if any(isinstance(stage, Formed) for stage in stages_of(operator)):
+        return observed, operator, Layout()  # A method has handed its own on to a layer.
+    batch, form, dim = _with_form(observed, operator)
+    operator = in_real_form(fitted_to(operator, batch, form.image_dim), form)
     for stage in stages_of(operator):
         if isinstance(stage, Mask) and is_built_in(operator):
             stage.refuse_if_inverted(batch)
     batch = measured(batch, operator)
-    return batch, with_boundary(operator, batch)
+    return (
+        batch,
+        with_boundary(operator, batch),
+        Layout(dim, form.complex_images, form.complex_data),
+    )
+
+
+def _with_form(observed: Any, operator: Operator) -> tuple[Tensor, Form, int]:
+    """The real batch, its form, and the dimensions that a picture had."""
+    if is_built_in(operator) or not isinstance(observed, Tensor) or not observed.numel():
+        batch, is_complex = as_batch(observed), observed.is_complex()
+        return batch, Form(is_complex, is_complex, True, batch.dim()), observed.dim()
+    data, dim = _widened(observed), 4
+    # Few dimensions may be a batch of vectors, or one picture. Only the operator can tell.
+    form = probed_form(operator, data, doubtful=data.dim() < 4) if data.dim() > 1 else None
+    if form is None and data.dim() < 4:
+        data, dim = data[(None,) * (4 - data.dim())], data.dim()
+        form = _form_of_picture(operator, observed, data)
+    if form is None or (data.is_complex() and not form.complex_data):
+        raise ValueError(
+            f"the operator gives no observations of shape {tuple(observed.shape)} and type "
+            f"{data.dtype}: A_adjoint must map a batch (N, ...) of them to images (N, C, H, W) or "
+            "(N, C, D, H, W), and A must map those back"
+        )
+    if form.picture:
+        return as_batch(observed), form, observed.dim()
+    if form.complex_data:
+        data = as_pairs(data.to(torch.promote_types(data.dtype, torch.complex64)))
+    return data, form, dim
+
+
+def _form_of_picture(operator: Operator, observed: Tensor, batch: Tensor) -> Form | None:
+    try:
+        return probed_form(operator, batch) if observed.dim() > 1 else None
+    except (RuntimeError, ValueError, IndexError) as error:
+        as_batch(observed)  # A layout that is wrong in any case is the likelier cause.
+        error.add_note(
+            f"The operator took the observation neither as a batch of shape "
+            f"{tuple(observed.shape)} nor as one image, {tuple(batch.shape)}."
+        )
+        raise
 
 
 def measured(observed: Tensor, operator: Operator) -> Tensor:
@@ -145,6 +223,7 @@ def checked_result(restored: Tensor, observed: Tensor, method: torch.nn.Module) 
 
 
 def check_result(restored: Tensor, observed: Tensor, method: torch.nn.Module) -> None:
+    restored = torch.view_as_real(restored) if restored.is_complex() else restored
     if not has_values(restored) or all(end.isfinite() for end in restored.detach().aminmax()):
         return
     refuse_extreme_values(observed, method)

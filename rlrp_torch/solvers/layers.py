@@ -13,9 +13,10 @@ from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.checks import Weight, check_choice, check_weight
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.state_dicts import EXTRA_STATE
-from rlrp_torch._support.tensors import axes_of, full_precision, may_look
+from rlrp_torch._support.tensors import axes_of, for_each, full_precision, may_look
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch.operators import Operator
+from rlrp_torch.operators.measurements import form_of
 from rlrp_torch.operators.statistics import contrast
 from rlrp_torch.solvers.classical import TermOptions, check_terms
 from rlrp_torch.solvers.iterations.admm import ADMMIteration
@@ -198,7 +199,7 @@ class SolverLayer(Configured):
         parts = torch.cat([cartoon, texture, left], 1)
         logs = self.predictor(parts) if memory is None else self.predictor(parts, memory)
         logs, memory = logs if isinstance(logs, tuple) else (logs, None)
-        return predicted_factors(logs, cartoon, problem.observed), memory
+        return predicted_factors(logs, cartoon, problem.observed, operator), memory
 
     def _current(self, name: str, like: Tensor | None = None) -> Tensor:
         log, initial = getattr(self, f"log_{name}"), getattr(self, f"initial_{name}")
@@ -227,7 +228,8 @@ class SolverLayer(Configured):
         elif self.mu_size is not None:
             norm, side = self.terms.prior.noise_norm, self.mu_size
             mu = mu * (norm(like.shape) / norm((*like.shape[:2], *[side] * (like.dim() - 2))))
-        weights = frame.widened(tau, like), mu, frame.widened(c, observed)
+        c = frame.widened(c, observed) if form_of(operator).picture else c
+        weights = frame.widened(tau, like), mu, c
         problem = Problem.of(
             observed,
             operator,
@@ -267,11 +269,12 @@ def _scaled(problem: Problem, factors: Weights, given: Collection[str]) -> Probl
     return replace(problem, weights=replace(problem.weights, **scaled))
 
 
-def predicted_factors(logs: Any, like: Tensor, observed: Tensor) -> Weights:
+def predicted_factors(logs: Any, like: Tensor, observed: Tensor, operator: Operator) -> Weights:
     """The factors on τ, μ and c from a predictor's answer, for images shaped like `like`."""
     count, size = len(like), tuple(like.shape[2:])
-    point = (1,) * len(size)
-    shapes = [(count, n, *rest) for n in (3, 2 + observed.shape[1]) for rest in ((), point, size)]
+    point, form = (1,) * len(size), form_of(operator)
+    most = 2 + observed.shape[1] if form.picture and not form.complex_data else 3
+    shapes = [(count, n, *rest) for n in (3, most) for rest in ((), point, size)]
     if not isinstance(logs, Tensor) or tuple(logs.shape) not in shapes:
         found = tuple(logs.shape) if isinstance(logs, Tensor) else type(logs).__name__
         raise ValueError(
@@ -281,7 +284,8 @@ def predicted_factors(logs: Any, like: Tensor, observed: Tensor) -> Weights:
     logs = logs.reshape(count, -1, *point) if logs.dim() == 2 else logs
     tau, mu, c = bounded_exp(logs.to(like.dtype)).split([1, 1, logs.shape[1] - 2], dim=1)
     # c lives on the observation, which an operator may give another size.
-    return Weights(tau, _mean(mu), c if size == observed.shape[2:] else _mean(c))
+    c = c if form.picture and size == observed.shape[2:] else for_each(_mean(c), observed)
+    return Weights(tau, _mean(mu), c)
 
 
 def _mean(maps: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The base class of every way to decompose an image."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -13,14 +12,15 @@ from rlrp_torch._support.arguments import Configured
 from rlrp_torch._support.devices import beside
 from rlrp_torch._support.tensors import is_volume
 from rlrp_torch._support.workspace import keep_freed_memory
-from rlrp_torch.operators import Identity, Operator
+from rlrp_torch.operators import Identity, Operator, UnsupportedOperatorError
 from rlrp_torch.operators.canvas import Canvas
+from rlrp_torch.operators.measurements import form_of, without_form
 from rlrp_torch.solvers.inputs import (
+    Layout,
     as_operator,
     checked_result,
     prepared,
     refuse_extreme_values,
-    unbatched,
 )
 from rlrp_torch.solvers.result import Decomposition, as_result, pending_residual
 
@@ -47,6 +47,7 @@ class Method(Configured):
 
     delegates_boundary = False  # True hands a free boundary to `split` as it is.
     takes_volumes = False  # True lets (N, C, D, H, W) through to `split`.
+    takes_measurements = False  # True lets any shape through, and says what is complex.
     follows_image = False  # True lends `split` the parameters on the image's device.
     map_names: tuple[str, ...] = ()  # Attributes that may be maps of the image, or pairs of them.
 
@@ -57,13 +58,8 @@ class Method(Configured):
         if operator is None:
             _refuse_dropped_operator(options.get("warm_start"))
         given, method = as_operator(operator), self
-        batch, operator = prepared(observed, given)
-        if is_volume(batch) and not self.takes_volumes:
-            raise ValueError(
-                f"{type(self).__name__} takes images (H, W), (C, H, W) or (N, C, H, W), and no "
-                f"volume such as {tuple(batch.shape)}; pass its slices as a batch, or set "
-                "takes_volumes = True in a method of your own"
-            )
+        batch, operator, layout = prepared(observed, given)
+        operator = _as_taken_by(self, batch, operator)
         if not torch.compiler.is_compiling():
             keep_freed_memory()
             method = beside(self, batch) if self.follows_image else self
@@ -82,14 +78,33 @@ class Method(Configured):
             if canvas is not None and Canvas.needed_by(given) is None:
                 error.add_note(_MADE_FREE)
             raise
-        dtype = observed.dtype if observed.is_floating_point() else torch.float32
-        as_given = partial(unbatched, dim=observed.dim(), dtype=dtype)
-        parts = _for_caller(parts, batch, operator, as_given)
+        dtype = observed.dtype if observed.is_floating_point() else batch.dtype
+        parts = _for_caller(parts, batch, operator, layout, dtype)
         return replace(parts, restored=checked_result(parts.restored, batch, self))
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         """Decompose a finite (N, C, H, W) batch in float32 or float64."""
         raise NotImplementedError(f"{type(self).__name__} must define split(observed, operator)")
+
+
+def _as_taken_by(method: Method, batch: Tensor, operator: Operator) -> Operator:
+    """The operator for `split`, if the method can take such a batch."""
+    name, form = type(method).__name__, form_of(operator)
+    if not method.takes_volumes and (form.image_dim == 5 or (form.picture and is_volume(batch))):
+        raise ValueError(
+            f"{name} takes images (H, W), (C, H, W) or (N, C, H, W), and no volume "
+            "(N, C, D, H, W); pass its slices as a batch, or set takes_volumes = True in a method "
+            "of your own"
+        )
+    if method.takes_measurements:
+        return operator
+    if not form.picture and batch.dim() != form.image_dim:
+        raise UnsupportedOperatorError(
+            f"{name} takes only observations that are shaped like images, (N, C, H, W): "
+            "use rl.decompose or a classical, unrolled or implicit solver, or set "
+            "takes_measurements = True in a method of your own"
+        )
+    return without_form(operator)
 
 
 def _refuse_dropped_operator(warm_start: Any) -> None:
@@ -101,13 +116,13 @@ def _refuse_dropped_operator(warm_start: Any) -> None:
 
 
 def _for_caller(
-    parts: Decomposition, batch: Tensor, operator: Operator, as_given: Callable[[Tensor], Tensor]
+    parts: Decomposition, batch: Tensor, operator: Operator, layout: Layout, dtype: torch.dtype
 ) -> Decomposition:
     """A result and its layers in the caller's layout, each with its residual."""
     return replace(
-        replace(parts, find_residual=None, layers=()).map(as_given),
-        find_residual=pending_residual(batch, operator, parts.restored, as_given),
-        layers=tuple(_for_caller(layer, batch, operator, as_given) for layer in parts.layers),
+        replace(parts, find_residual=None, layers=()).map(layout.to_images(dtype)),
+        find_residual=pending_residual(batch, operator, parts.restored, layout.to_data(dtype)),
+        layers=tuple(_for_caller(layer, batch, operator, layout, dtype) for layer in parts.layers),
     )
 
 

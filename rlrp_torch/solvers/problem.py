@@ -22,6 +22,7 @@ from rlrp_torch.operators import (
     statistics,
 )
 from rlrp_torch.operators.differences import Spacing, check_spacing, directions
+from rlrp_torch.operators.measurements import Form, as_complex, form_of
 from rlrp_torch.operators.prepared import repeatable
 from rlrp_torch.solvers.result import Weights
 from rlrp_torch.terms import (
@@ -36,6 +37,7 @@ from rlrp_torch.terms import (
     names,
 )
 from rlrp_torch.terms.bounds import Bounds, Ends
+from rlrp_torch.terms.losses import OfModulus
 from rlrp_torch.terms.term import Term
 
 
@@ -135,6 +137,17 @@ class Terms(Term):
         terms = (self.variation, self.prior, self.loss)
         return all(type(term).__module__.startswith("rlrp_torch.") for term in terms)
 
+    def for_images(self, form: Form) -> "Terms":
+        """A complex image's channels are coupled, so that no phase is preferred."""
+        if not form.complex_images:
+            return self
+        variation, prior = self.variation, self.prior
+        if isinstance(variation, TotalVariation):
+            variation = replace(variation, coupled=True)
+        if isinstance(prior, LowRank | PatchLowRank):
+            prior = replace(prior, coupled=True)
+        return replace(self, variation=variation, prior=prior)
+
     def select(self, index: Tensor) -> "Terms":
         """The terms for some images of a batch. Parameters belong to all of them."""
         if "prior" in self._modules:
@@ -172,14 +185,19 @@ class Problem:
         contrast: Tensor | None = None,
     ) -> "Problem":
         """The problem for weights (τ, μ, c) as a user gives them, and images shaped like `like`."""
-        tau, mu, c = weights
+        (tau, mu, c), form = weights, form_of(operator)
+        if (form.complex_images and bounds is not None) or (form.complex_data and clip is not None):
+            raise ValueError("complex values have no order, so they take neither bounds nor clip")
+        terms = terms.for_images(form)
         directions(like, terms.spacing)  # The spacing must fit, even where no gradient is taken.
         if not isinstance(mu, Tensor) and mu == math.inf:
             terms = replace(terms, prior=NoTexture())
         shaped = Weights(
             per_image("tau", tau, like[:, :1] if terms.variation.coupled else like, pixels=True),
             per_image("mu", mu, like),
-            per_image("c", c, observed, pixels=True),
+            per_image(
+                "c", c, observed.chunk(2, 1)[0] if form.complex_data else observed, pixels=True
+            ),
         )
         censored = None
         if clip is not None:
@@ -200,6 +218,8 @@ class Problem:
     @property
     def loss(self) -> Loss:
         """The loss of this observation's residuals."""
+        if form_of(self.operator).complex_data:
+            return OfModulus(self.terms.loss.seeing(as_complex(self.observed)))
         return self.terms.loss.seeing(self.observed)
 
     @property
@@ -207,7 +227,11 @@ class Problem:
         """The s for which the loss of a small residual is about r² / 2s, for each image."""
         if not self.terms.loss.of_counts:
             return 1.0
-        return statistics.mean_count(self.observed, self.operator)
+        return for_each(statistics.mean_count(self.observed, self.operator), self.weights.mu)
+
+    def shows(self, like: Tensor) -> bool:
+        """Whether the observation could itself stand for images like these."""
+        return form_of(self.operator).picture and like.shape == self.observed.shape
 
     def with_huber(self) -> "Problem":
         """The problem that starts one with a redescending loss."""
@@ -259,7 +283,7 @@ class Problem:
         return (
             roughness
             + torch.where(penalty <= 0, 0, weights.mu * penalty)
-            + image_sum(self.loss.value(residual, weights.c))
+            + for_each(image_sum(self.loss.value(residual, weights.c)), cartoon)
         )
 
     def cartoon_weight(self, like: Tensor) -> Tensor:
@@ -270,7 +294,7 @@ class Problem:
     def mean_weights(self) -> Weights:
         """One τ, μ and c for each image, as (N, 1, 1, 1)."""
         weights = self.weights.tau, self.weights.mu, self.weights.c
-        return Weights(*(image_mean(weight) for weight in weights))
+        return Weights(*(for_each(image_mean(weight), self.weights.mu) for weight in weights))
 
     def felt_weights(self) -> Weights:
         """The mean weights of a like problem under Huber's loss, which the step rules know."""

@@ -231,7 +231,8 @@ def display_range(image: Tensor) -> tuple[float, float]:
 
 def _first_image(images: Any) -> Tensor:
     """(1 or 3, H, W) on the CPU, from any layout that a result can have."""
-    image = torch.as_tensor(images).detach().cpu().float()
+    image = torch.as_tensor(images).detach().cpu()
+    image = (image.abs() if image.is_complex() else image).float()
     image = image[:, :, image.shape[2] // 2] if image.dim() == 5 else image
     image = image[0] if image.dim() == 4 else image[None] if image.dim() == 2 else image
     if not isinstance(images, Tensor) and image.shape[-1] <= 4 < len(image):

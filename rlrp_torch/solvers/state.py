@@ -14,13 +14,16 @@ from rlrp_torch._support.checks import Weight
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.operators import Operator
 from rlrp_torch.operators.canvas import Canvas
+from rlrp_torch.operators.measurements import Form, form_of
 from rlrp_torch.solvers.classical import Solver, certified_gap
 from rlrp_torch.solvers.gap import has_certificate
-from rlrp_torch.solvers.inputs import prepared, unbatched
+from rlrp_torch.solvers.inputs import Layout, as_operator, prepared
 from rlrp_torch.solvers.iterations.base import Iteration
 from rlrp_torch.solvers.problem import Problem
 from rlrp_torch.solvers.result import Decomposition, Weights, pending_residual
 from rlrp_torch.terms import NoTexture
+
+_AS_BATCHES = Layout()
 
 
 @dataclass(frozen=True)
@@ -29,26 +32,24 @@ class Frame:
 
     observed: Tensor
     operator: Operator
-    dim: int
-    canvas: Canvas | None
+    layout: Layout = _AS_BATCHES
+    canvas: Canvas | None = None
+    given_operator: Operator | None = None  # Where `operator` is not for the caller's layout.
 
     @classmethod
     def of(cls, observed: Tensor, operator: Operator | None) -> Self:
-        batch, operator = prepared(observed, operator)
-        return cls(batch, operator, observed.dim(), Canvas.needed_by(operator))
+        batch, fitted, layout = prepared(observed, operator)
+        given = None if form_of(fitted) == Form() else as_operator(operator)
+        return cls(batch, fitted, layout, Canvas.needed_by(fitted), given)
 
     def solved(self) -> tuple[Tensor, Operator]:
         """The observation and the operator as a solver sees them."""
         given = self.observed, self.operator
         return given if self.canvas is None else self.canvas.problem(*given)
 
-    def given(self, images: Tensor) -> Tensor:
-        """A batch in the caller's layout."""
-        return unbatched(images, self.dim, images.dtype)
-
     def shown(self, images: Tensor) -> Tensor:
         """A solver's images as the caller sees them."""
-        return self.given(images if self.canvas is None else self.canvas.crop(images))
+        return self.layout.to_images()(images if self.canvas is None else self.canvas.crop(images))
 
     def widened(self, weight: Any, like: Tensor) -> Any:
         """A map of the frame, continued over the rim of `like` if it has one."""
@@ -126,12 +127,13 @@ class LayerState:
     @property
     def observed(self) -> Tensor:
         """The observation, with zeros at hidden pixels."""
-        return self._frame.given(self._frame.observed)
+        return self._frame.layout.to_data()(self._frame.observed)
 
     @property
     def operator(self) -> Operator:
         """Φ, as it was given to `start`."""
-        return self._frame.operator
+        frame = self._frame
+        return frame.operator if frame.given_operator is None else frame.given_operator
 
     @property
     def residual(self) -> Tensor:
@@ -140,8 +142,8 @@ class LayerState:
 
     def _pending_residual(self) -> Callable[[], Tensor]:
         frame = self._frame
-        restored = self.restored[(None,) * (4 - frame.dim)]
-        return pending_residual(frame.observed, frame.operator, restored, frame.given)
+        restored = frame.layout.batch(self.restored)
+        return pending_residual(frame.observed, frame.operator, restored, frame.layout.to_data())
 
     @property
     def variables(self) -> Any:
@@ -156,7 +158,7 @@ class LayerState:
                 raise ValueError(
                     f"the {name} must keep its shape {tuple(shown.shape)}, not {found}"
                 )
-            change = ours.to(shown) - shown
+            change = frame.layout.batch(ours.to(shown) - shown)
             parts.append(theirs + (change if frame.canvas is None else frame.canvas.extend(change)))
         with full_precision(variables.cartoon):
             return standing.iteration.moved(variables, standing.problem, *parts)
@@ -166,7 +168,7 @@ class LayerState:
         parts: dict[str, Any] = {n: changes.pop(n) for n in ("cartoon", "texture") if n in changes}
         if not changes:
             return replace(self, **parts)
-        known = [field.name for field in fields(self.variables)]
+        known = [each.name for each in fields(self.variables)]
         if unknown := set(changes) - set(known):
             raise TypeError(f"the state has no {min(unknown)!r}; it has {', '.join(known)}")
         standing = replace(self._standing, variables=replace(self.variables, **changes))

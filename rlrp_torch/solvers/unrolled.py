@@ -15,8 +15,10 @@ from rlrp_torch._support.checks import Weight, check_count, check_weight, per_im
 from rlrp_torch._support.limits import MOST_LAYERS
 from rlrp_torch._support.signatures import shows_options_of
 from rlrp_torch._support.state_dicts import EXTRA_STATE, Constants, store_shared_modules_once
-from rlrp_torch._support.tensors import full_precision, image_mean, is_volume
-from rlrp_torch.operators import Operator, is_built_in
+from rlrp_torch._support.tensors import for_each, full_precision, image_mean, is_volume
+from rlrp_torch.operators import Operator, first_guess, is_built_in
+from rlrp_torch.operators.analysis import noise_gain
+from rlrp_torch.operators.measurements import form_of
 from rlrp_torch.operators.statistics import channel_contrast, mean_count
 from rlrp_torch.operators.statistics import contrast as contrast_of
 from rlrp_torch.solvers.classical import TermOptions, check_warm_start, warm_state
@@ -75,7 +77,7 @@ class _Options(LearningOptions, total=False):
 class Unrolled(NoiseAware):
     """A sequence of layers, and the state that they start from. `UnrolledPPS` lists the options."""
 
-    follows_image = takes_volumes = True
+    follows_image = takes_volumes = takes_measurements = True
 
     def __init__(
         self,
@@ -229,7 +231,7 @@ class Unrolled(NoiseAware):
         warm_start: Decomposition | None = None,
         every_layer: bool = False,
     ) -> Decomposition:
-        frame = Frame(observed, operator, observed.dim(), None)
+        frame = Frame(observed, operator)
         standing, level = self._first_standing(frame, noise, contrast, warm_start)
         state: LayerState = InnerState.of(frame, standing)
         run, length = partial(self._run, every_layer), self.layers
@@ -290,7 +292,7 @@ class Unrolled(NoiseAware):
             guess = starting_guess(observed, operator, self.terms.loss, unit)
             units, level = self._units(observed, operator, guess, noise, contrast)
         if self.predictor is not None:
-            units = units * predicted_factors(self.predictor(guess), guess, observed)
+            units = units * predicted_factors(self.predictor(guess), guess, observed, operator)
         return unit, guess, units, level
 
     def _units(
@@ -302,19 +304,26 @@ class Unrolled(NoiseAware):
         contrast: Weight | None,
     ) -> tuple[Weights, Tensor | None]:
         """What the layers' weights are multiples of, and the noise level if that is among them."""
-        units = dict.fromkeys(WEIGHTS, per_image("a unit", 1.0, guess))
+        one, form = per_image("a unit", 1.0, guess), form_of(operator)
+        units = {"tau": one, "mu": one, "c": for_each(one, observed)}
         if not self.relative:
             return Weights(**units), None
+        terms = self.terms.for_images(form)
         level, grain, spread = self._noise_and_contrast(observed, operator, stated, contrast)
+        if form.complex_data:  # The two parts of a measurement share their weights.
+            level, grain, spread = (image_mean(x) for x in (level, grain, spread))
         local = torch.hypot(level * grain, self.defaults.value.least_noise * spread)
         overall = image_mean(local)
-        if self.terms.loss.of_counts:  # That loss has divided the residual by its variance.
-            local = overall = overall / mean_count(observed, operator)
-        for_tau = local.mean(1, keepdim=True) if self.terms.variation.coupled else local
-        levels = {"tau": for_tau if is_built_in(operator) else overall, "mu": overall, "c": local}
+        for_c = local if form.picture else for_each(overall, observed)
+        if not form.picture:
+            local = overall = overall * noise_gain(operator, guess)
+        if terms.loss.of_counts:  # That loss has divided the residual by its variance.
+            local = overall = overall / for_each(mean_count(observed, operator), overall)
+        for_tau = local.mean(1, keepdim=True) if terms.variation.coupled else local
+        levels = {"tau": for_tau if is_built_in(operator) else overall, "mu": overall, "c": for_c}
         units |= {name: self._default(name) * levels[name] for name in self.relative}
         if "mu" in self.relative:
-            units["mu"] = units["mu"] * self.terms.prior.noise_norm(guess.shape)
+            units["mu"] = units["mu"] * terms.prior.noise_norm(guess.shape)
         return Weights(**units), image_mean(level).detach().flatten()
 
     def _noise_and_contrast(
@@ -325,11 +334,20 @@ class Unrolled(NoiseAware):
         contrast: Weight | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The noise's level and grain, and the contrast."""
+        if not form_of(operator).picture:
+            noise, guess = (
+                self.noise_in(observed, operator, stated),
+                first_guess(operator, observed),
+            )
+            spread = (
+                contrast_of(guess) if contrast is None else per_image("contrast", contrast, guess)
+            )
+            return noise.level, noise.grain, spread * noise_gain(operator, guess)
         if not is_volume(observed):
             noise = self.noise_in(observed, operator, stated)
             return noise.level, noise.grain, self.contrast_in(observed, operator, noise, contrast)
-        spread = channel_contrast(observed, operator) if contrast is None else contrast
-        spread = per_image("contrast", spread, observed, pixels=True)
+        contrast = channel_contrast(observed, operator) if contrast is None else contrast
+        spread = per_image("contrast", contrast, observed, pixels=True)
         if stated is None:
             return *self.noise_by_slices(observed, operator), spread
         given: dict[str, Any] = {

@@ -20,8 +20,8 @@ class Loss(Term):
 
     Give it `conjugate` and `dual_radius` too, and the solvers certify its gap. A loss that is not
     convex sets `convex = False` and gives `majorant` in place of `prox`. Any of these that has a
-    further argument named `observed` is given b. It is a module, so its parameters are trained,
-    moved and saved with the method that holds it.
+    further argument named `observed` is given b. Of a complex residual it gets the modulus. It is
+    a module, so its parameters are trained, moved and saved with the method that holds it.
 
     Example:
         >>> class Absolute(rl.terms.Loss):
@@ -113,6 +113,37 @@ class _Seeing(Loss):
 
     def conjugate(self, dual: Tensor, c: Tensor) -> Tensor:
         return self._ask("conjugate", dual, c)
+
+
+@dataclass(frozen=True, eq=False)
+class OfModulus(Loss):
+    """A loss of complex residuals' moduli. It takes them as pairs of channels."""
+
+    loss: Loss
+
+    def value(self, residual: Tensor, c: Tensor) -> Tensor:
+        return self.loss.value(modulus(residual), c)
+
+    def slope(self, point: Tensor, step: Tensor, c: Tensor, work: Workspace = FRESH) -> Tensor:
+        size = modulus(point)
+        share = self.loss.slope(size, step, c) / size
+        return point * torch.cat([share, share], 1)
+
+    def majorant(self, residual: Tensor, c: Tensor) -> Loss:
+        return OfModulus(self.loss.majorant(modulus(residual), c))
+
+    def dual_range(self, c: Tensor) -> tuple[Tensor, Tensor]:
+        """That of the modulus."""
+        return self.loss.dual_range(c)
+
+    def conjugate(self, dual: Tensor, c: Tensor) -> Tensor:
+        return self.loss.conjugate(modulus(dual), c)
+
+
+def modulus(pairs: Tensor) -> Tensor:
+    """It is never quite zero, where it would have no derivative."""
+    real, imaginary = pairs.chunk(2, 1)
+    return (real.square() + imaginary.square()).clamp_min(tiny(pairs)).sqrt()
 
 
 @dataclass(frozen=True)

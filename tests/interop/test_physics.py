@@ -113,3 +113,41 @@ def test_automatic_weights_do_not_fit_the_outliers_of_a_much_smaller_observation
     observed = rl.add_noise(physics.A(clean), "student-t", 0.03, seed=0)
     enlarged = torch.nn.functional.interpolate(observed, scale_factor=4, mode="bilinear")
     assert rl.snr(clean, rl.decompose(observed, physics).restored) > rl.snr(clean, enlarged) + 2
+
+
+def measuring(name):
+    """A physics whose observation is no picture, and two images for it."""
+    image, physics = sample_image("camera")[None, :, 100:148, 230:254], deepinv.physics
+    image = torch.cat(image.chunk(2, 2))
+    columns = (torch.arange(24) % 3 == 0) | ((torch.arange(24) - 12).abs() < 3)
+    mask, turned = columns.float().expand(24, 24), torch.cat([0.6 * image, 0.8 * image], 1)
+    if name == "MRI":
+        return physics.MRI(mask=mask), turned
+    if name == "MultiCoilMRI":
+        angles = torch.linspace(0, 1.5, 24).expand(24, 24)
+        coils = torch.stack([angles.cos() + 0j, 1j * angles.sin()])[None]
+        return physics.MultiCoilMRI(mask=mask, coil_maps=coils), turned
+    if name == "Tomography":
+        return physics.Tomography(angles=16, img_width=24, normalize=False), image
+    return physics.CompressedSensing(m=300, img_size=(1, 24, 24)), image
+
+
+@pytest.mark.parametrize("name", ["MRI", "MultiCoilMRI", "Tomography", "CompressedSensing"])
+def test_measurements_are_solved_with_automatic_weights_and_gradients(name):
+    physics, clean = measuring(name)
+    assert rl.check_adjoint(physics, clean) < 1e-4
+    exact = physics.A(clean)
+    level = 0.1 if name == "Tomography" else 0.03
+    observed = exact + level * torch.randn_like(exact) * (exact != 0)
+    parts = rl.decompose(observed, physics)
+    # Fine detail counts as noise where no measurement repeats another, and the first has much.
+    assert 0.7 * level < parts.noise[1] < 1.8 * level
+    assert (rl.psnr(clean, parts.restored) > 25).all()
+    network = rl.UnrolledPDHG(2, **WEIGHTS, eta=0.05)
+    direction = torch.randn_like(observed) * (exact != 0)
+
+    def loss(step):
+        return (network(observed + step * direction, physics).restored - clean).square().sum()
+
+    (slope,) = torch.autograd.grad(loss(step := torch.zeros((), requires_grad=True)), step)
+    assert slope.item() == pytest.approx((loss(1e-3) - loss(-1e-3)).item() / 2e-3, rel=0.1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
-from rlrp_torch._support.tensors import image_max, tiny
+from rlrp_torch._support.tensors import for_each, image_max, tiny
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import gradient
 from rlrp_torch.operators.differences import Spacing, divergence, zero_field
@@ -112,7 +112,7 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         self.penalties = penalties
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> ADMMState:
-        if paper and guess.shape == problem.observed.shape:
+        if paper and problem.shows(guess):
             guess = problem.observed
         elif not paper:
             # An iteration takes no more than τ/d₁ off a gradient, so noise would leave slowly.
@@ -172,10 +172,12 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
             lambda4_bar, lambda4 = extrapolate_multiplier(lambda4, lambda4_tilde, gamma, work)
 
         seen = phi.A(whole)
-        step = work.keep("data step", lambda: _data_step(steps))
+        step = work.keep("data step", lambda: for_each(_data_step(steps), b))
         a2 = plus(torch.sub(seen, b, out=data), step, lambda2, into=data)
         lambda2_tilde = problem.slope(problem.loss_near(seen), a2, step, work)
-        lambda2_bar, lambda2 = extrapolate_multiplier(lambda2, lambda2_tilde, gamma, work)
+        lambda2_bar, lambda2 = extrapolate_multiplier(
+            lambda2, lambda2_tilde, for_each(gamma, b), work
+        )
 
         a3 = torch.addcdiv(v, lambda3, d3, out=spare)
         w, memory = prox(a3, work.keep("threshold", lambda: mu / d3), state.memory, work)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
-from rlrp_torch._support.tensors import has_values, tiny
+from rlrp_torch._support.tensors import for_each, has_values, tiny
 from rlrp_torch._support.warning import warn_caller
 from rlrp_torch._support.workspace import Workspace
 from rlrp_torch.operators import gradient, gradient_adjoint, norm_bound
@@ -123,7 +123,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         self.sigma, self.eta = sigma, eta
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> PDHGState:
-        if paper and guess.shape == problem.observed.shape:
+        if paper and problem.shows(guess):
             guess = problem.observed
         return self.resume(problem, guess, torch.zeros_like(guess))
 
@@ -203,13 +203,13 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
             lambda3 = work.relax(lambda3, lambda3_tilde, gamma)
 
         # By Moreau's identity, prox_ρ*(σa, σ) is the slope of ρ at prox_ρ(a, 1/σ).
-        seen, step = phi.A(whole), 1 / sigma2
+        seen, step = phi.A(whole), for_each(1 / sigma2, b)
         a2 = plus(torch.sub(seen, b, out=data), step, lambda2, into=data)
         lambda2_tilde = problem.slope(problem.loss_near(seen), a2, step, work)
 
         # 3. Relax.
         lambda1 = work.relax(lambda1, lambda1_tilde, gamma.unsqueeze(1))
-        lambda2 = work.relax(lambda2, lambda2_tilde, gamma)
+        lambda2 = work.relax(lambda2, lambda2_tilde, for_each(gamma, b))
         u0, v0 = work.relax(u0, u, gamma), work.relax(v0, v, gamma)
 
         # 4. Update the primal variables.

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from rlrp_torch._support.tensors import image_max, image_mean, image_sum
 from rlrp_torch.operators import known_pixels
+from rlrp_torch.operators.measurements import form_of
 from rlrp_torch.solvers.problem import Problem
 
 # An unbiased shrinkage acts as a Wiener filter when its step is near 1. With a short step it
@@ -22,6 +23,8 @@ _NON_CONVEX_STEP = 0.7
 # A light that was blurred and then clipped must grow far beyond the contrast, with only its halo to
 # pull it. So ADMM takes these shares of its penalties for the priors and for the data.
 _FOR_CLIPPED_LIGHTS = 0.4, 0.05
+# ADMM's penalty for the data also holds back all that measurements such as k-space leave unseen.
+_FOR_MEASUREMENTS = 0.35
 
 
 class Forces(NamedTuple):
@@ -39,6 +42,8 @@ class Forces(NamedTuple):
 
 def forces_of(problem: Problem, like: Tensor, gain: Tensor | float = 1.0) -> Forces:
     weights, unit = problem.felt_weights(), gain * problem.contrast
+    if not form_of(problem.operator).picture:  # Its contrast is the image's, not the data's.
+        unit = gain * unit
     try:
         norm = problem.terms.prior.noise_norm(like.shape)
     except NotImplementedError:
@@ -118,7 +123,8 @@ class ADMMRule(NamedTuple):
         peak = image_max(power)
         forces = forces_of(problem, like, peak.sqrt())
         passed = image_mean(power) / peak
-        known = known_pixels(problem.operator, problem.observed)
+        picture = form_of(problem.operator).picture
+        known = known_pixels(problem.operator, problem.observed) if picture else None
         seen = 1.0 if known is None else image_sum(known).to(like).div(known[0].numel()).sqrt()
         c, share = forces.c.clamp_max(0.3), forces.texture_share.clamp(0.1, 10)
         robustness = (forces.tau / c).clamp(0.01, 10) ** self.field_power
@@ -127,7 +133,9 @@ class ADMMRule(NamedTuple):
         texture = self.texture * peak * forces.mu / share**self.texture_power
         if problem.terms.prior.unbiased:
             texture = peak / self.unbiased
-        if problem.bounds and problem.censored is not None and power.shape[-1] > 1:
+        if not picture:
+            data = _FOR_MEASUREMENTS * data
+        elif problem.bounds and problem.censored is not None and power.shape[-1] > 1:
             lit = image_max(problem.censored).clamp_min(0)
             for_priors, for_data = (share**lit for share in _FOR_CLIPPED_LIGHTS)
             field, data, texture = for_priors * field, for_data * data, for_priors * texture

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.tensors import has_values, image_sum, is_volume
-from rlrp_torch.operators import known_pixels
+from rlrp_torch.operators import Identity, first_guess, known_pixels
+from rlrp_torch.operators.measurements import form_of
 from rlrp_torch.solvers.iterations.step_rules import forces_of
 from rlrp_torch.solvers.iterations.sweeps import Sweeps
 from rlrp_torch.solvers.problem import Problem
@@ -86,9 +87,11 @@ class SweepRule(NamedTuple):
 
 def _detail(problem: Problem) -> Tensor:
     """The mean step between neighbouring measurements, over the contrast."""
-    observed = problem.observed
+    observed, operator = problem.observed, problem.operator
+    if not form_of(operator).picture:
+        observed, operator = first_guess(operator, observed), Identity()
     steps = (observed.diff(dim=-1).abs() / problem.contrast).clamp_max(1)
-    known = known_pixels(problem.operator, observed)
+    known = known_pixels(operator, observed)
     pairs = torch.ones_like(steps) if known is None else known[..., 1:] & known[..., :-1]
     return image_sum(steps * pairs) / image_sum(pairs).clamp_min(1)
 
