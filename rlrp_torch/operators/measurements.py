@@ -3,6 +3,7 @@
 A complex batch becomes a real one with twice the channels: the real parts, then the imaginary ones.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,11 +19,11 @@ from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import Compose, stages_of
 from rlrp_torch.operators.mask import Mask
 
-# The variance of the places that a pixel of a picture draws on, in squared sides of the image.
-# A line through the image has about 0.07, and a blur as wide as a third of it 0.02.
-_WIDEST_FOOTPRINT = 0.025
-# However small the image, a footprint of this many squared pixels is a blur's.
-_FEW_PIXELS = 3.0
+# What a picture may lose of the longest waves, summed over the axes. A sum along a line through the
+# image loses 1, and a blur as wide as a third of it 0.35.
+_MOST_LOSS = 0.45
+# However small the image, a footprint whose variance is this many squared pixels is a blur's.
+_FEW_PIXELS = 1.5
 
 
 class Form(NamedTuple):
@@ -137,14 +138,13 @@ def probed_form(operator: Operator, like: Tensor, *, doubtful: bool = False) -> 
 
 
 def _is_local(operator: Operator, like: Tensor, gains: Tensor) -> bool:
-    """Whether most measurements are local means, going by the moments of their footprints."""
-    variance = torch.zeros_like(gains)
+    """Whether most measurements are local means. Those hardly weaken the longest waves."""
+    loss = torch.zeros_like(gains)
     for dim in axes_of(like):
-        side = like.shape[dim]
-        places = torch.arange(side, dtype=like.dtype, device=like.device) / side - 0.5
-        places = places.view(-1, *(1,) * (-dim - 1)).expand_as(like)
-        first, second = (operator.A((places**power).contiguous()) for power in (1, 2))
-        spread = (second / gains - (first / gains).square()).abs()
-        variance = variance + (spread - _FEW_PIXELS / side**2).clamp_min(0)
+        step = 2 * math.pi / like.shape[dim]
+        angles = step * torch.arange(like.shape[dim], dtype=like.dtype, device=like.device)
+        angles = angles.view(-1, *(1,) * (-dim - 1)).expand_as(like)
+        passed = torch.hypot(operator.A(angles.cos()), operator.A(angles.sin())) / gains.abs()
+        loss += ((1 - passed).abs() - _FEW_PIXELS * step**2 / 2).clamp_min(0)
     reached = operator.A(1 + fixed_draw(torch.rand, like).expand_as(like)) != 0
-    return bool(2 * (reached & (variance < _WIDEST_FOOTPRINT)).sum() >= reached.sum())
+    return bool(2 * (reached & (loss < _MOST_LOSS)).sum() >= reached.sum())

@@ -212,6 +212,8 @@ def test_local_means_are_pictures_and_sums_along_lines_are_not():
             return y[..., 0, None] + y[..., None, :, 1]
 
     assert probed_form(Halve(), torch.zeros(1, 1, 2, 2)).picture
+    wide = rl.Blur(torch.ones(9, 9), boundary="periodic")
+    assert probed_form(rl.Compose(wide, Halve()), torch.zeros(1, 1, 14, 14)).picture
     assert not probed_form(Sums(), torch.zeros(1, 1, 16, 2)).picture
 
 
