@@ -4,7 +4,7 @@ A complex batch becomes a real one with twice the channels: the real parts, then
 """
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,13 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.utils._python_dispatch import _disable_current_modes
 
-from rlrp_torch._support.tensors import axes_of, fixed_draw, full_precision, never_compiled
+from rlrp_torch._support.tensors import (
+    axes_of,
+    fixed_draw,
+    full_precision,
+    has_values,
+    never_compiled,
+)
 from rlrp_torch.operators.base import BuiltIn, Identity, Operator
 from rlrp_torch.operators.blur import Blur
 from rlrp_torch.operators.compose import Compose, stages_of
@@ -118,9 +124,10 @@ def probed_form(operator: Operator, like: Tensor, *, doubtful: bool = False) -> 
     our own, so they have values even while a program is traced.
     """
     shape, dtype, device = tuple(like.shape), like.dtype, like.device
+    exporting = torch.compiler.is_exporting()
     with (
         suppress(*[Exception] * doubtful),
-        _disable_current_modes(),
+        _disable_current_modes() if exporting else nullcontext(),
         temporarily_clear_interpreter_stack(),
         torch.no_grad(),
         full_precision(data := torch.zeros(shape, dtype=dtype, device=device)),
@@ -132,7 +139,8 @@ def probed_form(operator: Operator, like: Tensor, *, doubtful: bool = False) -> 
         if gains.shape != data.shape:
             return None
         alike = images.dim() == gains.dim() and not (images.is_complex() or gains.is_complex())
-        picture = alike and (data.is_meta or _is_local(operator, images, gains))
+        readable = exporting or has_values(data)
+        picture = alike and (not readable or _is_local(operator, images, gains))
         return Form(images.is_complex(), gains.is_complex(), picture, images.dim())
     return None
 

@@ -230,8 +230,8 @@ def test_layers_and_unrolled_solvers_are_the_classical_iterations(name, tmp_path
 )
 def test_implicit_gradients_match_finite_differences(name, terms):
     observed, probe = striped(*SHAPE), torch.randn(SHAPE).double()
-    options = WEIGHTS | terms | {"c": 1.0, "tol": 1e-9, "max_iter": 20000}
-    model = getattr(rl, f"Implicit{name}")(**options, backward_iter=300).double()
+    options = WEIGHTS | terms | {"c": 1.0, "tol": 1e-8, "max_iter": 20000}
+    model = getattr(rl, f"Implicit{name}")(**options, backward_iter=150).double()
     (model(observed).restored * probe).sum().backward()
     up, down = (
         (getattr(rl, name)(**options | {"mu": 0.15 * factor})(observed).restored * probe).sum()

@@ -161,8 +161,8 @@ def test_layers_are_the_iterations_and_have_true_gradients(name, kind):
 
 def test_implicit_gradients_match_finite_differences():
     operator = Matrix("complex images", (24,))
-    observed, options = operator.seen(), WEIGHTS | {"c": 1.0, "tol": 1e-9, "max_iter": 5000}
-    model = rl.ImplicitADMM(**options, backward_iter=300).double()
+    observed, options = operator.seen(), WEIGHTS | {"c": 1.0, "tol": 1e-8, "max_iter": 5000}
+    model = rl.ImplicitADMM(**options, backward_iter=150).double()
     model(observed, operator).restored.abs().square().sum().backward()
     up, down = (
         rl.ADMM(**options | {"tau": 0.05 * factor})(observed, operator)

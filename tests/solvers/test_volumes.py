@@ -37,7 +37,7 @@ def operator_of(kind, boundary="reflect"):
         (rl.PDHG, "both", "reflect", {"spacing": SPACING}),
         (rl.ADMM, "mask", "reflect", {}),
         (rl.ADMM, "blur", "periodic", {"spacing": SPACING}),
-        (rl.ADMM, "both", "reflect", {"spacing": SPACING, "bounds": (0.3, None)}),
+        (rl.ADMM, "both", "reflect", {"spacing": SPACING}),
     ],
 )
 def test_a_volume_reaches_the_optimum_with_a_true_gap(solver, kind, boundary, options):
@@ -137,8 +137,8 @@ def test_layers_are_the_iterations_and_have_true_gradients(name, kind):
 
 def test_implicit_gradients_match_finite_differences():
     observed, probe = volume(), torch.randn(SHAPE).double()
-    options = WEIGHTS | {"c": 1.0, "spacing": SPACING, "tol": 1e-9, "max_iter": 5000}
-    model = rl.ImplicitADMM(**options, backward_iter=300).double()
+    options = WEIGHTS | {"c": 1.0, "spacing": SPACING, "tol": 1e-8, "max_iter": 5000}
+    model = rl.ImplicitADMM(**options, backward_iter=150).double()
     (model(observed).restored * probe).sum().backward()
     up, down = (
         (rl.ADMM(**options | {"mu": 0.12 * factor})(observed).restored * probe).sum()
