@@ -161,6 +161,11 @@ def _as_volume(observed: Tensor, operator: Operator) -> Decomposition:
     return parts.map(lambda part: part[:, 0])
 
 
+def _as_counts(observed: Tensor, operator: Operator) -> Decomposition:
+    parts: Decomposition = ADMM(0.1, 1.4, loss="poisson", **_BRIEF)(observed.abs(), operator)
+    return parts
+
+
 def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decomposition], str]]:
     def shuffled(*choices: Any) -> Iterator[Any]:
         return cycle(dice.sample(choices, len(choices)))
@@ -187,10 +192,6 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
         weights = _WEIGHTS_FOR_PLANES if choice == "planes" else _WEIGHTS
         yield f"{solver.__name__}, {choice}", solver(*weights, **{option: choice}, **_BRIEF), kind
 
-    bounded = ADMM(*_WEIGHTS, bounds=(0.2, 0.7), variation="anisotropic", **_BRIEF)
-    yield "ADMM, bounds", bounded, "blur"
-    yield "ADMM, volume", _as_volume, "identity"
-
     for kind in ("identity", "mask", "free blur"):
         yield "decompose", decompose, kind
     yield "decompose, scale", partial(decompose, scale=2, tol=0, max_iter=24), "identity"
@@ -214,6 +215,11 @@ def _calls(dice: random.Random) -> Iterator[tuple[str, Callable[..., Decompositi
             if "max_iter" in inspect.signature(type(method)).parameters:
                 method = baselines.get(name, tol=0, max_iter=5)
             yield name, method, "downsampling" if kind == "other" else kind
+
+    bounded = ADMM(*_WEIGHTS, bounds=(0.2, 0.7), variation="anisotropic", **_BRIEF)
+    yield "ADMM, bounds", bounded, "blur"
+    yield "ADMM, volume", _as_volume, "identity"
+    yield "ADMM, counts", _as_counts, "mask"
 
 
 def _operator(kind: str, size: tuple[int, int], generator: torch.Generator) -> Operator:
