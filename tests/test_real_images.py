@@ -53,9 +53,7 @@ def test_noise_that_grows_down_the_image(restore):
     assert gain(restore, GREY + noise, GREY) > 6
 
 
-def test_heavy_tails_that_were_resized(restore, request):
-    if request.node.callspec.id == "decompose":
-        request.applymarker(known_limit("the level reads a quarter too low, and it gains 3 dB"))
+def test_heavy_tails_that_were_resized(restore):
     small = rl.add_noise(torch.full((1, 1, 70, 70), 0.5), "student-t", 0.05, clip=True, seed=0)
     assert gain(restore, GREY + interpolate(small - 0.5, 112, mode="bicubic")[0], GREY) > 3.5
 

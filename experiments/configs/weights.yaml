@@ -1,4 +1,4 @@
-# The second run of the network for the weights of `decompose`: see docs/noise.md.
+# The network that chooses the weights of `decompose`: see docs/noise.md.
 version: 2
 seed_everything: 2
 model:
@@ -6,40 +6,43 @@ model:
     class_path: rlrp_torch.UnrolledAutomatic
     init_args:
       network: {class_path: rlrp_torch.WeightNetwork}
-      plain: 0.08
-  cartoon_weight: 0.12  # On clean scenes the two losses trade their weights.
+      plain: 0.07
+  cartoon_weight: 0.3  # On clean scenes the two losses trade their weights.
   optimizer:
     class_path: rlrp_torch.training.SOAP
     init_args: {betas: [0.94, 0.99], weight_decay: 0.02, refresh: 40}
-  learning_rate: 1.2e-3
+  learning_rate: 1.5e-3
   rate_factors: {"*.steer_*": 0.5}
-  warmup: 20
+  warmup: 60
   hold: 0.2
-  ema: 0.99
+  ema: 0.995
+  clip: 50
 data:
   images: [data/free/flickr, 4*data/free/photographs]
   drawings: data/free/drawings
   materials: data/free/materials
-  scenes: 0.45
+  scenes: 0.48
   blends: 0.92
   shaded: 0.3
   variety:
-    subjects: 0.3
+    subjects: 0.45
     lettering: 0.14
     photographic: 0.05
     overlaid: 0.13
-    noiseless: 0.62
+    noiseless: 0.55
     bystanders: 0.1
-    trimmed: 0.1
+    trimmed: 0.15
     shots: 0.1
-    specimens: 0.1
-    softened: 0.3
-    taught: 0.2
-  crop: 80
-  batch_size: 4
+    specimens: 0.2
+    textures: 0.2
+    detailed: 0.35
+    softened: 0.25
+    taught: 0.17
+  crop: 96
+  batch_size: 3
   colour: 0.45
   degradations:
-    - 70*none
+    - 82*none
     - 6*keep=0.2..0.8
     - 2*mask=scratches
     - 10*mask=random
@@ -64,10 +67,10 @@ data:
     - 2*camera:0.006..0.03,jpeg=68..95
     - 2*speckle:0.05..0.5,clip=no
     - 1*log-speckle:0.03..0.15
-  validation_batches: 9
-  validation_crop: 80
+  validation_batches: 12
+  validation_crop: 112
 trainer:
-  max_time: "0:13:00"
-  val_check_interval: 600
+  max_steps: 7500
+  val_check_interval: 1000
   num_sanity_val_steps: 0
   log_every_n_steps: 50

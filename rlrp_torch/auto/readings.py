@@ -28,9 +28,10 @@ from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.operators.statistics import middle
 
 #: The number of facts, and that of the maps at each size, from the full one down by halves.
-FACTS, MAPS = 14, (9, 11, 7, 7)
+FACTS, MAPS = 18, (9, 11, 7, 7)
 #: The first maps of each size are slopes: in grey and in colour, as they are and smoothed.
 SLOPES = 4
+_FINEST = SLOPES + 2  # The place of the finest detail, after the slopes and the gradient.
 _MULTIPLE = 2 ** (len(MAPS) - 1)
 # Logarithms are taken of a share plus this much.
 _LEAST_SHARE = 0.02
@@ -107,16 +108,26 @@ def read(seen: Seen) -> Reading:
         1 - sharpness**4,
     ]
     force = noise.level * (prominence * sharpness**0.75 * noise.grain**0.5)
-    stacked = torch.cat(torch.broadcast_tensors(*facts), 1).flatten(1)
-    maps = _maps(seen)
+    maps, finest = _maps(seen)
+    stacked = torch.cat(torch.broadcast_tensors(*facts, *_moments(finest)), 1).flatten(1)
     return Reading(stacked, maps, force, (1 - prominence) ** 2, sharpness, gain)
 
 
-def _maps(seen: Seen) -> list[Tensor]:
+def _moments(finest: Tensor) -> list[Tensor]:
+    """The finest detail's size, skew and correlations, which tell noise from texture."""
+    energy = _mean(finest.square()) + _LEAST_SHARE
+    down, across = (_mean(finest * finest.roll(1, dim)) / energy for dim in (2, 3))
+    skew = _mean(finest * finest.abs()) / energy
+    return [energy.log() + 1, 6 * skew, 3 * (down + across), 4 * (down - across).square()]
+
+
+def _maps(seen: Seen) -> tuple[list[Tensor], Tensor]:
+    """The maps, and the grey's finest detail with its outliers."""
     observed, operator, noise, contrast = seen
     assert noise.outliers is not None and noise.detail is not None
     known = known_pixels(operator, observed)
     images = without_outliers(observed, operator, noise.outliers)
+    spikes = ((observed - images) / contrast).clamp(-_REACH, _REACH)
     images = (images - middle(observed, operator, by_channel=True)) / contrast
     images = images.clamp(-_REACH, _REACH)
     if known is not None:
@@ -133,14 +144,14 @@ def _maps(seen: Seen) -> list[Tensor]:
     # Slopes are measured against the local roughness, so faint and strong textures look alike.
     gain = (level.square() + detail.square() + _FAINTEST**2).rsqrt()
     missing = torch.zeros_like(gain) if known is None else in_grey((~known).to(gain))
-    images, maps = padded(images), []
+    images, maps, spikes = padded(images), [], compressed(in_grey(spikes) * gain)
     sizes = [(avg_pool2d(x, 2) + _FAINTEST / 5).log() / 1.5 + 2.3 for x in (level, detail)]
     sizes += [avg_pool2d(level * gain, 2), compressed(2 * avg_pool2d(images, 2).mean(1, True))]
     for more in ([2 * in_grey(noise.outliers), missing], sizes, [], []):
         smooth = local_mean(images)
         maps.append(torch.cat([*_structure(images, smooth, gain), *more], 1))
         images, gain = (avg_pool2d(x, 2, ceil_mode=True) for x in (smooth, gain))
-    return maps
+    return maps, maps[0][:, _FINEST, None] + spikes
 
 
 def _structure(images: Tensor, smooth: Tensor, gain: Tensor) -> list[Tensor]:

@@ -22,7 +22,7 @@ from rlrp_torch.solvers.result import Decomposition
 
 _SWEEPS = 3
 # Under a mask or a blur a solve takes about this many times as long.
-_SLOWER = 3
+_SLOWER = 2
 # A true cartoon in [0, 1] has half an outline at this slope; and that loss's weight, beside dB.
 _OUTLINE_SLOPE, _OUTLINE_WEIGHT = 0.03, 60.0
 
@@ -51,9 +51,9 @@ class UnrolledAutomatic(NoiseAware):
     def __init__(
         self,
         network: WeightNetwork | None = None,
-        layers: int = 5,
+        layers: int = 4,
         *,
-        settling: int = 2,
+        settling: int = 3,
         plain: float = 0.0,
     ) -> None:
         super().__init__()
@@ -67,6 +67,7 @@ class UnrolledAutomatic(NoiseAware):
         self.layer, self.plain_layer = (
             ADMMLayer(sweeps=_SWEEPS, colour=colour, learn=()) for colour in ("coupled", "separate")
         )
+        self.layer.stacked = self.plain_layer.stacked = True  # So the steps are chosen once.
 
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         edges = not (self.training and self.plain and torch.rand(()) < self.plain)

@@ -60,13 +60,14 @@ def test_anything_else_is_refused_as_a_network():
         rl.decompose(noisy(), network=rl.UnrolledAutomatic())
 
 
-def test_a_trained_network_is_shipped_alone_and_calibrated(tmp_path):
+def test_a_trained_network_is_shipped_alone(tmp_path):
     trained, shipped = tmp_path / "trained.safetensors", tmp_path / "shipped.safetensors"
-    rl.save_model(rl.UnrolledAutomatic(), trained)
+    solver, image = rl.UnrolledAutomatic(rl.WeightNetwork((8, 8, 8))), noisy(32, 0.1)
+    rl.save_model(solver, trained)
     ship_weights.main([str(trained), str(shipped)])
-    image = noisy(32, 0.1)
-    old, new = (rl.decompose(image, network=x).weights.mu for x in (None, rl.load_model(shipped)))
-    assert (new / old).item() == pytest.approx(ship_weights.CALIBRATION, abs=0.03)
+    networks = solver.network, rl.load_model(shipped)
+    old, new = (rl.decompose(image, network=x).weights.tau for x in networks)
+    assert new.item() == pytest.approx(old.item(), rel=0.01)
 
 
 def test_the_shipped_network_learned_from_free_images_alone():

@@ -15,12 +15,12 @@ def method(request):
     return rl.Automatic() if request.param == "decompose" else rl.pretrained()
 
 
-def test_a_finer_scan_splits_nearly_as_well_as_decompose_splits_the_first(method):
+def test_a_finer_scan_splits_nearly_as_well_as_the_papers_model_splits_the_first(method):
     image, cartoon = (part[:1] for part in drawing_on_grass())
     scan, truth = interpolate(torch.stack([image, cartoon]), scale_factor=3, mode="bicubic")
     untold, told = (part_psnr(truth, method(scan, scale=scale).cartoon) for scale in (1, 3))
     assert told > untold + 1
-    assert told > part_psnr(cartoon, rl.decompose(image).cartoon) - 2
+    assert told > part_psnr(cartoon, rl.decompose(image, edges=False).cartoon) - 1
 
 
 def test_more_goes_to_the_texture_as_the_scale_grows(method):

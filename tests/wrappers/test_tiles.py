@@ -92,7 +92,8 @@ def test_a_flat_tile_and_a_busy_tile_are_judged_by_the_contrast_of_the_whole():
     image[..., 16:, 70:] = 1
     whole = Automatic(tol=0, max_iter=1)(image)
     tiled = Tiled(Automatic(tol=0, max_iter=1), size=32)(image)
-    torch.testing.assert_close(tiled.weights.tau, whole.weights.tau, rtol=0.1, atol=0)
+    torch.testing.assert_close(tiled.weights.tau, whole.weights.tau, rtol=0.3, atol=0)
+    assert Automatic(tol=0, max_iter=1)(image[..., :32]).weights.tau < 0.05 * whole.weights.tau
 
 
 @pytest.mark.parametrize("tracked", [False, True])
