@@ -1,6 +1,7 @@
 """`decompose`: the classical solvers, with every choice made from the image."""
 
 import inspect
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -11,15 +12,21 @@ from torch import Tensor
 from rlrp_torch._support.checks import Weight, check_scale, check_weight, per_image
 from rlrp_torch._support.devices import beside
 from rlrp_torch._support.signatures import shows_options_of
-from rlrp_torch._support.tensors import full_precision, never_compiled
+from rlrp_torch._support.tensors import full_precision, is_volume, never_compiled
 from rlrp_torch.arrays import as_given, as_tensor, known_in, masked
-from rlrp_torch.auto.censoring import censored, without_outliers
+from rlrp_torch.auto.censoring import censored, floor_of, is_blurred, without_outliers
 from rlrp_torch.auto.measurements import split_measurements
 from rlrp_torch.auto.network import Forces, WeightNetwork, check_network
 from rlrp_torch.auto.plane_rule import choose_for_planes
 from rlrp_torch.auto.readings import Seen
 from rlrp_torch.auto.stripe_rule import choose_for_stripes
-from rlrp_torch.auto.weight_rules import outline_factor, shipped_network, weights_for
+from rlrp_torch.auto.weight_rules import (
+    at_convergence,
+    forces_of,
+    outline_factor,
+    shipped_network,
+    weights_for,
+)
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.learned import estimator_with
 from rlrp_torch.noise.units import Units
@@ -37,7 +44,8 @@ from rlrp_torch.solvers.problem import Problem, Terms, check_weights
 from rlrp_torch.solvers.result import Decomposition, Weights
 from rlrp_torch.solvers.start import starting_guess
 from rlrp_torch.solvers.stopping import Stopping
-from rlrp_torch.terms import Loss, LowRank, PlaneLowRank, Stripes, TexturePrior
+from rlrp_torch.terms import Loss, LowRank, PlaneLowRank, Stripes, TexturePrior, Variation
+from rlrp_torch.terms.bounds import Bounds, Ends, check_bounds
 from rlrp_torch.wrappers.scale import reduced_copy, with_split_of
 
 _TOLERANCES = {"rms": 5e-4, "change": 2e-3, "gap": 1e-3}
@@ -67,8 +75,11 @@ class Automatic(NoiseAware):
         torch.Size([16, 16])
     """
 
-    map_names = ("tau", "c")
-    takes_measurements = True
+    map_names = ("tau", "c", "bounds")
+    takes_volumes = takes_measurements = True
+    # A pickle may have none of these.
+    bounds: Ends | None = None
+    minds_blur = finds_bounds = False
     holds_estimator = False  # Without a network of its own, it follows today's and its estimate.
 
     def __init__(
@@ -83,8 +94,11 @@ class Automatic(NoiseAware):
         noise: Weight | Noise | None = None,
         loss: str | Loss = "huber",
         prior: str | TexturePrior = "global",
+        variation: str | Variation = "isotropic",
         colour: str | None = None,
         clipped: bool | None = None,
+        bounds: Ends | None = None,
+        spacing: Sequence[float] | None = None,
         boundary: str = "reflect",
         svd: str = "auto",
         stop: str = "rms",
@@ -105,7 +119,15 @@ class Automatic(NoiseAware):
             check_weight("noise", noise, zero=True)
         if colour is None:
             colour = "coupled" if edges else "separate"
-        self.terms = Terms.named(loss=loss, prior=prior, colour=colour, boundary=boundary, svd=svd)
+        self.terms = Terms.named(
+            loss=loss,
+            prior=prior,
+            variation=variation,
+            colour=colour,
+            boundary=boundary,
+            spacing=spacing,
+            svd=svd,
+        )
         if self.terms.prior.unbiased and tol is None:
             tol, max_iter = 0, _UNBIASED_ITERATIONS if max_iter is None else max_iter
         self.stopping = Stopping(
@@ -124,6 +146,12 @@ class Automatic(NoiseAware):
             self.holds_estimator, self.estimator = True, estimator_with()
         self.scale = 1.0 if scale is None else check_scale(scale)
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
+        # With all three weights the problem is the caller's own, and gets nothing unasked.
+        self.minds_blur = len(self.given) < 3 and clipped is not False
+        self.bounds, self.finds_bounds = (
+            check_bounds(bounds),
+            bounds is None and len(self.given) < 3,
+        )
 
     @property
     def given(self) -> dict[str, Any]:
@@ -158,20 +186,41 @@ class Automatic(NoiseAware):
                 return split_measurements(
                     self, observed, operator, level, scale, warm_start, callback
                 )
+            if is_volume(observed) and isinstance(self.terms.prior, PlaneLowRank | Stripes):
+                raise ValueError("the priors planes and stripes take (C, H, W), and no volume")
             operator = without_form(operator)
             noise = self.noise_in(observed, operator, noise)
             contrast = self.contrast_in(observed, operator, noise, contrast)
             # A given weight, or strength of stripes, is in the caller's units.
             stated = self.given or getattr(self.terms.prior, "strength", None)
-            units = Units.of(observed, operator, noise, contrast, alike=not stated)
+            counts = self.terms.loss.of_counts
+            units = Units.of(observed, operator, noise, contrast, alike=not stated, counts=counts)
             seen = Seen.in_common(units, operator, noise, contrast)
+            bounds = self._bounds_for(observed, operator)
+            within = None if bounds is None else units.bounds(bounds)
+
+            def own(parts: Decomposition) -> Decomposition:
+                parts = units.own(parts)
+                if bounds is None:
+                    return parts
+                cartoon = bounds.enforce(parts.cartoon, parts.texture)  # Against rounding.
+                return replace(parts, cartoon=cartoon, restored=cartoon + parts.texture)
+
             start = warm_start and units.common(check_warm_start(warm_start, observed))
-            tell = callback and (lambda iteration, parts: callback(iteration, units.own(parts)))
-            if scale >= _REDUCING_SCALE and not self.given:
-                parts = self._solve_reduced(seen, scale, start, tell)
+            tell = callback and (lambda iteration, parts: callback(iteration, own(parts)))
+            if scale >= _REDUCING_SCALE and not self.given and not is_volume(observed):
+                parts = self._solve_reduced(seen, scale, start, tell, within)
             else:
-                parts = self._solve(seen, scale, start, tell)
-            return replace(units.own(parts), noise=noise.overall.flatten())
+                parts = self._solve(seen, scale, start, tell, within)
+            return replace(own(parts), noise=noise.overall.flatten())
+
+    def _bounds_for(self, observed: Tensor, operator: Operator) -> Bounds | None:
+        if self.bounds is not None:
+            like = observed if is_built_in(operator) else operator.A_adjoint(observed)
+            return Bounds.of(self.bounds, like)
+        if is_blurred(operator) and self.finds_bounds:
+            return Bounds.of((floor_of(observed), None), observed)
+        return None
 
     def choose(self, seen: Seen) -> tuple[Weights, TexturePrior]:
         """τ, μ and c, and the prior as fitted to the images. A subclass may choose others."""
@@ -189,10 +238,12 @@ class Automatic(NoiseAware):
         return weights, replace(prior, exact_side=_EXACT_SIDE) if type(prior) is LowRank else prior
 
     def _forces(self, seen: Seen) -> Forces:
-        forces: Forces = beside(self.network or shipped_network(), seen.observed)(seen)
-        return forces
+        network = beside(self.network or shipped_network(), seen.observed)
+        return at_convergence(forces_of(network, seen), seen.noise)
 
-    def pose(self, seen: Seen, scale: float = 1.0) -> tuple[Problem, Tensor]:
+    def pose(
+        self, seen: Seen, scale: float = 1.0, bounds: Ends | None = None
+    ) -> tuple[Problem, Tensor]:
         """The problem to solve, and a guess at its image."""
         (observed, operator, noise, contrast), terms, given = seen, self.terms, self.given
         if len(given) < 3:
@@ -212,11 +263,14 @@ class Automatic(NoiseAware):
         sparseness = (signal_size(cleaned, contrast, operator) / contrast).clamp_max(_SPARSEST)
         unit = contrast * sparseness ** (1 - noise.tails)
         guess, clip = starting_guess(cleaned, operator, terms.loss, unit), None
-        if self.clipped:
-            observed, clip = censored(observed, operator, noise.by_channel)
+        # Under a blur, a lamp that was clipped would otherwise get dark rings.
+        if self.clipped or (self.minds_blur and is_blurred(operator)):
+            level, only_highlights = noise.by_channel, not self.clipped
+            level = 0 * level if terms.loss.of_counts else level
+            observed, clip = censored(observed, operator, level, only_highlights=only_highlights)
         weights = tau, mu, given["c"]
         problem = Problem.of(
-            observed, operator, terms, weights, like=guess, clip=clip, contrast=unit
+            observed, operator, terms, weights, like=guess, clip=clip, bounds=bounds, contrast=unit
         )
         return problem, guess
 
@@ -232,10 +286,11 @@ class Automatic(NoiseAware):
         scale: float,
         start: Decomposition | None = None,
         callback: Callback | None = None,
+        bounds: Ends | None = None,
         *,
         only_restores: bool = False,
     ) -> Decomposition:
-        problem, guess = self.pose(seen, scale)
+        problem, guess = self.pose(seen, scale, bounds)
         layer, stopping = iteration_for(problem, edges=self.edges), self.stopping
         start = start or self.rough_start(seen, scale)
         slack: Tensor | float = 1.0
@@ -250,12 +305,18 @@ class Automatic(NoiseAware):
         )
 
     def _solve_reduced(
-        self, seen: Seen, scale: float, start: Decomposition | None, callback: Callback | None
+        self,
+        seen: Seen,
+        scale: float,
+        start: Decomposition | None,
+        callback: Callback | None,
+        bounds: Ends | None,
     ) -> Decomposition:
         """Restore the image at full size, and split a reduced copy of the result."""
-        whole = self._solve(seen, 1.0, start, callback, only_restores=True)
+        whole = self._solve(seen, 1.0, start, callback, bounds, only_restores=True)
         small = reduced_copy(whole.restored, scale), Identity()
-        splitting = copy(self) if self.terms.convex else self._convex(self.texture, self.edges)
+        as_it_is = self.terms.convex and not self.terms.loss.of_counts
+        splitting = copy(self) if as_it_is else self._convex(self.texture, self.edges)
         splitting.clipped = splitting.history = False
         reduced = splitting._solve(Seen(*small, self.noise_in(*small, 0), seen.contrast), 1.0)
         return with_split_of(reduced, whole)
@@ -263,7 +324,11 @@ class Automatic(NoiseAware):
     def _convex(
         self, texture: float = 1.0, edges: bool = False, tol: float | None = None
     ) -> "Automatic":
-        options: dict[str, Any] = {"boundary": self.terms.boundary, "network": self.network}
+        options: dict[str, Any] = {
+            "boundary": self.terms.boundary,
+            "spacing": self.terms.spacing,
+            "network": self.network,
+        }
         return Automatic(texture=texture, edges=edges, tol=tol, **options)
 
 
@@ -271,7 +336,8 @@ def iteration_for(problem: Problem, *, edges: bool) -> Iteration[Any, Any]:
     """The one that gets to the optimum soonest."""
     suits_admm = problem.terms.convex and is_built_in(problem.operator)
     # PPS's steps suit an even τ, and are far too short along the outlines.
-    if isinstance(problem.operator, Identity) and not (suits_admm and edges):
+    plain = not (edges or problem.bounds or problem.terms.loss.of_counts)
+    if isinstance(problem.operator, Identity) and (plain or not suits_admm):
         return PPSIteration(sweeps=None)
     return (ADMMIteration if suits_admm else PDHGIteration)(sweeps=None)
 
@@ -292,9 +358,9 @@ def decompose(
     is solved. The result's `weights` and `noise` say what was chosen, and `gap` certifies it.
 
     Args:
-        image: a tensor (H, W), (C, H, W) or (N, C, H, W). For a NumPy array or a PIL image the
-            result holds NumPy arrays. Integers are scaled by their type's range. What is masked or
-            fully transparent counts as missing.
+        image: a tensor (H, W), (C, H, W) or (N, C, H, W), or volumes (N, C, D, H, W). For a NumPy
+            array or a PIL image the result holds NumPy arrays. Integers are scaled by their type's
+            range. What is masked or fully transparent counts as missing.
         operator: what happened to the image: a `Mask`, a `Blur`, or anything with `A` and
             `A_adjoint`. `image` may then be its measurements (N, ...), real or complex.
         channel_axis: where the channels are, if not first; -1 for (H, W, 3).
@@ -308,12 +374,16 @@ def decompose(
         scale: how many times coarser than usual a pattern may be and still count as texture.
         tau, mu, c: weights to use in place of the automatic ones.
         noise: the noise level in place of the estimate, or a result of `estimate_noise`.
-        loss, prior, colour: the terms, as for `PPS`. `prior="patches", loss="cauchy"` restores
-            best, and the default, which is the paper's model, is the quickest. With
+        loss, prior, variation, colour: the terms, as for `PPS`. The default is the paper's model,
+            and the quickest. `prior="patches", loss="cauchy"` restores best. With
             `prior="stripes"` the texture is a sensor's stripes, and with `prior="planes"` it is
             what the channels share, such as a video's background.
         clipped: treat pixels piled at the darkest and brightest value as censored. By default
-            that is done for the redescending losses, which would take them for outliers.
+            that is done for the redescending losses, which would take them for outliers, and
+            for the highlights under a blur.
+        bounds: (low, high) for the restored image, with None for no bound. By default, a blurred
+            channel without negative values gets none.
+        spacing: the distance between neighbours along each axis, such as (3, 1, 1) in a volume.
         boundary, svd, stop, tol, max_iter, history: as for `PPS`. Without `tol`, the patch prior
             runs a fixed 25 iterations.
         network: a `WeightNetwork` that `UnrolledAutomatic` has trained, in place of the shipped.

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.tensors import axes_of, for_each
+from rlrp_torch.auto.weight_rules import coupling
 from rlrp_torch.operators import Operator, gradient
 from rlrp_torch.operators.analysis import noise_gain
 from rlrp_torch.operators.measurements import form_of
@@ -35,8 +36,6 @@ _TAU, _TAU_POWER = 1.15, 0.18
 _MU, _C = 1.1, 2.5
 # Data without noise are solved as if they had this share of the contrast.
 _LEAST_NOISE = 0.003
-# One length over C channels is √C times one channel's. Where they differ it counts for less.
-_COUPLING = 0.78
 # With `edges`, τ is this multiple where the cartoon is flat, and half that at this slope over the
 # contrast.
 _FLAT_TAU, _OUTLINE_SLOPE = 1.2, 0.2
@@ -61,7 +60,13 @@ def split_measurements(
     tau = given["tau"] * max(scale, 1) ** 0.5
     mu = given["mu"] / min(scale, 1) ** 0.5 / method.texture
     problem = Problem.of(
-        observed, operator, terms, (tau, mu, given["c"]), like=guess, contrast=unit
+        observed,
+        operator,
+        terms,
+        (tau, mu, given["c"]),
+        like=guess,
+        bounds=method.bounds,
+        contrast=unit,
     )
     iteration = ADMMIteration(sweeps=None)
     if method.edges:
@@ -94,5 +99,5 @@ def _weights(
         force = force / for_each(mean_count(observed, operator), force)
     tau, mu = force * (2 / len(axes_of(like))) ** 0.5, _MU * force
     if terms.variation.coupled:
-        tau = tau * like.shape[1] ** 0.5 * _COUPLING ** (1 - 1 / like.shape[1])
+        tau = tau * coupling(like.shape[1])
     return Weights(tau, mu * terms.prior.noise_norm(like.shape), _C * terms.loss.width * level)

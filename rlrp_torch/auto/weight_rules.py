@@ -7,15 +7,19 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
+from rlrp_torch._support.tensors import image_mean, is_volume, tiny
 from rlrp_torch.auto.network import Forces, WeightNetwork
 from rlrp_torch.auto.readings import Seen
 from rlrp_torch.files.models import load_model
-from rlrp_torch.operators import is_built_in
+from rlrp_torch.noise.estimate import Noise
+from rlrp_torch.noise.sheets import Sheet
+from rlrp_torch.operators import first_guess, is_built_in
+from rlrp_torch.operators.differences import directions
+from rlrp_torch.operators.neighbourhoods import gaussian_mean, local_mean
 from rlrp_torch.solvers.problem import Terms
 from rlrp_torch.solvers.result import Weights
 
 SHIPPED = Path(__file__).parent / "weights" / "network.safetensors"
-# One length over C channels is √C times one channel's. Where they differ it counts for less.
 _COUPLING = 0.78
 # An unbiased prior does not shrink what passes its threshold, so under heavy tails that must stay
 # at the edge of the noise. It also takes a larger share of the picture.
@@ -24,6 +28,15 @@ _UNBIASED_MU, _UNBIASED_TAU = 0.52, (5.0, 3.3)
 # this multiple of the level, and wider under light tails.
 _C, _FOR_COUNTS, _LEAST_C, _LIGHTEST_TAILS = 0.8, 1.3, 0.01, 0.02
 _REDESCENDING_RELEASE, _UNBIASED_RELEASE = 0.25, 0.02
+# The network learns on small crops and a few layers. Whole tuning images, solved to the end, want
+# these factors on both weights: under light tails and under a blur.
+_LIGHT_TAILS, _BLURRED = 0.84, 0.62
+# In a volume, τ and μ go by these powers of the number of directions in which it is smoothed.
+_DEEP_TAU, _DEEP_MU = -0.55, 0.3
+# Under the Poisson loss, the count at a place is a wide mean, plus this share of the image's.
+_DIMMEST, _COUNTS_SIGMA = 0.1, 2.0
+# Counts are skewed, and need this much more smoothing than a squared loss of that weight.
+_SKEW = 1.25
 
 
 @cache
@@ -34,6 +47,29 @@ def shipped_network() -> WeightNetwork:
     if not isinstance(network, WeightNetwork):
         raise ValueError(f"{SHIPPED} holds another model: reinstall rlrp_torch")
     return network.requires_grad_(False)
+
+
+def forces_of(network: WeightNetwork, seen: Seen) -> Forces:
+    """The network reads a volume's slices, and its maps are then evened out along the depth."""
+    observed, operator, noise, contrast = seen
+    if not is_volume(observed):
+        forces: Forces = network(seen)
+        return forces
+    sheet = Sheet(observed)
+    flat = sheet.unfolded(observed), sheet.operator(operator), noise.reshaped(sheet.unfolded)
+    forces = Forces(*map(sheet.folded, network(Seen(*flat, sheet.unfolded(contrast)))))
+    return forces._replace(tau=local_mean(forces.tau, (-3,)))
+
+
+def at_convergence(forces: Forces, noise: Noise) -> Forces:
+    """The forces for a whole solve, from those for the layers of training."""
+    both = _LIGHT_TAILS ** (1 - noise.tails) ** 2 * _BLURRED ** (1 - forces.sharpness**4)
+    return forces._replace(
+        tau=forces.tau * both,
+        mu=forces.mu * both,
+        plain_tau=forces.plain_tau * both,
+        plain_mu=forces.plain_mu * both,
+    )
 
 
 def weights_for(forces: Forces, terms: Terms, seen: Seen, *, edges: bool) -> Weights:
@@ -53,15 +89,37 @@ def weights_for(forces: Forces, terms: Terms, seen: Seen, *, edges: bool) -> Wei
         release = release * _UNBIASED_RELEASE
     if not terms.loss.convex:  # Its point is to drop outliers, and any wider c would keep them all.
         c, release = torch.minimum(c, contrast), release * _REDESCENDING_RELEASE
-    tau = tau if aligned else tau.mean((1, 2, 3), keepdim=True)
+    if terms.loss.of_counts:
+        tau, mu = _for_counts(tau, mu, seen)
+    if is_volume(like):
+        smoothed = sum(f**2 for dim, f in directions(like, terms.spacing) if like.shape[dim] > 1)
+        more = max(smoothed / 2, 1)
+        tau, mu = tau * more**_DEEP_TAU, mu * more**_DEEP_MU
+    tau = tau if aligned else image_mean(tau)
     if terms.variation.coupled:
-        channels = like.shape[1]
-        tau = tau.mean(1, keepdim=True) * channels**0.5 * _COUPLING ** (1 - 1 / channels)
+        tau = tau.mean(1, keepdim=True) * coupling(like.shape[1])
     # The noise's singular values grow with the sides of the observation, not of the image.
     mu = mu * terms.prior.noise_norm(like.shape) * (observed.numel() / like.numel()) ** 0.25
     # Pixels that are said to be free of noise are never let go.
     c = torch.where((noise.outliers == 0) & (noise.level == 0), contrast, 1 / (1 / c + release))
     return Weights(forces.gain * tau, forces.gain * mu, c)
+
+
+def coupling(channels: int) -> float:
+    """One length over C channels is √C times one channel's. Where they differ it counts less."""
+    return channels**0.5 * _COUPLING ** (1 - 1 / channels)
+
+
+def _for_counts(tau: Tensor, mu: Tensor, seen: Seen) -> tuple[Tensor, Tensor]:
+    """Near a mean count z, the Poisson loss is the squared one divided by z."""
+    counts = seen.observed
+    counts = first_guess(seen.operator, counts) if is_built_in(seen.operator) else counts
+    mean = image_mean(counts).clamp_min(tiny(counts))
+    # Weights that followed each count would favour the low ones.
+    counts = gaussian_mean(counts.flatten(1, -3), _COUNTS_SIGMA).view_as(counts)
+    counts = counts.clamp_min(0) / mean + _DIMMEST
+    felt = (image_mean(1 / counts) / image_mean(counts.square()).sqrt()).sqrt()
+    return _SKEW * tau / (counts * mean), _SKEW * mu * felt / mean
 
 
 def _for_unbiased_prior(

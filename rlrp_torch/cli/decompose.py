@@ -85,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
         "--clipped",
         action=argparse.BooleanOptionalAction,
         help="treat the darkest and brightest pixels as cut off there "
-        "(default: only with --loss tukey or cauchy)",
+        "(default: with --loss tukey or cauchy, and for highlights under a blur)",
     )
 
     add = parser.add_argument_group("method").add_argument
@@ -105,6 +105,18 @@ def _parser() -> argparse.ArgumentParser:
         "--stack",
         action="store_true",
         help="restore the pages or bands of each file together: a cube, a z-stack or a time series",
+    )
+    add(
+        "--volume",
+        action="store_true",
+        help="take the pages of each file as the slices of a volume, and smooth across them too",
+    )
+    add(
+        "--spacing",
+        type=float,
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        help="the distances between a volume's voxels (default: the file's calibration, or equal)",
     )
     add(
         "--scale",
@@ -140,6 +152,15 @@ def _parser() -> argparse.ArgumentParser:
         "--color",
         choices=["separate", "coupled"],
         help="default: coupled with edges, and else separate",
+    )
+    add("--variation", choices=["isotropic", "anisotropic"], help="default: isotropic")
+    add(
+        "--bounds",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="keep the restored image within these, where white is 1; HIGH may be inf "
+        "(default: not below 0 under a blur, if the input is not)",
     )
     add("--tau", type=float, help="the weight of the cartoon's total variation (default: chosen)")
     add("--mu", type=float, help="the weight of the texture's nuclear norm (default: chosen)")

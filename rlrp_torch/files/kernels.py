@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rlrp_torch._support.atomic import PathLike
 from rlrp_torch.files.formats import format_by_content, format_by_suffix, split_variable, why_unread
-from rlrp_torch.files.images import read_image
+from rlrp_torch.files.images import open_pages, read_image
 from rlrp_torch.files.tables import read_table
 from rlrp_torch.files.text import read_text
 from rlrp_torch.operators.kernels import KERNEL_FORMS, is_kernel_name, named_kernel, normalised
@@ -37,6 +37,19 @@ def blur_kernel(text: PathLike) -> Tensor:
     if re.search(r"[a-df-zA-DF-Z]", text):
         raise ValueError(f"the blur {text}: no such file, and not one of {KERNEL_FORMS}")
     return normalised(torch.tensor(read_table(text, "the blur"), dtype=torch.float64), "the blur")
+
+
+def volume_kernel(text: PathLike) -> Tensor:
+    """The (1, C, d, h, w) kernel for volumes. A file's pages or grey bands are its slices."""
+    path = Path(text)
+    if not (os.path.isfile(path) and format_by_content(path)):  # noqa: PTH113
+        kernel = blur_kernel(text)
+        return kernel.view(1, -1, 1, *kernel.shape[-2:])
+    pages = open_pages(path, max_pixels=MAX_KERNEL_PIXELS)
+    slices = torch.stack([page.with_missing(0) for page in pages], 1)
+    if len(pages) == 1 and format_by_content(path) == "NPY":
+        slices = slices.transpose(0, 1)
+    return normalised(slices.flatten(1, 2), str(text)).view(1, -1, *slices.shape[1:])
 
 
 def _read(path: Path) -> Tensor:

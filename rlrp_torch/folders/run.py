@@ -15,12 +15,14 @@ from rlrp_torch._support.atomic import leftovers, locked
 from rlrp_torch._support.signatures import takes_fields_of
 from rlrp_torch._support.threads import in_threads, worker_count
 from rlrp_torch.files.images import values_in
+from rlrp_torch.files.volumes import layout_of
 from rlrp_torch.folders.jobs import FAULTS, Job, Outcome, failing, find_jobs
 from rlrp_torch.folders.masks import MaskFinder
 from rlrp_torch.folders.report import REPORT
 from rlrp_torch.folders.settings import PARTS, DecomposeSettings
 from rlrp_torch.folders.solver import FolderSolver, Progress, Solved
 from rlrp_torch.folders.task import FLOAT, Form, Task
+from rlrp_torch.operators.differences import check_spacing
 from rlrp_torch.parallel import workers
 from rlrp_torch.parallel.ranks import progress_bar, rank_and_count
 from rlrp_torch.solvers.stopping import ConvergenceWarning
@@ -52,6 +54,8 @@ def decompose_files(settings: DecomposeSettings) -> list[Outcome]:
         model, trust: "pretrained" or a model file, and `load_model`'s `trust`.
         pattern: Count only a regular pattern as texture. The model is then "pretrained" by default.
         stack: Restore the pages or bands of each file together, as `Stack` does.
+        volume, spacing: Take each file's pages as a volume, with these distances (Z, Y, X) between
+            its voxels. By default they are those of the file's calibration.
         residual: Also write NAME.residual.EXT, which neither part explains.
         figure, gap: Also draw NAME.figure.png; put the duality gap in the report.
         tile: The side of tiles, or 0 for none. By default only large images are tiled.
@@ -124,6 +128,10 @@ def decompose_batch(
 
 def _solve(solver: FolderSolver, tasks: list[Task], progress: Progress) -> None:
     """Solve the pages that are left, in runs of one form."""
+    if solver.asked.volume:
+        for task in tasks:
+            _solve_volumes(solver, task, progress)
+        return
     pages = [(form, task, index) for task in tasks for index, form in task.unsolved.items()]
     if not solver.asked.joins_pages:
         pages.sort(key=itemgetter(0))
@@ -138,6 +146,22 @@ def _solve(solver: FolderSolver, tasks: list[Task], progress: Progress) -> None:
     threads = min(worker_count(solver.device), len(runs)) if small and runs else 1
     for run, solved in zip(runs, in_threads(solve, runs, threads), strict=True):
         for (_, task, index), page in zip(run, solved, strict=True):
+            task.keep(index, page)
+
+
+def _solve_volumes(solver: FolderSolver, task: Task, progress: Progress) -> None:
+    if not task.unsolved:
+        return
+    if len(set(task.unsolved.values())) > 1:
+        raise ValueError("its pages differ in size, so they are no volume")
+    if len(task.pages) == 1 and len(task.pages[0].array_shape or ()) != 3:
+        raise ValueError("it has one page, so it is no volume; omit --volume")
+    layout = layout_of(task.job.source, len(task.pages), task.pages[0].array_shape)
+    volumes, spacing = layout.volumes(), check_spacing(solver.asked.spacing or layout.spacing)
+    for pages in volumes:
+        images, masks = zip(*map(task.observed, pages), strict=True)
+        solved = solver.solve(images, masks, lambda share: progress(share / len(volumes)), spacing)
+        for index, page in zip(pages, solved, strict=True):
             task.keep(index, page)
 
 

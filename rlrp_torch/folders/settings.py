@@ -2,7 +2,7 @@
 
 import builtins
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from rlrp_torch.files.formats import MAX_PIXELS
 from rlrp_torch.files.images import as_paths
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.operators.blur import BLUR_BOUNDARIES
+from rlrp_torch.operators.differences import check_spacing
 from rlrp_torch.unrolled.pretrained import PRETRAINED
 from rlrp_torch.wrappers.tiles import SMALLEST_TILE
 
@@ -24,7 +25,7 @@ SIGNED_PARTS = ("texture", "residual")
 CALL_OPTIONS = ("noise", "scale", "pattern")
 #: Passed to `Automatic`, and refused with a model.
 SOLVER_OPTIONS = (
-    *("texture", "edges", "loss", "prior", "colour", "clipped"),
+    *("texture", "edges", "loss", "prior", "colour", "clipped", "variation", "bounds"),
     *("tau", "mu", "c", "tol", "max_iter"),
 )
 
@@ -79,6 +80,8 @@ class DecomposeSettings(FileSettings):
     prior: str | None = None
     colour: str | None = None
     clipped: bool | None = None
+    variation: str | None = None
+    bounds: Sequence[float] | None = None
     tau: float | None = None
     mu: float | None = None
     c: float | None = None
@@ -92,6 +95,8 @@ class DecomposeSettings(FileSettings):
     model: PathLike | None = None
     trust: Trust = ()
     stack: bool = False
+    volume: bool = False
+    spacing: Sequence[float] | None = None
     residual: bool = False
     figure: bool = False
     gap: bool = False
@@ -109,6 +114,11 @@ class DecomposeSettings(FileSettings):
             raise ValueError(f"--noise must be finite and not negative, not {self.noise}")
         if self.scale is not None:
             check_scale(self.scale)
+        if self.volume and (self.stack or self.prior in ("planes", "stripes")):
+            raise ValueError("--volume does not go with --stack, or the priors planes and stripes")
+        if self.spacing is not None and not (self.volume and len(self.spacing) == 3):
+            raise ValueError("--spacing goes with --volume, and takes three distances: Z Y X")
+        object.__setattr__(self, "spacing", check_spacing(self.spacing))
         if self.pattern is False:
             object.__setattr__(self, "pattern", None)
         if self.pattern and self.model is None:  # The classical solver has no such option.
@@ -122,8 +132,8 @@ class DecomposeSettings(FileSettings):
 
     @property
     def joins_pages(self) -> bool:
-        """Whether a file's pages are solved together, as planes."""
-        return self.stack or self.prior == "planes"
+        """Whether a file's pages are solved together, as planes or slices."""
+        return self.stack or self.volume or self.prior == "planes"
 
 
 @dataclass(frozen=True, kw_only=True)

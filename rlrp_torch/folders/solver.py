@@ -18,11 +18,12 @@ from rlrp_torch._support.messages import note
 from rlrp_torch._support.threads import worker_count
 from rlrp_torch.arrays import masked, split_around_holes
 from rlrp_torch.auto.automatic import Automatic
-from rlrp_torch.files.kernels import blur_kernel
+from rlrp_torch.files.kernels import blur_kernel, volume_kernel
 from rlrp_torch.files.reading import Reading
 from rlrp_torch.folders.report import file_digest, tensor_digest
 from rlrp_torch.folders.settings import CALL_OPTIONS, SOLVER_OPTIONS, DecomposeSettings
 from rlrp_torch.operators import Blur
+from rlrp_torch.operators.differences import Spacing
 from rlrp_torch.operators.mistakes import check_kernel
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.pretrained import PRETRAINED, load_method
@@ -35,6 +36,7 @@ _TILE = 1024
 # Pixels. A network holds dozens of features for each.
 _LARGEST_WHOLE = 2**22
 _LARGEST_WHOLE_FOR_MODEL = 2**21
+_LARGEST_VOLUME = 2**24
 # Values in a batch. A processor slows down beyond its cache, and a GPU needs much to be busy.
 _CPU_BATCH = 2**18
 _GPU_BATCH = 2**22
@@ -71,7 +73,7 @@ class FolderSolver:
         self.ranges = _ranges(asked)
         self.blur = None
         if asked.blur is not None:
-            kernel = blur_kernel(asked.blur).to(self.device)
+            kernel = (volume_kernel if asked.volume else blur_kernel)(asked.blur).to(self.device)
             check_kernel(kernel, f"the kernel {asked.blur}")
             self.blur = Blur(kernel, boundary=asked.boundary or "auto")
         self.recorded = _recorded(asked, self.blur)
@@ -97,16 +99,22 @@ class FolderSolver:
     @_memory_errors()
     @torch.no_grad()
     def solve(
-        self, images: Sequence[Tensor], masks: Sequence[Tensor | None], progress: Progress
+        self,
+        images: Sequence[Tensor],
+        masks: Sequence[Tensor | None],
+        progress: Progress,
+        spacing: Spacing = None,
     ) -> list[Solved]:
         """Solve images of one shape, each with a mask or none. `progress` is told of each tile."""
         asked, pages = self.asked, images[0][None] if len(images) == 1 else torch.stack([*images])
-        # With the prior of planes, each colour has its own background.
+        # With the prior of planes, each colour has its own background. In a file of one page, the
+        # bands are the planes, or a volume's slices.
         axis = int(asked.joins_pages and not asked.stack and len(pages) > 1)
 
         def as_batch(planes: Tensor) -> Tensor:
             planes = planes.expand_as(pages) if asked.joins_pages else planes
             planes = planes.flatten(0, 1)[None] if asked.stack else planes.transpose(0, axis)
+            planes = planes[None] if asked.volume else planes
             return planes.to(self.device)
 
         with nullcontext() if self.device.type == "cpu" else _GPU:
@@ -114,6 +122,10 @@ class FolderSolver:
             batch, known = as_batch(pages), None if known is None else as_batch(known)
             tile, options = self._tile_for(*batch.shape[1:]), asked.given(*CALL_OPTIONS)
             method: Any = Stack(self.method, tile=0) if asked.stack else self.method
+            if spacing and asked.model is None:
+                method = _method(asked, spacing)
+            elif spacing and can_be_told(method, "spacing"):
+                options["spacing"] = spacing
             if tile is not None:
                 small = self.is_small(batch[..., :tile, :tile].numel())
                 at_once = worker_count(self.device) if small else 1
@@ -126,11 +138,13 @@ class FolderSolver:
             found = {name: self._image(name, parts).cpu() for name in asked.parts}
         if tile is None:
             progress(1)
+        found = {name: x[0] if asked.volume else x for name, x in found.items()}
         found = {name: x.transpose(0, axis).reshape(pages.shape) for name, x in found.items()}
         solved = []
         for index, page in enumerate(pages):
             rows = slice(None) if asked.joins_pages else slice(index, index + 1)
             entry = {"shape": list(page.shape), **_entry(parts, gap, rows), "tile": tile}
+            entry |= {"spacing": list(spacing or (1.0,) * 3)} if asked.volume else {}
             solved.append(Solved({name: part[index] for name, part in found.items()}, entry))
         return solved
 
@@ -142,15 +156,18 @@ class FolderSolver:
         assert parts.residual is not None
         return seen + parts.residual
 
-    def _tile_for(self, bands: int, height: int, width: int) -> int | None:
+    def _tile_for(self, bands: int, *sides: int) -> int | None:
         """With more bands than colour has, tiles shrink so as to need no more memory."""
         if self.asked.tile is not None:
-            return self.asked.tile if 0 < self.asked.tile < max(height, width) else None
+            return self.asked.tile if 0 < self.asked.tile < max(sides) else None
         if self.asked.stack:
-            return Stack(self.method).tile_for(bands, height, width)
+            return Stack(self.method).tile_for(bands, *sides)
+        if self.asked.volume:
+            fits = bands * math.prod(sides) <= _LARGEST_VOLUME
+            return None if fits else int((_LARGEST_VOLUME / bands) ** (1 / 3))
         load = max(bands / 3, 1)
         largest = _LARGEST_WHOLE_FOR_MODEL if self.asked.model else _LARGEST_WHOLE
-        if height * width * load <= largest:
+        if math.prod(sides) * load <= largest:
             return None
         return max(int(_TILE / math.sqrt(load)), _TILE // 8)
 
@@ -159,7 +176,11 @@ def _recorded(asked: DecomposeSettings, blur: Blur | None) -> dict[str, Any]:
     """What the outputs depend on, for the report. Files count by their content."""
     names = (*SOLVER_OPTIONS, *CALL_OPTIONS, "boundary", "tile", "format", "model")
     settings = {"release": __version__, **asked.given(*names)}
-    settings |= {name: True for name in ("float", "gap", "fill", "stack") if getattr(asked, name)}
+    settings |= {
+        name: True for name in ("float", "gap", "fill", "stack", "volume") if getattr(asked, name)
+    }
+    for name, numbers in asked.given("spacing", "bounds").items():
+        settings[name] = " ".join(f"{number:.7g}" for number in numbers)
     if asked.model is not None and asked.model != PRETRAINED:
         settings["model"] = file_digest(Path(asked.model))
     if asked.white is not None:
@@ -179,11 +200,11 @@ def _joined(masks: Sequence[Tensor | None]) -> Tensor | None:
     return torch.stack(torch.broadcast_tensors(*(whole if m is None else m for m in masks)))
 
 
-def _method(asked: DecomposeSettings) -> nn.Module:
+def _method(asked: DecomposeSettings, spacing: Spacing = None) -> nn.Module:
     options = asked.given(*SOLVER_OPTIONS)
     if asked.model is None:
         boundary = "periodic" if asked.boundary == "periodic" else "reflect"
-        method = Automatic(**options, boundary=boundary)
+        method = Automatic(**options, boundary=boundary, spacing=spacing)
         if asked.gap and asked.stack:
             note("warning: --stack joins several solves, so the report has no gap")
         elif asked.gap and not method.terms.convex:

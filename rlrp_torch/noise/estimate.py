@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
+from rlrp_torch._support.tensors import axes_of, image_mean
 
 
 class Origin(NamedTuple):
@@ -21,7 +22,7 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise of a batch of images. Every field broadcasts to (N, C, H, W).
+    """The noise of a batch of images. Every field broadcasts to (N, C, H, W), or to the volumes.
 
     Attributes:
         level: The deviation of Gaussian noise of the same typical size, for each channel: a map
@@ -54,12 +55,12 @@ class Noise:
     @property
     def by_channel(self) -> Tensor:
         """The mean level of each channel, (N, C, 1, 1)."""
-        return self.level.mean((2, 3), keepdim=True)
+        return self.level.mean(axes_of(self.level), keepdim=True)
 
     @property
     def overall(self) -> Tensor:
         """The mean level of each image, (N, 1, 1, 1)."""
-        return self.level.mean((1, 2, 3), keepdim=True)
+        return image_mean(self.level)
 
     @property
     def variation(self) -> Tensor:
@@ -87,6 +88,12 @@ class Noise:
         measured = self.measured and self.measured.map(convert)
         detail = None if self.detail is None else convert(self.detail)
         return replace(self, level=convert(self.level), detail=detail, measured=measured)
+
+    def reshaped(self, convert: Callable[[Tensor], Tensor]) -> Self:
+        """The same noise with `convert` applied to all its tensors, as for another layout."""
+        tensors = {name: convert(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        measured = self.measured and self.measured.reshaped(convert)
+        return replace(self, **tensors, measured=measured, origin=None)  # type: ignore[arg-type]
 
     def reframed(self, convert: Callable[[Tensor], Tensor]) -> Self:
         """The same for a crop or a padding, which only a map needs."""
@@ -116,4 +123,5 @@ def stated_level(level: Weight, like: Tensor) -> Tensor:
     """A user's `noise=` as (N, C, 1, 1) or a whole map."""
     check_weight("noise", level, zero=True)
     level = per_image("noise", level, like, pixels=True)
-    return level.expand(*like.shape[:2], *((1, 1) if level.shape[2:] == (1, 1) else like.shape[2:]))
+    even = level.shape[2:].numel() == 1
+    return level.expand(*like.shape[:2], *(level if even else like).shape[2:])

@@ -17,11 +17,12 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from rlrp_torch._support.checks import Weight
 from rlrp_torch._support.devices import beside
-from rlrp_torch._support.tensors import full_precision, has_values, tiny
+from rlrp_torch._support.tensors import full_precision, has_values, is_volume, tiny
 from rlrp_torch.noise.estimate import Noise, Origin, stated_level
 from rlrp_torch.noise.features import CELL, FLOOR, MULTIPLE, enlarged
 from rlrp_torch.noise.measurements import noise_of_measurements
 from rlrp_torch.noise.network import NoiseEstimator, Outputs
+from rlrp_torch.noise.sheets import Sheet
 from rlrp_torch.operators import Operator, known_pixels
 from rlrp_torch.operators.measurements import form_of
 from rlrp_torch.operators.neighbourhoods import local_median
@@ -66,9 +67,27 @@ class LearnedEstimator:
             return noise_of_measurements(observed, operator, stated)
         if isinstance(stated, Noise) and stated.outliers is not None:  # It is this image's own.
             return stated.fitted_to(observed)
+        if is_volume(observed):
+            return self._of_volumes(observed, operator, stated)
         with full_precision(observed):
             own = self._estimate(observed, operator)
             return own if stated is None else _as_stated(own, stated, observed, operator)
+
+    def _of_volumes(
+        self, observed: Tensor, operator: Operator, stated: Weight | Noise | None
+    ) -> Noise:
+        sheet = Sheet(observed)
+        if isinstance(stated, Noise):  # Of another volume, only the mean level says anything.
+            own = stated.level.shape[2:] == observed.shape[2:]
+            level = stated.level if own else stated.by_channel
+            stated = stated.reshaped(lambda x: x if x.dim() != 4 else x[:, :, None])
+            level = level if is_volume(level) else level[:, :, None]
+            stated = replace(stated, level=level).fitted_to(observed).reshaped(sheet.unfolded)
+        elif stated is not None:
+            stated = sheet.unfolded(stated_level(stated, observed))
+        return self(sheet.unfolded(observed), sheet.operator(operator), stated).reshaped(
+            sheet.folded
+        )
 
     def _estimate(self, observed: Tensor, operator: Operator) -> Noise:
         known = known_pixels(operator, observed)
@@ -157,6 +176,8 @@ def prominence_of(level: Tensor, detail: Tensor) -> Tensor:
 
 def for_other_shots(noise: Noise, observed: Tensor, operator: Operator) -> Noise:
     """An estimate without what holds only for its own image."""
+    if is_volume(observed):
+        return replace(noise, detail=None, outliers=None)
     brightness = middle(observed, operator, by_channel=True)
     origin = Origin(noise.level, brightness, _level_at(brightness, noise, observed, operator))
     return replace(noise, detail=None, outliers=None, origin=origin)

@@ -6,13 +6,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from rlrp_torch._support.tensors import may_look
+from rlrp_torch._support.tensors import for_each, may_look
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Blur, Compose, Operator, first_guess, is_built_in, known_pixels
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.operators.statistics import middle, ramp
 from rlrp_torch.solvers.result import Decomposition
+from rlrp_torch.terms.bounds import Bounds
 
 # Noise below this share of the contrast is too faint, and too roughly known, to be the unit.
 _FAINT = 0.01
@@ -39,14 +40,23 @@ class Units:
 
     @classmethod
     def of(
-        cls, observed: Tensor, operator: Operator, noise: Noise, contrast: Tensor, *, alike: bool
+        cls,
+        observed: Tensor,
+        operator: Operator,
+        noise: Noise,
+        contrast: Tensor,
+        *,
+        alike: bool,
+        counts: bool = False,
     ) -> Self:
-        """With `alike`, the channels get equal noise, or else equal contrast."""
-        one = observed.new_ones(len(observed), 1, 1, 1)
+        """With `alike` the channels get equal noise, or else equal contrast. Counts keep zero."""
+        one = for_each(observed.new_ones(len(observed)), observed)
         if not is_built_in(operator):  # It may mix the channels, and move the pixels.
             return cls(one, 0 * one, observed)
         size = torch.hypot(noise.by_channel, _FAINT * contrast)
         gain = size / size.mean(1, keepdim=True) if alike else one
+        if counts:
+            return cls(gain, 0 * gain, observed / gain)
         median = middle(observed, operator, by_channel=True)
         deviation = observed - median
         if (known := known_pixels(operator, observed)) is not None:
@@ -71,6 +81,10 @@ class Units:
     def contrast(self, by_channel: Tensor) -> Tensor:
         """The mean in the common unit. It is harmonic, as an empty channel's would be huge."""
         return 1 / (self.gain / by_channel).mean(1, keepdim=True)
+
+    def bounds(self, bounds: Bounds) -> tuple[Tensor, Tensor]:
+        """Those on the image, in the common unit."""
+        return (bounds.low - self.offset) / self.gain, (bounds.high - self.offset) / self.gain
 
     def common(self, parts: Decomposition) -> Decomposition:
         return self._converted(parts, 1 / self.gain, -self.offset / self.gain)

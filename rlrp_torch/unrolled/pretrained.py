@@ -17,7 +17,8 @@ def pretrained() -> SolverPair:
 
     It needs no weights, noise level or download, and takes any size and number of channels. A call
     may also give `noise` and `scale`, as for `decompose`, and `pattern=True`, with which only a
-    regular pattern counts as texture: a halftone screen, canvas, paper or moiré.
+    regular pattern counts as texture: a halftone screen, canvas, paper or moiré. A volume
+    (N, C, D, H, W), which may have a `spacing`, is solved in sections across each of its axes.
 
     Each call of this function returns a new copy, frozen and in eval mode; `.requires_grad_()`
     makes it trainable.

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
 from operator import itemgetter
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rlrp_torch._support.tensors import has_values
+from rlrp_torch._support.tensors import axes_of, has_values, is_volume
 from rlrp_torch._support.threads import in_threads
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.learned import noise_of
@@ -22,7 +23,7 @@ from rlrp_torch.solvers.noise_aware import NoiseAware
 from rlrp_torch.solvers.result import Decomposition, Weights
 
 SMALLEST_TILE = 32
-_OVERLAP = 64
+_OVERLAP, _VOLUME_OVERLAP = 64, 16
 _Span = tuple[slice, Tensor]
 
 
@@ -35,9 +36,9 @@ class Tiled(Method):
 
     Args:
         method: What to run on each tile. Weights that were given to it apply to a tile.
-        size: The longest side of a tile.
-        overlap: The least that neighbours share: by default 64 pixels, or four blur kernels if
-            that is more, but at most half of a tile.
+        size: The longest side of a tile, which in a volume is a box.
+        overlap: The least that neighbours share: by default 64 pixels or 16 voxels, or four blur
+            kernels if that is more, but at most half of a tile.
 
     Example:
         >>> tiled = rl.Tiled(rl.PPS(tau=0.05, mu=0.4, c=0.1, tol=0.01), size=32)
@@ -46,6 +47,7 @@ class Tiled(Method):
     """
 
     delegates_boundary = True  # Each tile gets a canvas, so the cuts are free too.
+    takes_volumes = True
 
     def __init__(self, method: nn.Module, *, size: int = 1024, overlap: int | None = None) -> None:
         super().__init__()
@@ -68,30 +70,29 @@ class Tiled(Method):
 
         `side_by_side` tiles are solved at once, each on its share of the CPU's threads.
         """
-        if max(observed.shape[-2:]) <= self.size:
+        if max(observed.shape[2:]) <= self.size:
             return self.method(observed, operator, **options)
-        overlap = self._overlap_for(operator)
+        overlap = self._overlap_for(operator, _VOLUME_OVERLAP if is_volume(observed) else _OVERLAP)
         options |= self._of_whole(observed, operator, options)
         noise = options.get("noise")
-        down, across = (_spans(n, self.size, overlap, observed) for n in observed.shape[-2:])
+        spans = [_spans(side, self.size, overlap, observed) for side in observed.shape[2:]]
         cut = _Cutter(observed, operator)
         cartoon, texture = torch.zeros_like(observed), torch.zeros_like(observed)
         iterations, converged, weights = [], [], []
 
-        def solve(tile: tuple[_Span, _Span]) -> Decomposition:
-            (rows, _), (columns, _) = tile
-            own = dict(options)
+        def solve(tile: tuple[_Span, ...]) -> Decomposition:
+            box, own = _box(tile), dict(options)
             if isinstance(noise, Noise):
-                own["noise"] = noise.reframed(itemgetter((..., rows, columns)))
-            parts: Decomposition = self.method(*cut(rows, columns), **own)
+                own["noise"] = noise.reframed(itemgetter(box))
+            parts: Decomposition = self.method(*cut(box), **own)
             return parts
 
-        tiles = list(product(down, across))
+        tiles = list(product(*spans))
         solved = map(solve, tiles) if side_by_side == 1 else in_threads(solve, tiles, side_by_side)
-        for ((rows, row_share), (columns, column_share)), parts in zip(tiles, solved, strict=True):
-            share = row_share[:, None] * column_share
-            cartoon[..., rows, columns] += share * parts.cartoon
-            texture[..., rows, columns] += share * parts.texture
+        for tile, parts in zip(tiles, solved, strict=True):
+            share = reduce(lambda outer, inner: outer[..., None] * inner, (x for _, x in tile))
+            cartoon[_box(tile)] += share * parts.cartoon
+            texture[_box(tile)] += share * parts.texture
             iterations.append(parts.iterations)
             converged.append(parts.converged)
             if parts.weights is not None:
@@ -125,14 +126,16 @@ class Tiled(Method):
             found["contrast"] = contrast(observed, operator)
         return found
 
-    def _overlap_for(self, operator: Operator) -> int:
+    def _overlap_for(self, operator: Operator, usual: int) -> int:
         if not is_built_in(operator):
             raise ValueError("only masks and blurs can be cut into tiles, not other operators")
         blurs = [stage for stage in stages_of(operator) if isinstance(stage, Blur)]
         if any(blur.boundary == "periodic" for blur in blurs):
             raise ValueError("a periodic blur cannot be cut into tiles; solve the image whole")
-        reach = sum(max(blur.kernel.shape[-2:]) for blur in blurs)
-        overlap = self.overlap or min(max(_OVERLAP, 4 * reach), self.size // 2)
+        reach = sum(
+            max(blur.kernel.shape[-3 if is_volume(blur.kernel) else -2 :]) for blur in blurs
+        )
+        overlap = self.overlap or min(max(usual, 4 * reach), self.size // 2)
         if overlap < 2 * reach:
             raise ValueError(
                 f"a blur of {reach} pixels needs tiles of at least {4 * reach}, "
@@ -157,19 +160,23 @@ class _Cutter:
         self.known = known_pixels(operator, observed) if has_values(observed) else None
         self.filled: Tensor | None = None
 
-    def __call__(self, rows: slice, columns: slice) -> tuple[Tensor, Operator]:
-        tile, stages = self.observed[..., rows, columns], self.operator.crop(rows, columns).stages
+    def __call__(self, box: tuple[Any, ...]) -> tuple[Tensor, Operator]:
+        tile, stages = self.observed[box], self.operator.crop(*box[1:]).stages
         if self.known is not None:
-            blind = ~self.known[..., rows, columns].any((1, 2, 3), keepdim=True)
+            blind = ~self.known[box].any((1, *axes_of(tile)), keepdim=True)
             if blind.any():
                 if self.filled is None:
                     self.filled = first_guess(Mask(self.known), self.observed)
-                tile = torch.where(blind, self.filled[..., rows, columns], tile)
+                tile = torch.where(blind, self.filled[box], tile)
                 stages = [
                     Mask(stage.known_for(tile) | blind) if isinstance(stage, Mask) else stage
                     for stage in stages
                 ]
         return tile, stages[0] if len(stages) == 1 else Compose(*stages)
+
+
+def _box(tile: tuple[_Span, ...]) -> tuple[Any, ...]:
+    return (..., *(span for span, _ in tile))
 
 
 def _spans(length: int, size: int, overlap: int, like: Tensor) -> list[_Span]:
@@ -178,7 +185,8 @@ def _spans(length: int, size: int, overlap: int, like: Tensor) -> list[_Span]:
         return [(slice(0, length), like.new_ones(length))]
     count = math.ceil((length - overlap) / (size - overlap))
     # No larger than they need to be, but of a length that suits the FFT.
-    side = min(size, 64 * math.ceil(((length - overlap) / count + overlap) / 64))
+    step = 16 if is_volume(like) else 64
+    side = min(size, step * math.ceil(((length - overlap) / count + overlap) / step))
     starts = [index * (length - side) // (count - 1) for index in range(count)]
     position = torch.arange(side, dtype=like.dtype, device=like.device) + 0.5
 

@@ -1,5 +1,6 @@
 """Two solvers as one method. The operator, and never the image, decides which of them runs."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -7,10 +8,12 @@ import torch
 from torch import Tensor
 
 from rlrp_torch._support.checks import Weight
+from rlrp_torch._support.tensors import is_volume
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator, pixel_weights
 from rlrp_torch.solvers.result import Decomposition
 from rlrp_torch.unrolled.network.base import Network
+from rlrp_torch.wrappers.sections import by_sections
 
 
 class SolverPair(Network):
@@ -28,6 +31,7 @@ class SolverPair(Network):
     """
 
     holds_estimator = False  # Each solver has its own.
+    takes_volumes = True
 
     def __init__(self, denoising: Network, deblurring: Network) -> None:
         super().__init__()
@@ -46,8 +50,14 @@ class SolverPair(Network):
         noise: Weight | Noise | None = None,
         scale: float = 1.0,
         pattern: bool | Tensor = False,
+        spacing: Sequence[float] | None = None,
     ) -> Decomposition:
-        """The options are those of `UnrolledHQS`."""
+        """The options are those of `UnrolledHQS`, and the `spacing` of a volume's voxels."""
+        if is_volume(observed):
+            on_images = partial(self, scale=scale, pattern=pattern)
+            return by_sections(on_images, observed, operator, spacing, noise)
+        if spacing is not None:
+            raise ValueError("a network takes spacing only with a volume (N, C, D, H, W)")
         # A solver of an earlier release may stand in, and it knows no `pattern`.
         parts = self._parts if pattern is False else partial(self._parts, pattern=pattern)
         return self.split_by(parts, observed, operator, noise, scale)
