@@ -80,7 +80,8 @@ def error(iteration: Any, case: Case) -> Tensor:
 def fit(kind: Any, cases: list[Case], steps: int, dice: random.Random) -> Tensor:
     powers = torch.zeros(4, 5, requires_grad=True)
     iteration = kind(sweeps=None)
-    iteration.constants.value = iteration.step_rule, iteration.sweep_rule._replace(powers=powers)
+    sweep_rule = iteration.sweep_rule._replace(powers=powers)
+    iteration.constants.value = iteration.step_rule, sweep_rule, iteration.probes
     optimiser = torch.optim.Adam([powers], lr=0.1, betas=(0.8, 0.97))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):

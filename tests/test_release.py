@@ -12,11 +12,13 @@ import released as first
 import safetensors.torch
 import second_release as second
 import third_release as third
+import third_release_measurements as measurements
 import torch
 
 import rlrp_torch as rl
 from rlrp_torch.cli import main
 from rlrp_torch.comparison.config import read_config
+from rlrp_torch.operators.least_squares import fitted_guess
 
 UNDOCUMENTED = ("rlrp_torch.solvers", "rlrp_torch.unrolled")
 # The release's own result moves by 0.006 here if τ moves by 1e-15: a subspace's start is rounding.
@@ -74,6 +76,40 @@ def test_each_state_dict_of_version_3_gives_what_it_gave_in_a_method_built_today
     for name, model in third.models().items():
         model.load_state_dict(states[name])
         assert_golden(3, model.eval(), name, third.STORED[name][:3])
+
+
+def assert_reads_measurements_as_pictures(method, name):
+    expected = safetensors.torch.load_file(measurements.OUTPUTS)
+    for case in measurements.OPERATORS:
+        found = measurements.outputs(method, case)
+        torch.testing.assert_close(found, expected[f"{name}/{case}"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", measurements.FILES)
+def test_an_older_file_gives_what_it_gave_for_measurements_also_when_saved_again(name, tmp_path):
+    model = rl.load_model(measurements.FILES[name])
+    assert_reads_measurements_as_pictures(model, name)
+    rl.save_model(model, tmp_path / "again.safetensors")
+    assert_reads_measurements_as_pictures(rl.load_model(tmp_path / "again.safetensors"), name)
+
+
+def test_an_older_pickle_or_state_dict_gives_what_it_gave_for_measurements():
+    name = "unrolled-pdhg"
+    loaded = third.models()[name]
+    loaded.load_state_dict(torch.load(third.FOLDER / "modules.state")[name])
+    pickled = torch.load(third.FOLDER / "modules.pickle", weights_only=False)[name]
+    for model in (loaded, pickled, pickle.loads(pickle.dumps(pickled))):
+        assert_reads_measurements_as_pictures(model, name)
+
+
+@pytest.mark.parametrize("case", measurements.OPERATORS)
+def test_only_a_new_model_starts_measurements_from_a_fit(case, tmp_path):
+    observed, operator = measurements.observed(case), measurements.OPERATORS[case]
+    fit = fitted_guess(operator, observed)
+    rl.save_model(rl.UnrolledPDHG(1, **second.WEIGHTS), new := tmp_path / "new.safetensors")
+    for file in (new, measurements.FILES["unrolled-pdhg"]):
+        start = rl.load_model(file).start(observed, operator).restored
+        assert torch.allclose(start, fit, atol=1e-4) == (file == new)
 
 
 @pytest.mark.parametrize("version", [3, 4])

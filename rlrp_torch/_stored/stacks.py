@@ -26,10 +26,11 @@ _STEPS = {
 
 
 def constants_of(iteration: Any) -> Tensor:
-    """None had sweeps, so today's numbers for those do no harm."""
+    """None had sweeps, bounds or measurements, so today's numbers for those do no harm."""
     constants: Tensor = iteration.constants.get_extra_state()
     steps = _STEPS[type(iteration).__name__]
     constants[: len(steps)] = constants.new_tensor(steps)
+    constants[-1] = False  # None probed whether an observation is a picture.
     return constants
 
 

@@ -114,12 +114,19 @@ def _as_given(batch: Tensor, dim: int, is_complex: bool, dtype: torch.dtype | No
     return batch
 
 
-def prepared(observed: Any, operator: Any) -> tuple[Tensor, Operator, Layout]:
-    """A caller's observation as a checked, real batch; the operator for that; and the way back."""
+def prepared(
+    observed: Any, operator: Any, *, probes: bool = True
+) -> tuple[Tensor, Operator, Layout]:
+    """A caller's observation as a checked, real batch; the operator for that; and the way back.
+
+    Unless it `probes`, real observations and images of four dimensions always count as pictures.
+    """
     operator = as_operator(operator)
     if any(isinstance(stage, Formed) for stage in stages_of(operator)):
         return observed, operator, Layout()  # A method has handed its own on to a layer.
     batch, form, dim = _with_form(observed, operator)
+    if not probes and batch.dim() == 4 and form == Form(picture=False):
+        form = Form()
     operator = in_real_form(fitted_to(operator, batch, form.image_dim), form)
     for stage in stages_of(operator):
         if isinstance(stage, Mask) and is_built_in(operator):

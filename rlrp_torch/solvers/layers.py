@@ -132,7 +132,7 @@ class SolverLayer(Configured):
 
     def start(self, observed: Tensor, operator: Operator | None = None) -> LayerState:
         """The state before the first iteration, for whatever a classical solver takes."""
-        frame = Frame.of(observed, operator)
+        frame = Frame.of(observed, operator, probes=self.iteration.probes)
         seen = frame.solved()
         with full_precision(frame.observed):
             unit = contrast(*seen)

@@ -58,7 +58,7 @@ class Method(Configured):
         if operator is None:
             _refuse_dropped_operator(options.get("warm_start"))
         given, method = as_operator(operator), self
-        batch, operator, layout = prepared(observed, given)
+        batch, operator, layout = prepared(observed, given, probes=self._probes())
         operator = _as_taken_by(self, batch, operator)
         if not torch.compiler.is_compiling():
             keep_freed_memory()
@@ -85,6 +85,9 @@ class Method(Configured):
     def split(self, observed: Tensor, operator: Operator) -> Decomposition:
         """Decompose a finite (N, C, H, W) batch in float32 or float64."""
         raise NotImplementedError(f"{type(self).__name__} must define split(observed, operator)")
+
+    def _probes(self) -> bool:
+        return True
 
 
 def _as_taken_by(method: Method, batch: Tensor, operator: Operator) -> Operator:

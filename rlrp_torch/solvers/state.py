@@ -37,8 +37,8 @@ class Frame:
     given_operator: Operator | None = None  # Where `operator` is not for the caller's layout.
 
     @classmethod
-    def of(cls, observed: Tensor, operator: Operator | None) -> Self:
-        batch, fitted, layout = prepared(observed, operator)
+    def of(cls, observed: Tensor, operator: Operator | None, *, probes: bool) -> Self:
+        batch, fitted, layout = prepared(observed, operator, probes=probes)
         given = None if form_of(fitted) == Form() else as_operator(operator)
         return cls(batch, fitted, layout, Canvas.needed_by(fitted), given)
 

@@ -180,7 +180,7 @@ class Unrolled(NoiseAware):
         contrast: Weight | None = None,
     ) -> LayerState:
         """The state before the first layer, with the steps and the units of the weights."""
-        frame = Frame.of(observed, operator)
+        frame = Frame.of(observed, operator, probes=self._probes())
         noise = (
             noise if frame.canvas is None else on_canvas(frame.canvas, {"noise": noise})["noise"]
         )
@@ -244,6 +244,9 @@ class Unrolled(NoiseAware):
             results += more
         layers = tuple(results) if every_layer else ()
         return replace(results[-1], noise=level, state=state.variables, layers=layers)
+
+    def _probes(self) -> bool:
+        return self.iteration.probes
 
     def _run(self, every: bool, state: Any, positions: range) -> tuple[Any, list[Decomposition]]:
         """The state after some layers, and those of their results that are to be kept."""

@@ -128,7 +128,7 @@ def test_a_bad_number_of_sweeps_is_named(sweeps):
 def test_sweeps_that_do_not_settle_give_way_to_plain_iterations():
     solver = rl.ADMM(0.05, 0.15, 0.08, sweeps=3, stop="gap", tol=1e-4, max_iter=3000)
     layer = solver.layer
-    layer.constants.value = layer.step_rule, layer.sweep_rule._replace(renewal=1e-9)
+    layer.constants.value = layer.step_rule, layer.sweep_rule._replace(renewal=1e-9), True
     assert solver(striped(6, 8)).iterations > 200
 
 

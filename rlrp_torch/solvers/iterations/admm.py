@@ -34,8 +34,6 @@ from rlrp_torch.solvers.problem import Problem
 
 # Keeps the joint step regular under a kernel that sums to zero.
 _LEAST_POWER = 1e-4
-# The penalty of the bounds over that of the gradient.
-_BOUND_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -140,7 +138,7 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
         if self.penalties is not None:
             d1, d2, d3 = (per_image("penalties", penalty, like) for penalty in self.penalties)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
-        ratio = bound_step(problem, torch.full_like(d1, _BOUND_SHARE))
+        ratio = bound_step(problem, torch.full_like(d1, self.step_rule.bound_share))
         return ADMMSteps(d1, d2, d3, power, ratio, gamma=gamma)
 
     def sweep(

@@ -73,7 +73,7 @@ class Iteration(nn.Module, Generic[StateT, StepsT]):
             check_count("sweeps", sweeps)
         self.gamma, self.own_steps = gamma, own_steps
         self.sweeps = 1 if sweeps is None and own_steps else sweeps
-        self.constants = Constants((step_rule, sweep_rule))
+        self.constants = Constants((step_rule, sweep_rule, True))
 
     @property
     def step_rule(self) -> Any:
@@ -82,6 +82,11 @@ class Iteration(nn.Module, Generic[StateT, StepsT]):
     @property
     def sweep_rule(self) -> SweepRule:
         return self.constants.value[1]
+
+    @property
+    def probes(self) -> bool:
+        """False in a model that was trained to take any real (N, C, H, W) batch for pictures."""
+        return bool(self.constants.value[2])
 
     def start(self, problem: Problem, guess: Tensor, *, paper: bool = False) -> StateT:
         """The first state, from a guess at the image. It shares no memory with its arguments."""

@@ -28,8 +28,6 @@ from rlrp_torch.solvers.problem import Problem
 
 # The share of the step condition's budget that automatic steps use.
 _LOAD = 0.99
-# The bounds' share of that budget, over the data's.
-_BOUND_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -146,7 +144,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         norms = norm_squared, sum(4 * f**2 for _, f in directions(like, problem.terms.spacing))
         if self.sigma is None and self.eta is None:
             sigma1, sigma2, eta_u, eta_v, gamma = self.step_rule.steps(problem, like, norm_squared)
-            ratio = bound_step(problem, _BOUND_SHARE * norm_squared)
+            ratio = bound_step(problem, self.step_rule.bound_share * norm_squared)
             steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, *norms, ratio, gamma=gamma)
             steps = steps.with_load(_LOAD)
             return steps if self.gamma is None else replace(steps, gamma=self.gamma * one)

@@ -20,11 +20,6 @@ from rlrp_torch.solvers.problem import Problem
 # becomes a hard threshold, which rings.
 _UNBIASED_STEP = 1.4
 _NON_CONVEX_STEP = 0.7
-# A light that was blurred and then clipped must grow far beyond the contrast, with only its halo to
-# pull it. So ADMM takes these shares of its penalties for the priors and for the data.
-_FOR_CLIPPED_LIGHTS = 0.4, 0.05
-# ADMM's penalty for the data also holds back all that measurements such as k-space leave unseen.
-_FOR_MEASUREMENTS = 0.35
 
 
 class Forces(NamedTuple):
@@ -89,6 +84,7 @@ class PDHGRule(NamedTuple):
     texture: float = 0.018
     gamma: float = 1.8
     unbiased: float = _UNBIASED_STEP
+    bound_share: float = 0.15  # The bounds' share of the step condition's budget, over the data's.
 
     def steps(self, problem: Problem, like: Tensor, norm_squared: Tensor) -> tuple[Tensor, ...]:
         """The two σ up to a common factor, the two η, and γ."""
@@ -117,6 +113,12 @@ class ADMMRule(NamedTuple):
     non_convex: float = _NON_CONVEX_STEP
     smoothing: float = 13.0
     smoothing_power: float = 1.5
+    bound_share: float = 0.3  # The penalty of the bounds over that of the gradient.
+    # A light that was blurred and then clipped must grow far beyond the contrast, with only its
+    # halo to pull it. So it takes these shares of the penalties for the priors and for the data.
+    for_clipped_lights: tuple[float, float] = (0.4, 0.05)
+    # The penalty for the data also holds back all that measurements such as k-space leave unseen.
+    for_measurements: float = 0.35
 
     def steps(self, problem: Problem, like: Tensor, power: Tensor) -> tuple[Tensor, ...]:
         """The penalties of the gradient, the data and the texture, and γ, for a bound on ΦᵀΦ."""
@@ -134,10 +136,10 @@ class ADMMRule(NamedTuple):
         if problem.terms.prior.unbiased:
             texture = peak / self.unbiased
         if not picture:
-            data = _FOR_MEASUREMENTS * data
+            data = self.for_measurements * data
         elif problem.bounds and problem.censored is not None and power.shape[-1] > 1:
             lit = image_max(problem.censored).clamp_min(0)
-            for_priors, for_data = (share**lit for share in _FOR_CLIPPED_LIGHTS)
+            for_priors, for_data = (share**lit for share in self.for_clipped_lights)
             field, data, texture = for_priors * field, for_data * data, for_priors * texture
         if not problem.terms.loss.convex:
             data = data.clamp_min(1 / self.non_convex)
