@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from PIL import Image, ImageDraw
+from skimage.data import shepp_logan_phantom
 from torch import Tensor
 from torchvision.transforms.functional import resize, to_tensor
 
@@ -58,6 +59,11 @@ def twill() -> Tensor:
     return (0.5 + 0.2 * ribs + 0.1 * (pulled - thin) + 0.03 * fibres).clamp(0, 1)[None]
 
 
+def phantom() -> Tensor:
+    """Shepp and Logan's head, with the contrast of its inside raised."""
+    return resize(torch.from_numpy(shepp_logan_phantom()).float()[None], [SIDE, SIDE]).sqrt()
+
+
 _FACE, _CAT = partial(crop, "astronaut", 10, 100), partial(crop, "chelsea", 30, 110)
 _CUP, _MAN = partial(crop, "coffee", 144, 20), partial(crop, "camera", 60, 130)
 # For each picture: its photo.png, and what it shows, by its example's variables or files.
@@ -73,6 +79,9 @@ PICTURES: dict[str, tuple[Callable[[], Tensor], str]] = {
     "flaw": (twill, "photo flaws"),
     "scratches": (_CAT, "scratched parts.restored photo"),
     "blur": (_MAN, "blurred parts.restored photo"),
+    "photons": (_MAN, "counts[None]/250 parts.restored[None]/250 scene[None]/250"),
+    "mri": (phantom, "zero_filled[0] parts.restored[0] photo"),
+    "volume": (_MAN, "volume[6:7] alone.restored[None] parts.restored[0,:,6]"),
     "texture": (_CUP, "less.cartoon usual.cartoon more.cartoon"),
     "edges": (partial(mural, "grass", 0.5), "photo plain.texture sharp.texture"),
     "scale": (partial(mural, "gravel", 2), "photo usual.cartoon coarse.cartoon"),
