@@ -61,9 +61,9 @@ def scores(options: argparse.Namespace) -> Table:
 
     tried: dict[str, list[Restore]] = {
         "The input": [torch.clone],
-        "`decompose`, slice by slice": [lambda x: rl.decompose(x[:, None]).restored[:, 0]],
-        "`decompose`": [partial(whole, rl.decompose)],
-        "`pretrained`": [partial(whole, rl.pretrained())],
+        "decompose, slice by slice": [lambda x: rl.decompose(x[:, None]).restored[:, 0]],
+        "decompose": [partial(whole, rl.decompose)],
+        "pretrained": [partial(whole, rl.pretrained())],
         "scikit-image": [partial(variation, weight) for weight in _RIVAL_WEIGHTS],
     }
     columns = cases(options.data)
@@ -80,7 +80,7 @@ def _work(restore: Restore, side: int) -> Work:
 
 
 def cost(options: argparse.Namespace) -> Table:
-    methods = {"`decompose`": partial(whole, rl.decompose), "scikit-image": partial(variation, 0.1)}
+    methods = {"decompose": partial(whole, rl.decompose), "scikit-image": partial(variation, 0.1)}
     rows = []
     for name, restore in methods.items():
         warm_up = partial(_work, restore, 16)
