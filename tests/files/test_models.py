@@ -136,7 +136,7 @@ def test_the_table_has_every_public_part_under_the_path_that_is_written():
     homes = rl, rl.terms, rl.baselines, pkgutil.resolve_name("rlrp_torch.unrolled.network")
     exports = [getattr(home, name) for home in homes for name in home.__all__]
     parts = {x for x in exports if isinstance(x, type) and issubclass(x, nn.Module)}
-    bases = {rl.Method, rl.terms.Loss, rl.terms.TexturePrior}
+    bases = {rl.Method, rl.terms.Loss, rl.terms.TexturePrior, rl.terms.Variation}
     listed = set(map(pkgutil.resolve_name, CLASSES.values()))
     assert parts - listed == bases
     assert {_import_path(kind) for kind in listed} == set(CLASSES.values()) <= set(CLASSES)
