@@ -5,11 +5,12 @@ model:
   method:
     class_path: rlrp_torch.baselines.CNN
     init_args: {widths: [48, 64, 96], depths: [4, 6, 4], pretrained: false}
-  learning_rate: 6e-4
-  hold: 0.1
+  learning_rate: 4e-4
+  clip: 0
+  white: 1
   rate_factors: {}
 data:
-  variety: {patterns: 0}
+  variety: {patterns: 0, highlights: 0.03}
   degradations:
     - 96*none
     - 8*keep=0.2..0.8
@@ -18,4 +19,4 @@ data:
     - 8*blur=mean:2.5..5.5
     - 4*blur=gaussian:0.5..2.4
 trainer:
-  max_steps: 1054
+  max_steps: 2000

@@ -1,15 +1,33 @@
-# The shipped solver for blurs and downsampling. It goes after denoising-solver.yaml, and starts
-# from that run's parameters: see docs/pretrained.md.
+# The shipped solver for blurs and downsampling. It goes after denoising-solver.yaml: see
+# docs/pretrained.md.
 version: 2
-seed_everything: 16
+seed_everything: 18
 model:
+  method:
+    class_path: rlrp_torch.unrolled.network.UnrolledHQS
+    init_args: {influence: 16, sees_clipping: true, sees_skew: false, finds_lights: true}
   cartoon_weight: 0.25
-  learning_rate: 4e-4
-  clip: 12
+  learning_rate: 1.5e-4
+  rate_factors:
+    "*facts*": 0.5
+    "*settings_of*": 0.5
+    "*.modulations.*": 0.5
+    "*.summarise.*": 0.5
+    "*.corrections.*": 10
+  clip: 7
+  white: 1
 data:
   scenes: 0.3
   blends: 0.86
-  variety: {subjects: 0.5, patterns: 0.06, noiseless: 0.1, bystanders: 0, trimmed: 0.3, shots: 0}
+  variety:
+    patterns: 0.06
+    noiseless: 0.1
+    bystanders: 0
+    trimmed: 0.3
+    shots: 0
+    specimens: 0
+    textures: 0
+    highlights: 0.22
   crop: 80
   colour: 0.15
   degradations:
@@ -34,9 +52,9 @@ data:
     - 4*gaussian:0.001..0.02,jpeg=50..95
     - 2*salt-and-pepper:0.01..0.35
     - 4*none
-  validation_batches: 66
+  validation_batches: 22
   validation_crop: 112
 trainer:
-  accumulate_grad_batches: 6
-  val_check_interval: 3000
-  max_steps: 2536
+  val_check_interval: 800
+  max_steps: -1
+  max_time: 0:09:00

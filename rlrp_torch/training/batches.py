@@ -147,7 +147,10 @@ class Batches(Dataset[AnyBatch]):
             textures = _some(self.variety.textures, size - scenes - shots - specimens, dice)
             plain = size - scenes - shots - specimens - textures
             lit = _some(self.variety.highlights, plain, dice)
+            spoiled = _some(self.variety.spoiled, textures, dice)
+            textures -= spoiled
             crops += [self._photograph(channels, dice) for _ in range(plain - lit)]
+            crops += [self._texture(channels, dice) for _ in range(spoiled)]
             bright = slice(len(crops), len(crops) + lit)
             crops += [self._highlighted(channels, dice) for _ in range(lit)]
             crops += [self._texture(channels, dice) for _ in range(textures)]

@@ -29,6 +29,7 @@ class Variety:
         textures: Of the same, those that give way to a fine, bold texture, mostly without noise.
         highlights: Of the same, those that are overexposed or get lamps or stars. They get faint
             noise, and are clipped at white after the blur. `TrainingModule` then needs `white=1`.
+        spoiled: Of those textures, those that get one of `noises`, as a photograph does.
         softened: Of the scenes from drawings, those whose outlines are as soft as a scan's.
         taught: Of the scenes, those that are photographs, with the shipped network's cartoon.
 
@@ -52,6 +53,7 @@ class Variety:
     detailed: float = 0.0
     textures: float = 0.0
     highlights: float = 0.0
+    spoiled: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

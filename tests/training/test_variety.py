@@ -119,6 +119,13 @@ def test_textures_are_bold_and_mostly_spared_the_noise(sources):
     assert 0.6 < (observed == clean).flatten(1).all(1).float().mean() < 1
 
 
+def test_spoiled_textures_get_the_runs_noise(sources):
+    variety = {"textures": 1, "spoiled": 1}
+    for batch in batches(sources, 2, variety=variety, scenes=1e-6, degradations="gaussian:0.1"):
+        assert batch.clean.std((1, 2, 3)).median() > 0.03
+        assert (batch.observed - batch.clean).std((1, 2, 3)).min() > 0.05
+
+
 def test_highlights_are_clipped_after_the_blur(sources):
     drawn = batches(
         sources | {"images": "gravel"},

@@ -89,10 +89,8 @@ class _UnitBlur:
     def __init__(self, blurs: list[Blur], like: Tensor) -> None:
         self.blur, self.gain = Compose(*blurs), _gain_of(blurs, like)
         row, column = (side // 2 for side in like.shape[-2:])
-        centre, point = (
-            (..., slice(row, row + 1), slice(column, column + 1)),
-            torch.zeros_like(like),
-        )
+        centre = ..., slice(row, row + 1), slice(column, column + 1)
+        point = torch.zeros_like(like)
         point[centre] = 1
         once = self.A_adjoint(self.A(point))
         self.energy = once[centre].clamp_min(tiny(like))
@@ -148,7 +146,7 @@ def _lamps(depth: Tensor, clipped: Tensor, level: Tensor, blur: _UnitBlur) -> Te
 
 
 def _points(values: Tensor, blur: _UnitBlur) -> Tensor:
-    """From 0 to 1: bright places that fade under more blur as a point does. A line fades by 0.6."""
+    """From 0 to 1: bright places that fade under more blur as a point does. A line fades less."""
     once = blur.A_adjoint(values)
     fading = 1 - blur.again(once) / once.clamp_min(_FAINTEST)
     return ramp(fading / blur.fading.clamp_min(0.05), 0.7, 0.85) * ramp(once, 0.6, 1.2)
