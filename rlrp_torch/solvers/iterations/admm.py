@@ -139,7 +139,7 @@ class ADMMIteration(Iteration[ADMMState, ADMMSteps]):
             d1, d2, d3 = (per_image("penalties", penalty, like) for penalty in self.penalties)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
         ratio = bound_step(problem, torch.full_like(d1, self.step_rule.bound_share))
-        return ADMMSteps(d1, d2, d3, power, ratio, gamma=gamma)
+        return ADMMSteps(d1, d2, d3, power, bound_ratio=ratio, gamma=gamma)
 
     def sweep(
         self, state: ADMMState, problem: Problem, steps: ADMMSteps, prox: Prox, work: Workspace

@@ -145,12 +145,12 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
         if self.sigma is None and self.eta is None:
             sigma1, sigma2, eta_u, eta_v, gamma = self.step_rule.steps(problem, like, norm_squared)
             ratio = bound_step(problem, self.step_rule.bound_share * norm_squared)
-            steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, *norms, ratio, gamma=gamma)
+            steps = PDHGSteps(sigma1, sigma2, eta_u, eta_v, *norms, bound_ratio=ratio, gamma=gamma)
             steps = steps.with_load(_LOAD)
             return steps if self.gamma is None else replace(steps, gamma=self.gamma * one)
         # ‖K‖² is the load of unit steps.
         ratio = bound_step(problem, one)
-        k_squared = PDHGSteps(one, one, one, one, *norms, ratio, gamma=one).load()
+        k_squared = PDHGSteps(one, one, one, one, *norms, bound_ratio=ratio, gamma=one).load()
         sigma, eta = (
             None if step is None else per_image(name, step, like)
             for name, step in (("sigma", self.sigma), ("eta", self.eta))
@@ -166,7 +166,7 @@ class PDHGIteration(Iteration[PDHGState, PDHGSteps]):
                 "below 1; leave sigma or eta out to have it chosen"
             )
         gamma = (self.gamma or 1.0) * one
-        return PDHGSteps(sigma, sigma, eta, eta, *norms, ratio, gamma=gamma)
+        return PDHGSteps(sigma, sigma, eta, eta, *norms, bound_ratio=ratio, gamma=gamma)
 
     def sweep(
         self, state: PDHGState, problem: Problem, steps: PDHGSteps, prox: Prox, work: Workspace

@@ -148,11 +148,11 @@ class PPSIteration(Iteration[PPSState, PPSSteps]):
             beta = per_image("beta", self.beta, like)
             penalty, step = beta / self.s, 1 / (self.r * beta)
             gamma = per_image("gamma", self.gamma or 1.6, like)
-            return PPSSteps(penalty, penalty, step, step, step, norm, gamma=gamma)
+            return PPSSteps(penalty, penalty, step, step, step, operator_norm=norm, gamma=gamma)
         field, texture, image, gamma = self.step_rule.steps(problem, like)
         gamma = gamma if self.gamma is None else per_image("gamma", self.gamma, like)
         penalties = _LOAD / field, _LOAD / (texture + image)
-        return PPSSteps(*penalties, field, texture, image, norm, gamma=gamma)
+        return PPSSteps(*penalties, field, texture, image, operator_norm=norm, gamma=gamma)
 
     def sweep(
         self, state: PPSState, problem: Problem, steps: PPSSteps, prox: Prox, work: Workspace
