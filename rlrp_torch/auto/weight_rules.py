@@ -23,7 +23,7 @@ SHIPPED = Path(__file__).parent / "weights" / "network.safetensors"
 _COUPLING = 0.78
 # An unbiased prior does not shrink what passes its threshold, so under heavy tails that must stay
 # at the edge of the noise. It also takes a larger share of the picture.
-_UNBIASED_MU, _UNBIASED_TAU = 0.52, (5.0, 3.3)
+_UNBIASED_MU, _UNBIASED_TAU = 0.565, (5.0, 3.3)
 # The network's c relies on its release of outliers, which other terms need far less. Theirs is
 # this multiple of the level, and wider under light tails.
 _C, _FOR_COUNTS, _LEAST_C, _LIGHTEST_TAILS = 0.8, 1.3, 0.01, 0.02
