@@ -375,7 +375,7 @@ def decompose(
         tau, mu, c: weights to use in place of the automatic ones.
         noise: the noise level in place of the estimate, or a result of `estimate_noise`.
         loss, prior, variation, colour: the terms, as for `PPS`. The default is the paper's model,
-            and the quickest. `prior="patches", loss="cauchy"` restores best. With
+            and the quickest. `prior="patches", loss="cauchy"` suits oblique texture. With
             `prior="stripes"` the texture is a sensor's stripes, and with `prior="planes"` it is
             what the channels share, such as a video's background.
         clipped: treat pixels piled at the darkest and brightest value as censored. By default

@@ -143,7 +143,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--prior",
         choices=list(PRIORS),
-        help="where the texture has low rank (default: global); patches restores better, "
+        help="where the texture has low rank (default: global); patches suits oblique texture, "
         "but splits worse and is far slower; planes splits a video into its background and what "
         "moves; stripes takes a sensor's stripes, and also writes NAME.destriped.EXT",
     )
