@@ -13,9 +13,9 @@ from rlrp_torch._support.limits import MOST_WORKERS
 from rlrp_torch._support.messages import note
 
 _LOOPBACK = "127.0.0.1"
+# Ctrl-C reaches every process, but it is for the command to close its workers.
+_IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _LOCAL_SETTINGS = {
-    # Ctrl-C reaches every process, but it is for the command to close its workers.
-    "distributed.worker.preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
     # Dask would give each worker one thread, and make malloc return every freed block at once.
     "distributed.nanny.pre-spawn-environ": {},
     "distributed.scheduler.http.routes": [],
@@ -58,6 +58,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
     local = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     # Under a memory limit, Dask would pause for ever a worker that holds one large image.
     each = {**local, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+    # A script that imports torch does so in each worker before Dask sets the variables.
+    each["preload"] = [f"{_IGNORE_INTERRUPTS}; import torch; torch.set_num_threads({threads})"]
     shares = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), threads)
     nannies = {
         # `choose_device` takes the GPU of that rank.

@@ -16,7 +16,7 @@ import rlrp_torch as rl
 from rlrp_torch.cli import main
 from rlrp_torch.comparison import Results
 from rlrp_torch.comparison.journal import Journal
-from rlrp_torch.parallel.cluster import local_cluster
+from rlrp_torch.parallel.cluster import dask_executor, local_cluster
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL and SIGALRM")
 
@@ -200,3 +200,13 @@ def test_bad_flags_and_a_missing_dask_get_one_line(monkeypatch, capsys):
     assert main(["compare", "-o", "out", "--workers", "2"]) == 1
     assert "rlrp-torch[dask]" in capsys.readouterr().err
     assert main(["degrade", "in", "-o", "out"]) == 0
+
+
+def test_a_worker_gets_its_share_although_torch_was_imported_first(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("import torch; torch.get_num_threads()")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setenv("MKL_NUM_THREADS", "2")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    with dask_executor(1) as executor:
+        assert executor.submit(eval, "__import__('torch').get_num_threads()").result() == 1
