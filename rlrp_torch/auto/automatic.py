@@ -148,10 +148,8 @@ class Automatic(NoiseAware):
         self.clipped = not self.terms.loss.convex if clipped is None else clipped
         # With all three weights the problem is the caller's own, and gets nothing unasked.
         self.minds_blur = len(self.given) < 3 and clipped is not False
-        self.bounds, self.finds_bounds = (
-            check_bounds(bounds),
-            bounds is None and len(self.given) < 3,
-        )
+        self.finds_bounds = len(self.given) < 3 and bounds is None
+        self.bounds = check_bounds(bounds)
 
     @property
     def given(self) -> dict[str, Any]:
@@ -382,7 +380,7 @@ def decompose(
             that is done for the redescending losses, which would take them for outliers, and
             for the highlights under a blur.
         bounds: (low, high) for the restored image, with None for no bound. By default, a blurred
-            channel without negative values gets none.
+            channel without negative values has the lower bound 0.
         spacing: the distance between neighbours along each axis, such as (3, 1, 1) in a volume.
         boundary, svd, stop, tol, max_iter, history: as for `PPS`. Without `tol`, the patch prior
             runs a fixed 25 iterations.

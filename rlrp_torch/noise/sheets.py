@@ -6,8 +6,8 @@ Its slices lie one below the other. Every second one is upside down, so that the
 import torch
 from torch import Tensor
 
-from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator, known_pixels
-from rlrp_torch.operators.compose import stages_of
+from rlrp_torch.operators import Blur, Mask, Operator, known_pixels
+from rlrp_torch.operators.compose import composed, stages_of
 
 
 class Sheet:
@@ -33,7 +33,7 @@ class Sheet:
         stages: list[Operator] = [Blur(kernel, boundary="reflect") for kernel in kernels]
         if (known := known_pixels(operator, self.volumes)) is not None:
             stages.append(Mask(self.unfolded(known.expand_as(self.volumes))))
-        return Compose(*stages) if len(stages) > 1 else next(iter(stages), Identity())
+        return composed(stages)
 
 
 def _zigzag(volumes: Tensor) -> Tensor:

@@ -1,8 +1,10 @@
 """One operator after another."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
-from rlrp_torch.operators.base import BuiltIn, Operator
+from rlrp_torch.operators.base import BuiltIn, Identity, Operator
 
 
 class Compose(BuiltIn):
@@ -40,6 +42,11 @@ class Compose(BuiltIn):
 
     def crop(self, *tile: slice) -> "Compose":
         return Compose(*(_built_in(stage).crop(*tile) for stage in self.stages))
+
+
+def composed(stages: Sequence[Operator]) -> Operator:
+    """The plainest operator that applies these in turn. A lone one has quicker paths."""
+    return Compose(*stages) if len(stages) > 1 else next(iter(stages), Identity())
 
 
 def stages_of(operator: Operator) -> list[Operator]:

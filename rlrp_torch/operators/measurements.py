@@ -22,7 +22,7 @@ from rlrp_torch._support.tensors import (
 )
 from rlrp_torch.operators.base import BuiltIn, Identity, Operator
 from rlrp_torch.operators.blur import Blur
-from rlrp_torch.operators.compose import Compose, stages_of
+from rlrp_torch.operators.compose import Compose, composed, stages_of
 from rlrp_torch.operators.mask import Mask
 
 # What a picture may lose of the longest waves, summed over the axes. A sum along a line through the
@@ -61,7 +61,7 @@ def without_form(operator: Operator) -> Operator:
     stages = [stage for stage in stages_of(operator) if not isinstance(stage, Formed)]
     if len(stages) == len(stages_of(operator)):
         return operator
-    return Compose(*stages) if len(stages) > 1 else next(iter(stages), Identity())
+    return composed(stages)
 
 
 def as_pairs(values: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor
 from rlrp_torch._support.checks import Weight
 from rlrp_torch._support.tensors import image_mean
 from rlrp_torch.noise.estimate import Noise, stated_level
-from rlrp_torch.operators import Blur, Compose, Identity, Mask, Operator, first_guess, known_pixels
-from rlrp_torch.operators.compose import is_built_in, stages_of
+from rlrp_torch.operators import Blur, Identity, Mask, Operator, first_guess, known_pixels
+from rlrp_torch.operators.compose import composed, is_built_in, stages_of
 from rlrp_torch.operators.differences import check_spacing, directions
 from rlrp_torch.solvers.result import Decomposition
 
@@ -80,7 +80,7 @@ def _across(
             for kernel, blur in zip(kernels, blurs, strict=True)
         ]
         stages += [] if known is None else [Mask(known[some] | ~seen[some])]
-        flat = Compose(*stages) if len(stages) > 1 else next(iter(stages), Identity())
+        flat = composed(stages)
         results.append(method(sections[some], flat, noise=level if level is None else level[some]))
     cartoon, texture, found, steps = (
         torch.cat([getattr(result, name) for result in results])

@@ -16,7 +16,7 @@ from rlrp_torch._support.threads import in_threads
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.learned import noise_of
 from rlrp_torch.operators import Blur, Compose, Mask, Operator, first_guess, known_pixels
-from rlrp_torch.operators.compose import is_built_in, stages_of
+from rlrp_torch.operators.compose import composed, is_built_in, stages_of
 from rlrp_torch.operators.statistics import contrast
 from rlrp_torch.solvers.method import Method
 from rlrp_torch.solvers.noise_aware import NoiseAware
@@ -172,7 +172,7 @@ class _Cutter:
                     Mask(stage.known_for(tile) | blind) if isinstance(stage, Mask) else stage
                     for stage in stages
                 ]
-        return tile, stages[0] if len(stages) == 1 else Compose(*stages)
+        return tile, composed(stages)
 
 
 def _box(tile: tuple[_Span, ...]) -> tuple[Any, ...]:
