@@ -154,7 +154,8 @@ def test_bad_files_are_named_and_the_others_go_on(rlrp, photos):
     Path("in/notes.txt").write_text("notes")
     lines = rlrp("decompose in -o out --max-pixels 1e3 -q", status=1).err.splitlines()
     causes = ("notes.txt", "cut.png: cannot read", "empty.jpg: the file is empty", "limit of 1,000")
-    assert all(cause in line for cause, line in zip(causes, lines, strict=True))
+    assert len(lines) == len(causes)  # Small files go side by side, and so fail in any order.
+    assert all(sum(cause in line for line in lines) == 1 for cause in causes)
     assert {path.name.split(".")[0] for path in Path("out").iterdir()} == {"good"}
 
 
