@@ -158,6 +158,8 @@ class _Command(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         # The base class warns whenever sys.argv is set.
         given = parser.parse_args([word for word in args if not word.startswith("--print_config")])
+        # Otherwise another class would take the default one's arguments of the same names.
+        parser.set_defaults({"model.method": {"class_path": given.model.method.class_path}})
         last = Path(given.output) / LAST
         self.begun = (StoredModel.read(last).header.get("config") or {}) if last.exists() else None
         self.config = parser.parse_args([*starter_flags(given, self.begun), *args])

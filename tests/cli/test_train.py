@@ -278,6 +278,13 @@ def test_configs_as_windows_saves_them(encoding, capsys):
     assert yaml.safe_load(capsys.readouterr().out)["model"]["learning_rate"] == 0.05
 
 
+def test_a_method_keeps_its_own_defaults(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        train("--model.method=rlrp_torch.UnrolledAutomatic", "--print_config")
+    method = yaml.safe_load(capsys.readouterr().out)["model"]["method"]
+    assert method["init_args"]["layers"] == rl.UnrolledAutomatic().layers != 10
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
