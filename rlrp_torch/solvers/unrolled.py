@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint as recomputed
 
 from rlrp_torch import _stored
@@ -234,8 +235,10 @@ class Unrolled(NoiseAware):
         frame = Frame(observed, operator)
         standing, level = self._first_standing(frame, noise, contrast, warm_start)
         state: LayerState = InnerState.of(frame, standing)
-        run, length = partial(self._run, every_layer), self.layers
+        calls: list[Any] = [self[position] for position in range(self.layers)]
+        run, length = partial(self._run, calls, every_layer), self.layers
         if self.checkpoint and torch.is_grad_enabled():
+            run = partial(self._run, list(map(_with_present_parameters, calls)), every_layer)
             # Runs of √K layers keep the fewest states alive: 2√K.
             run, length = partial(recomputed, run, use_reentrant=False), math.isqrt(length - 1) + 1
         results = []
@@ -248,11 +251,13 @@ class Unrolled(NoiseAware):
     def _probes(self) -> bool:
         return self.iteration.probes
 
-    def _run(self, every: bool, state: Any, positions: range) -> tuple[Any, list[Decomposition]]:
+    def _run(
+        self, calls: list[Any], every: bool, state: Any, positions: range
+    ) -> tuple[Any, list[Decomposition]]:
         """The state after some layers, and those of their results that are to be kept."""
         results = []
         for position in positions:
-            state = self[position](state)
+            state = calls[position](state)
             if every or position == self.layers - 1:
                 results.append(state.result())
         return state, results
@@ -382,6 +387,11 @@ class Unrolled(NoiseAware):
             if not all(torch.equal(row, rows[0]) for row in rows):
                 raise ValueError(f"its layers differ in {name}, but this network has shared=True")
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _with_present_parameters(layer: nn.Module) -> Callable[[Any], Any]:
+    """By the time that a layer is recomputed, a `functional_call` has put its own ones back."""
+    return partial(functional_call, layer, dict(layer.named_parameters()))
 
 
 def _checked(predictors: Any, layers: int) -> nn.Module | None:

@@ -47,6 +47,22 @@ def test_gradcheck_in_the_image_and_every_parameter(network, shape, weights):
     assert torch.autograd.gradcheck(parts, inputs, fast_mode=True)
 
 
+@networks
+@pytest.mark.parametrize("shared", [False, True])
+def test_checkpoints_are_recomputed_with_the_parameters_of_a_functional_call(network, shared):
+    image = striped(6, 7)
+
+    def gradients(checkpoint):
+        model = network(4, **WEIGHTS, shared=shared, checkpoint=checkpoint).double()
+        moved = {n: (x.detach() + 0.1).requires_grad_() for n, x in model.named_parameters()}
+        cartoon = functional_call(model, moved, image).cartoon
+        return torch.autograd.grad(
+            cartoon.square().sum(), [*moved.values()], materialize_grads=True
+        )
+
+    torch.testing.assert_close(gradients(True), gradients(False))
+
+
 @pytest.mark.parametrize("network", [rl.UnrolledPDHG, rl.UnrolledADMM])
 def test_gradcheck_in_a_blur_kernel(network):
     model, image = network(4, **WEIGHTS).double(), striped(6, 7)
