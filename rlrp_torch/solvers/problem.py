@@ -40,6 +40,9 @@ from rlrp_torch.terms.bounds import Bounds, Ends
 from rlrp_torch.terms.losses import OfModulus
 from rlrp_torch.terms.term import Term
 
+# A share of a count. At the optimum, its expected value is at least 1 / (1 + 4τ) of it.
+_LEAST_EXPECTED = 1e-3
+
 
 def _term(home: str) -> Any:
     return pkgutil.resolve_name(f"rlrp_torch.terms.{home}")
@@ -266,7 +269,9 @@ class Problem:
             self.terms.loss.of_counts
             and (seen := pixel_weights(self.operator, cartoon)) is not None
         ):
-            cartoon = torch.where(seen * (cartoon + texture) < 0, -texture, cartoon)
+            # A count whose expected value is zero costs infinitely much.
+            least = _LEAST_EXPECTED * self.observed
+            cartoon = torch.where(seen * (cartoon + texture - least) < 0, least - texture, cartoon)
         return cartoon if self.bounds is None else self.bounds.enforce(cartoon, texture)
 
     def objective(self, cartoon: Tensor, texture: Tensor) -> Tensor:
