@@ -1,6 +1,7 @@
 """Batches from the `random` recipe, with the truth that the noise estimator should find."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -13,21 +14,32 @@ import rlrp_torch as rl
 from experiments import datasets
 from rlrp_torch.noise.features import CELL, MULTIPLE
 from rlrp_torch.operators import gradient
-from rlrp_torch.operators.neighbourhoods import local_mean
+from rlrp_torch.operators.neighbourhoods import gaussian_mean, local_mean
 from rlrp_torch.simulation.blends import blended_scene
 from rlrp_torch.simulation.dice import Dice
-from rlrp_torch.simulation.random_noise import Noisy, random_noise
+from rlrp_torch.simulation.random_noise import Noisy, random_noise, random_speckle
 from rlrp_torch.simulation.random_operators import BLURRED, MASKED, random_kernel, random_mask
 from rlrp_torch.simulation.samples import sample_path
-from rlrp_torch.simulation.subjects import random_subject, with_bystander
+from rlrp_torch.simulation.subjects import (
+    detailed_view,
+    fine_texture,
+    random_subject,
+    specimen,
+    with_bystander,
+)
 from rlrp_torch.training.parts import Drawings, Materials
 
 _SIDES = (24, 44, 64, 64, 80, 80, 96, 96, 96, 109, 128, 128, 160)
 _CHANNELS = (1,) * 10 + (3,) * 9 + (2, 5)
 # Textures are what is most easily taken for noise, so this further share is of clean ones.
-_CLEAN_SCENES = 0.08
+_CLEAN_SCENES = 0.07
+# Further shares, for what is rare in the recipe and hard to read: specimens under speckle, salt on
+# fine textures, and grain on pictures that are full of detail.
+_SPECIMENS, _TEXTURES, _DETAILED = 0.12, 0.09, 0.14
 # An error counts as an outlier from this many levels, and from this share of white.
 _OUTLYING_LEVELS, _LEAST_OUTLIER = 3.0, 0.02
+
+Noiser = Callable[[Tensor, Dice], Noisy]
 
 
 class Examples(NamedTuple):
@@ -79,13 +91,8 @@ class Sources:
         """A drawing under materials."""
         return blended_scene(side, channels, dice, self.drawings.draw, self.materials.draw).image
 
-    def subject(self, side: int, channels: int, dice: Dice) -> Tensor:
-        """A clean picture. Unless it has three bands, each mixes red, green and blue."""
-        rgb = random_subject(side, dice, self.photograph, self.drawings.draw, self.materials.draw)
-        rgb = (rgb.flip(-1) if dice.chance(0.5) else rgb).rot90(dice.integer(0, 3), (1, 2))
-        if channels == 3:
-            return rgb[torch.randperm(3)]
-        return torch.tensordot((2 * dice.randn(channels, 3)).softmax(1), rgb, 1)
+    def subject(self, side: int, dice: Dice) -> Tensor:
+        return random_subject(side, dice, self.photograph, self.drawings.draw, self.materials.draw)
 
 
 def batch_of(sources: Sources, pixels: int, seed: int) -> Examples:
@@ -96,23 +103,59 @@ def batch_of(sources: Sources, pixels: int, seed: int) -> Examples:
     # Small images cost as much to draw as large ones, and a second noise costs less than either.
     for _ in range(math.ceil(pixels / (2 * channels * max(side, 64) ** 2))):
         if dice.chance(_CLEAN_SCENES) and channels in (1, 3):
-            examples += [
-                _example(sources.scene(side, channels, dice), dice, noisy=False) for _ in "ab"
-            ]
+            examples += [_example(sources.scene(side, channels, dice), dice, _none) for _ in "ab"]
             continue
-        clean = sources.subject(side, channels, dice)
-        for seen in (clean, clean.mT.flip(-1).contiguous()):
-            examples.append(_example(seen, dice, masked=masked and dice.chance(0.5)))
+        noises: tuple[Noiser, Noiser] = random_noise, random_noise
+        if dice.chance(_SPECIMENS):
+            clean = specimen(side, dice, sources.photograph).expand(3, -1, -1)
+            noises = random_speckle, dice.choice((random_speckle, random_noise))
+        elif dice.chance(_TEXTURES):
+            clean = fine_texture(side, dice, sources.photograph, sources.materials.draw)
+            noises = _none, dice.choice((_salted, random_noise))
+        elif dice.chance(_DETAILED):
+            clean = detailed_view(side, dice, sources.photograph)
+            noises = _grainy, dice.choice((_none, random_noise, random_noise))
+        else:
+            clean = sources.subject(side, dice)
+        clean = _in_bands(clean, channels, dice)
+        for seen, noise in zip((clean, clean.mT.flip(-1)), noises, strict=True):
+            hidden = masked and dice.chance(0.5)
+            examples.append(_example(seen.contiguous(), dice, noise, masked=hidden))
     return Examples(*map(torch.stack, zip(*examples, strict=True)))
 
 
-def _example(clean: Tensor, dice: Dice, *, masked: bool = False, noisy: bool = True) -> Examples:
+def _in_bands(rgb: Tensor, channels: int, dice: Dice) -> Tensor:
+    """Turned at random. Unless there are three bands, each mixes red, green and blue."""
+    rgb = (rgb.flip(-1) if dice.chance(0.5) else rgb).rot90(dice.integer(0, 3), (1, 2))
+    if channels == 3:
+        return rgb[torch.randperm(3)]
+    return torch.tensordot((2 * dice.randn(channels, 3)).softmax(1), rgb, 1)
+
+
+def _grainy(clean: Tensor, dice: Dice) -> Noisy:
+    grain = gaussian_mean(dice.randn(1, *clean.shape), dice.uniform(0.4, 1.1))[0]
+    level = torch.full_like(clean, dice.log_uniform(0.012, 0.07))
+    grain = level * grain / _rms(grain)
+    return Noisy(clean + grain, grain, level, 0.0, torch.zeros_like(clean, dtype=torch.bool), None)
+
+
+def _none(clean: Tensor, dice: Dice) -> Noisy:
+    return random_noise(clean, dice, 0, clip=False)
+
+
+def _salted(clean: Tensor, dice: Dice) -> Noisy:
+    stuck, zero = dice.rand(*clean.shape) < dice.uniform(0.02, 0.35), torch.zeros_like(clean)
+    salted = torch.where(stuck, dice.rand(*clean.shape).round(), clean)
+    return Noisy(salted, zero, zero, 0.0, stuck, None)
+
+
+def _example(clean: Tensor, dice: Dice, noiser: Noiser, *, masked: bool = False) -> Examples:
     channels, side = clean.shape[:2]
     if dice.chance(BLURRED):
         clean = rl.Blur(random_kernel(dice)).A(clean[None])[0].clamp(0, 1)
     toned = channels > 1 and dice.chance(0.05)  # A grey image, stored in colour.
     clean = clean[:1] if toned else clean
-    drawn = random_noise(clean, dice, None if noisy else 0, clip=noisy)
+    drawn = noiser(clean, dice)
     observed, (noise, level) = drawn.image, _after_compression(drawn, clean)
 
     far = (observed - clean).abs() / (_OUTLYING_LEVELS * level + _LEAST_OUTLIER)

@@ -1,4 +1,4 @@
-"""Train the noise estimator from random parameters, on free images under the `random` recipe.
+"""Train the noise estimator on free images under the `random` recipe.
 
 A run that is started again continues from its checkpoint. docs/noise.md describes the result.
 """
@@ -24,7 +24,7 @@ from rlrp_torch.operators import Identity, Mask
 from rlrp_torch.operators.neighbourhoods import local_median
 from rlrp_torch.training.soap import SOAP
 
-_PIXELS, _RATE, _WARMUP = 150_000, 2.5e-3, 100
+_PIXELS, _WARMUP = 150_000, 100
 # Taking texture for noise destroys it, while noise that is missed only stays. So too high a level
 # costs this many times as much as too low a one.
 _OVERESTIMATE = 2.5
@@ -73,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("output", type=Path, help="the .safetensors file to write")
     flags.add_argument("--data", type=Path, help="see docs/data.md (default: small bundled images)")
+    flags.add_argument("--start-from", type=Path, help="parameters (default: random ones)")
+    flags.add_argument("--rate", type=float, default=2.5e-3)
     flags.add_argument("--steps", type=int, default=43000)
     flags.add_argument("--validation-batches", type=int, default=40)
     options = flags.parse_args(argv)
@@ -82,6 +84,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     torch.manual_seed(0)
     network = NoiseEstimator()
+    if options.start_from:
+        network.load_state_dict(safetensors.torch.load_file(options.start_from))
     optimiser = SOAP(network.parameters(), betas=(0.93, 0.99), weight_decay=0.02, refresh=40)
     checkpoint, done, seconds = options.output.with_suffix(".ckpt"), 0, 0.0
     if checkpoint.exists():
@@ -94,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         optimiser.zero_grad()
         torch.stack([_WEIGHTS[name] * loss for name, loss in found.items()]).sum().backward()
         share = min(step / _WARMUP, 1, (1 - (step - 1) / options.steps) / 0.7)
-        optimiser.param_groups[0]["lr"] = _RATE * share
+        optimiser.param_groups[0]["lr"] = options.rate * share
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             optimiser.step()
         if step % 500 == 0 or step == options.steps:

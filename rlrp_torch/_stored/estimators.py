@@ -1,4 +1,4 @@
-"""The noise estimators that model files up to version 3 name only by a number."""
+"""The noise estimators that older model files, and the shipped ones, name only by a number."""
 
 from dataclasses import dataclass
 from pkgutil import resolve_name
@@ -12,7 +12,7 @@ from rlrp_torch.noise.learned import estimator_with, shipped_state
 from rlrp_torch.solvers.noise_aware import Estimator, NoiseAware
 
 _RULES = {1: "first_rule", 2: "second_rule"}
-_LEARNED = 3
+_LEARNED = (3, 4)
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class HandMade:
 
 
 def estimator(number: int) -> Estimator:
-    if number == _LEARNED:
-        return estimator_with(shipped_state("estimator-3"))
+    if number in _LEARNED:
+        return estimator_with(shipped_state(f"estimator-{number}"))
     if number not in _RULES:
         raise ValueError(f"there is no noise estimator {number}: upgrade rlrp_torch")
     return HandMade(number)  # type: ignore[return-value]
@@ -50,7 +50,7 @@ def estimator(number: int) -> Estimator:
 def oldest(method: NoiseAware) -> Tensor:
     """The number of the first estimator that the method's class was released with."""
     late = any(kind.__name__ == "UnrolledHQS" for kind in type(method).__mro__)
-    return torch.tensor(_LEARNED if late else 1, device="cpu")
+    return torch.tensor(_LEARNED[0] if late else 1, device="cpu")
 
 
 def give_estimator(method: NoiseAware) -> None:

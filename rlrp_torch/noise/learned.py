@@ -140,7 +140,7 @@ def _outside_all_modes() -> Iterator[None]:
 
 
 @cache
-def shipped_state(name: str = "estimator-3") -> Tensor:
+def shipped_state(name: str = "estimator-4") -> Tensor:
     with _outside_all_modes():
         stored = safetensors.torch.load_file(WEIGHTS / f"{name}.safetensors")
         return torch.cat([value.flatten() for _, value in sorted(stored.items())])

@@ -33,6 +33,26 @@ def under_pattern(picture: Tensor, dice: Dice) -> Scene:
     return Scene(image, picture, image - picture)
 
 
+def under_stripes(picture: Tensor, dice: Dice) -> Scene:
+    """As a thermal camera sees it: often faint, under the offsets of its columns and its pixels."""
+    side, strength = picture.shape[-1], dice.log_uniform(0.02, 0.2)
+    picture = picture.lerp(picture.mean(), dice.uniform(0, 0.7))
+    offsets = sensor_stripes(side, dice) + dice.log_uniform(0.02, 0.5) * dice.randn(side, side)
+    return Scene(picture + strength * offsets, picture, strength * offsets.expand_as(picture))
+
+
+def sensor_stripes(side: int, dice: Dice) -> Tensor:
+    """Offsets of columns or rows: all or a few, steady or drifting, or by amplifier in turn."""
+    offsets = dice.randn(side) * (dice.rand(side) < dice.choice((1, 1, 0.15)))
+    if dice.chance(0.3):
+        knots = dice.randn(1, 1, side // dice.integer(30, 90) + 2, side)
+        offsets = interpolate(knots, (side, side), mode="bicubic")[0, 0]
+    if dice.chance(0.3):
+        amplifiers = dice.randn(dice.choice((2, 3, 4, 4, 8)))
+        offsets = offsets / 2 + amplifiers[torch.arange(side) % len(amplifiers)]
+    return (offsets - offsets.mean()).expand(side, side).rot90(dice.integer(0, 1))
+
+
 def _overlay(picture: Tensor, dice: Dice) -> Tensor:
     """What interference or a lattice adds to the picture."""
     side, woven = picture.shape[-1], dice.chance(0.55)

@@ -64,6 +64,28 @@ def random_noise(
     return Noisy(image, noise, levels, tails, stuck, compression)
 
 
+def random_speckle(clean: Tensor, dice: Dice) -> Noisy:
+    """The strong speckle of radar, ultrasound and OCT, as a factor or in the logarithm."""
+    factor = dice.choice((1, 1, dice.uniform(1, 1.8)))
+    small = (len(clean), *(math.ceil(side / factor) for side in clean.shape[1:]))
+    if dice.chance(0.55):
+        looks = torch.full(small, dice.log_uniform(1, 25))
+        noise = torch._standard_gamma(looks, dice.generator) / looks - 1
+        levels = clean.clamp_min(_DARKEST) * _rms(noise)
+    else:
+        noise, levels = _skewed(small, dice), torch.full_like(clean, dice.log_uniform(0.04, 0.18))
+    noise = _coloured(noise, dice, widest=0.6) if dice.chance(0.2) else noise
+    noise = interpolate(noise[None], clean.shape[1:], mode="bicubic")[0]
+    noise = levels * noise / _rms(noise)
+    image = (clean + noise).clamp(0, 1) if dice.chance(0.5) else clean + noise
+    return Noisy(image, noise, levels, 0.0, torch.zeros_like(clean, dtype=torch.bool), None)
+
+
+def _skewed(shape: tuple[int, ...], dice: Dice) -> Tensor:
+    looks = dice.choice((1, dice.log_uniform(1, 8)))
+    return add_noise(torch.zeros(shape), "log-speckle", 1, shape=looks, generator=dice.generator)
+
+
 def _cut_from_jpeg(image: Tensor, dice: Dice) -> Tensor:
     """The file's blocks may lie anywhere, as they do in a crop."""
     quality = dice.integer(75, 98) if dice.chance(0.75) else dice.integer(40, 75)
@@ -155,6 +177,8 @@ def _white_noise(shape: tuple[int, ...], counts: Tensor | None, dice: Dice) -> t
         counts = counts.clamp(1e-3, 1e5)
         draw = torch.poisson if dice.chance(0.65) else torch._standard_gamma
         return (draw(counts, dice.generator) - counts) / counts.sqrt(), 0.0
+    if counts is None and dice.chance(0.06):
+        return _skewed(shape, dice), 0.0
     if dice.chance(0.62 if counts is None else 0.9):
         uniform = dice.chance(0.05)
         return (math.sqrt(12) * (dice.rand(*shape) - 0.5) if uniform else dice.randn(*shape)), 0.0

@@ -26,13 +26,13 @@ def random_kernel(dice: Dice) -> Tensor:
 def random_mask(size: tuple[int, int], dice: Dice) -> Tensor:
     """A bool (H, W) mask, true where known: scattered, a lattice, lines, holes or scratches."""
     height, width = size
-    match dice.choice(("scattered",) * 4 + ("lattice", "lattice", "lines", "holes", "scratches")):
+    match dice.choice(("scattered", "lattice") * 4 + ("lines", "holes", "scratches")):
         case "scattered":
             known = dice.rand(height, width) < dice.uniform(0.15, 0.95)
         case "lattice":
             tall, wide = dice.choice(((2, 2), (2, 2), (2, 2), (1, 2), (2, 1), (3, 3), (4, 4)))
             order = dice.rand(tall * wide).argsort().view(tall, wide)
-            tile = order < max(round(dice.uniform(0.15, 0.7) * tall * wide), 1)
+            tile = order < max(round(dice.log_uniform(0.15, 0.7) * tall * wide), 1)
             known = tile[torch.arange(height)[:, None] % tall, torch.arange(width) % wide]
         case "lines":
             lines = dice.rand(*dice.choice(((height, 1), (1, width))))

@@ -19,7 +19,7 @@ from rlrp_torch.simulation.cartoons import random_cartoon, random_colour
 from rlrp_torch.simulation.dice import Dice, rotated
 from rlrp_torch.simulation.facades import with_facades
 from rlrp_torch.simulation.lettering import random_ink
-from rlrp_torch.simulation.patterns import under_pattern
+from rlrp_torch.simulation.patterns import sensor_stripes, under_pattern
 from rlrp_torch.simulation.textures import random_texture
 from rlrp_torch.simulation.threads import random_threads
 
@@ -88,9 +88,14 @@ def specimen(side: int, dice: Dice, photograph: Supply) -> Tensor:
     """A square (1, H, W) picture of bright cells, layers or tissue on a dim ground."""
     picture = torch.full((side, side), dice.log_uniform(0.04, 0.3))
     rows, columns = torch.arange(side)[:, None], torch.arange(side)
-    match dice.choice(("cells", "cells", "layers", "layers", "tissue")):
+    match dice.choice(("cells", "cells", "foam", "foam", "layers", "layers", "layers", "tissue")):
+        case "foam":  # Blobs that run into each other, or the walls between them.
+            field = dice.field(side, side, dice.log_uniform(3, 20))
+            field = 0.9 - 2 * field.abs() if dice.chance(0.25) else field - dice.uniform(-0.3, 1.3)
+            inside = (dice.log_uniform(3, 30) * field).sigmoid()
+            picture = picture.lerp(torch.tensor(dice.uniform(0.4, 0.95)), inside)
         case "cells":
-            largest = dice.log_uniform(4, 16)
+            largest = dice.log_uniform(2.5, 16)
             for _ in range(math.ceil(dice.log_uniform(0.02, 0.2) * (side / largest) ** 2)):
                 down, across = (side * dice.rand(2)).tolist()
                 distance = torch.hypot(rows - down, columns - across)
@@ -106,7 +111,7 @@ def specimen(side: int, dice: Dice, photograph: Supply) -> Tensor:
         case _:
             return soft_view(side, dice, photograph).mean(0, keepdim=True)
     picture = picture * (dice.uniform(0, 0.1) * dice.field(side, side, dice.uniform(5, 30))).exp()
-    return gaussian_mean(picture[None, None], dice.log_uniform(0.5, 2.5))[0].clamp(0, 1)
+    return gaussian_mean(picture[None, None], dice.log_uniform(0.4, 2.2))[0].clamp(0, 1)
 
 
 def fine_texture(side: int, dice: Dice, photograph: Supply, material: Supply) -> Tensor:
@@ -281,11 +286,7 @@ def _patterned(picture: Tensor, dice: Dice) -> Tensor:
             gains = 1 - dice.uniform(0.1, 0.9) * dice.rand(2, 2)
             return picture * gains[steps[:, None] % 2, steps % 2]
         case "stripes":
-            pattern = dice.randn(side) * (dice.rand(side) < dice.choice((1, 1, 0.15)))
-            if dice.chance(0.3):
-                knots = dice.randn(1, 1, side // dice.integer(30, 90) + 2, side)
-                pattern = interpolate(knots, (side, side), mode="bicubic")[0, 0]
-            pattern = pattern.expand(side, side).rot90(dice.integer(0, 1))
+            pattern = sensor_stripes(side, dice)
         case _:
             pattern = _waves(side, dice)
     strength = dice.log_uniform(0.01, 0.12)

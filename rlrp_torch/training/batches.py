@@ -22,7 +22,7 @@ from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
 from rlrp_torch.simulation.figures import lettered, photographed, printed_page
 from rlrp_torch.simulation.highlights import with_highlights
-from rlrp_torch.simulation.patterns import under_pattern
+from rlrp_torch.simulation.patterns import under_pattern, under_stripes
 from rlrp_torch.simulation.scenes import synthetic_scene
 from rlrp_torch.simulation.subjects import (
     detailed_view,
@@ -59,7 +59,13 @@ _SPECKLES = [
         (1, "log-speckle:0.06..0.16,shape=2,resize=1..1.3"),
     )
 ]
-_MOSTLY_NONE = [(9, _NO_NOISE), (2, _ANY), (2, Degradation.parse("gaussian:0.005..0.025"))]
+_ON_TEXTURES = [
+    (18, _NO_NOISE),
+    (3, _ANY),
+    (4, Degradation.parse("gaussian:0.005..0.025")),
+    (2, Degradation.parse("student-t:0.06..0.16")),
+    (7, Degradation.parse("salt-and-pepper:0.04..0.35")),  # It passes for the texture's own glints.
+]
 _FAINT = [
     (weight, Degradation.parse(f"{kind}:0.002..0.03"))
     for weight, kind in ((3, "gaussian"), (2, "poisson"), (1, "student-t"))
@@ -147,10 +153,7 @@ class Batches(Dataset[AnyBatch]):
             textures = _some(self.variety.textures, size - scenes - shots - specimens, dice)
             plain = size - scenes - shots - specimens - textures
             lit = _some(self.variety.highlights, plain, dice)
-            spoiled = _some(self.variety.spoiled, textures, dice)
-            textures -= spoiled
             crops += [self._photograph(channels, dice) for _ in range(plain - lit)]
-            crops += [self._texture(channels, dice) for _ in range(spoiled)]
             bright = slice(len(crops), len(crops) + lit)
             crops += [self._highlighted(channels, dice) for _ in range(lit)]
             crops += [self._texture(channels, dice) for _ in range(textures)]
@@ -161,7 +164,7 @@ class Batches(Dataset[AnyBatch]):
                 crops = [{role: x[:, down, across] for role, x in crop.items()} for crop in crops]
             own = (
                 (_FAINT, lit),
-                (_MOSTLY_NONE, textures),
+                (_ON_TEXTURES, textures),
                 (_SPECKLES, specimens),
                 (_SENSOR_NOISES[channels], shots),
             )
@@ -253,6 +256,8 @@ class Batches(Dataset[AnyBatch]):
             return both if channels == 3 else both.mean(1, keepdim=True)
         if _happens(self.variety.overlaid, dice):
             return torch.stack(under_pattern(self._bare(channels, dice), dice)[:2])
+        if _happens(self.variety.striped, dice):
+            return torch.stack(under_stripes(self._bare(channels, dice), dice)[:2])
         if self.parts and dice.chance(self.blends):
             return self._blend(channels, dice)
         if not self.scene_pool:

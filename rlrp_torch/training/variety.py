@@ -26,12 +26,12 @@ class Variety:
         specimens: Of the same, those that give way to bright cells or layers on a dim ground. They
             get speckle, plain or in the logarithm.
         detailed: Of the same, those that are reduced by up to three, and so are full of detail.
-        textures: Of the same, those that give way to a fine, bold texture, mostly without noise.
+        textures: Of the same, those that give way to a fine, bold texture, often without noise.
         highlights: Of the same, those that are overexposed or get lamps or stars. They get faint
             noise, and are clipped at white after the blur. `TrainingModule` then needs `white=1`.
-        spoiled: Of those textures, those that get one of `noises`, as a photograph does.
         softened: Of the scenes from drawings, those whose outlines are as soft as a scan's.
         taught: Of the scenes, those that are photographs, with the shipped network's cartoon.
+        striped: Of the scenes, those whose texture is a sensor's stripes and its fixed grain.
 
     Example:
         >>> rl.training.Variety(lettering=0.2).patterns
@@ -53,7 +53,7 @@ class Variety:
     detailed: float = 0.0
     textures: float = 0.0
     highlights: float = 0.0
-    spoiled: float = 0.0
+    striped: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -80,6 +80,19 @@ def test_a_material_is_not_taken_for_noise(name):
     assert rl.estimate_noise(image).overall < image.std() / 5
 
 
+def test_speckle_is_read_on_small_bright_objects_as_well_as_on_their_ground():
+    waves = (torch.arange(96) / 4).sin()
+    bright = waves[:, None] + waves > 0.8
+    level = rl.estimate_noise(rl.add_noise(0.15 + 0.6 * bright, "speckle", 0.25, seed=0)).level
+    assert level[0, 0][bright].mean() > 2 * level[0, 0][~bright].mean()
+
+
+@pytest.mark.parametrize("looks", [1, 3])
+def test_skewed_noise_reads_as_its_deviation(looks):
+    found = rl.estimate_noise(rl.add_noise(DISC, "log-speckle", 0.12, shape=looks, seed=0))
+    assert found.overall.item() == pytest.approx(0.12, rel=0.06) and found.tails < 0.1
+
+
 def test_an_estimate_serves_another_image_and_a_wrong_shape_is_refused():
     first, second = DISC + 0.05 * torch.randn(2, 160, 160)
     noise = rl.estimate_noise(first)
@@ -109,7 +122,6 @@ def test_white_noise_is_found_beneath_a_bolder_pattern(period):
     assert found.overall.item() == pytest.approx(0.03, rel=0.3)
 
 
-@known_limit("a third of it is found, since the rest may be a material")
 def test_grain_is_found_in_a_channel_that_is_partly_free_of_it():
     grain = 0.03 * interpolate(torch.randn(1, 3, 96, 96), scale_factor=2, mode="bicubic")[0]
     image = torch.linspace(0.2, 0.8, 192).expand(3, 192, 192) + grain
@@ -174,7 +186,7 @@ def test_a_large_image_is_read_in_tiles_to_the_same_effect(monkeypatch):
     monkeypatch.setattr(learned, "_TILE", 120)
     tiled = noise_of(image, Identity())
     assert 0 < (tiled.level / whole.level).log().abs().mean() < 0.1
-    assert torch.equal(tiled.outliers > 0.9, image > 2)
+    assert torch.equal(tiled.outliers > 0.5, image > 2)
 
 
 def test_the_noise_of_a_jpeg_is_found_wherever_it_was_cropped():

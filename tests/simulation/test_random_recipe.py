@@ -7,7 +7,7 @@ from examples import scene
 from rlrp_torch.operators.compose import stages_of
 from rlrp_torch.simulation.degradation import Degradation
 from rlrp_torch.simulation.dice import Dice
-from rlrp_torch.simulation.random_noise import random_noise
+from rlrp_torch.simulation.random_noise import random_noise, random_speckle
 
 CLEAN = scene(48)[0] * torch.tensor([1, 0.8, 0.6]).view(3, 1, 1)
 
@@ -43,10 +43,17 @@ def test_the_level_that_it_reports_is_that_of_its_noise():
     assert torch.stack(errors).quantile(0.9) < 0.12
 
 
+def test_speckle_has_the_level_that_it_reports_and_no_bias():
+    dice = Dice(torch.Generator().manual_seed(0))
+    for found in (random_speckle(CLEAN, dice) for _ in range(20)):
+        even = found.noise / found.level
+        assert even.std().item() == pytest.approx(1, abs=0.02) and even.mean().abs() < 0.15
+
+
 def test_its_choices_are_independent_enough_to_meet():
     kinds = {
         (found.tails > 0, bool(found.stuck.any()), found.compression is not None)
-        for found in draws(400)
+        for found in draws(800)
     }
     assert len(kinds) == 8
 

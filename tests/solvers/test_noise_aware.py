@@ -31,7 +31,7 @@ def test_a_partial_load_never_changes_the_rule(make, keys):
 def test_the_rule_of_a_later_release_is_refused():
     method = rl.UnrolledPPS(2)
     with pytest.raises(ValueError, match="upgrade"):
-        method.load_state_dict(method.state_dict() | {"_extra_state": torch.tensor(4)})
+        method.load_state_dict(method.state_dict() | {"_extra_state": torch.tensor(5)})
 
 
 def test_the_estimator_does_not_keep_the_mode_of_its_first_call():

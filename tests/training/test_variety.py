@@ -116,14 +116,14 @@ def test_textures_are_bold_and_mostly_spared_the_noise(sources):
         torch.cat(x) for x in zip(*[(b.observed, b.clean) for b in drawn], strict=True)
     )
     assert clean.std((1, 2, 3)).median() > 0.06
-    assert 0.6 < (observed == clean).flatten(1).all(1).float().mean() < 1
+    assert 0.35 < (observed == clean).flatten(1).all(1).float().mean() < 1
 
 
-def test_spoiled_textures_get_the_runs_noise(sources):
-    variety = {"textures": 1, "spoiled": 1}
-    for batch in batches(sources, 2, variety=variety, scenes=1e-6, degradations="gaussian:0.1"):
-        assert batch.clean.std((1, 2, 3)).median() > 0.03
-        assert (batch.observed - batch.clean).std((1, 2, 3)).min() > 0.05
+def test_stripes_are_texture_of_rank_one_beside_their_grain(sources):
+    drawn = batches(sources, variety={"striped": 1}, scenes=1, degradations="none")
+    values = torch.cat([torch.linalg.svdvals((b.clean - b.cartoon)[:, 0]) for b in drawn])
+    assert (values[:, 0].square() / values.square().sum(1)).median() > 0.7
+    assert (values[:, len(values[0]) // 2] > 1e-4).all()
 
 
 def test_highlights_are_clipped_after_the_blur(sources):
