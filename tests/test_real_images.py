@@ -61,7 +61,7 @@ def test_heavy_tails_that_were_resized(restore):
 @pytest.mark.parametrize("name", ["camera", "grass", "chelsea"])
 @pytest.mark.parametrize("level", [0.01, 0.02])
 def test_faint_noise_is_not_made_worse(restore, name, level, request):
-    if request.node.callspec.id == "pretrained-0.01-grass":
+    if (name, level) == ("grass", 0.01):
         request.applymarker(known_limit("some of the grass is taken for noise"))
     clean = sample_image(name)[:, 100:212, 130:242]
     assert gain(restore, clean + level * torch.randn_like(clean), clean) > -0.05
@@ -71,6 +71,12 @@ def test_a_cameras_grain(restore):
     clean = interpolate(COLOUR[None, :, 20:84, 20:84], scale_factor=3, mode="bicubic")[0]
     seen, _ = Degradation.parse("camera:0.02,jpeg=92")(clean.clamp(0, 1), 0)
     assert gain(restore, seen, clean) > 1
+
+
+def test_speckle_goes_from_small_bright_objects(restore):
+    rows, columns = torch.arange(96.0)[:, None], torch.arange(96.0)
+    cells = 0.15 + 0.6 * (8 * ((rows / 2.3).sin() + (columns / 2.9).sin()) - 6).sigmoid()
+    assert gain(restore, rl.add_noise(cells, "speckle", 0.25, seed=0), cells) > 7
 
 
 def test_rare_photons_keep_their_mean(restore):

@@ -6,7 +6,7 @@ model:
     class_path: rlrp_torch.UnrolledAutomatic
     init_args:
       network: {class_path: rlrp_torch.WeightNetwork}
-      plain: 0.07
+      plain: 0.1
   cartoon_weight: 0.3  # On clean scenes the two losses trade their weights.
   optimizer:
     class_path: rlrp_torch.training.SOAP
@@ -34,10 +34,11 @@ data:
     trimmed: 0.15
     shots: 0.1
     specimens: 0.2
-    textures: 0.2
+    textures: 0.22
     detailed: 0.35
     softened: 0.25
     taught: 0.17
+    striped: 0.06
   crop: 96
   batch_size: 3
   colour: 0.45
@@ -46,8 +47,8 @@ data:
     - 6*keep=0.2..0.8
     - 2*mask=scratches
     - 10*mask=random
-    - 5*blur=gaussian:0.6..2.2
-    - 4*blur=mean:2..7
+    - 6*blur=gaussian:0.6..2.2
+    - 6*blur=mean:2..7
     - 2*blur=motion:3..15:0..180
     - 1*blur=disk:1..3.5
     - 1*blur=gaussian:0.6..2,keep=0.4..0.9
@@ -61,16 +62,17 @@ data:
     - 1*cauchy:0.01..0.3,clip=no
     - 13*gaussian:0.03..0.2,clip=no
     - 13*gaussian:0.002..0.04
+    - 4*gaussian:0.015..0.06,resize=1.4..2.5
     - 2*ged:0.015..0.3
     - 3*poisson:0.1..1.1,clip=no
-    - 4*salt-and-pepper:0.01..0.35
+    - 7*salt-and-pepper:0.01..0.35
     - 2*camera:0.006..0.03,jpeg=68..95
     - 2*speckle:0.05..0.5,clip=no
     - 1*log-speckle:0.03..0.15
   validation_batches: 12
   validation_crop: 112
 trainer:
-  max_steps: 7500
-  val_check_interval: 1000
+  max_steps: 11000
+  val_check_interval: 2200
   num_sanity_val_steps: 0
   log_every_n_steps: 50

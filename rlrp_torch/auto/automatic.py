@@ -237,7 +237,7 @@ class Automatic(NoiseAware):
 
     def _forces(self, seen: Seen) -> Forces:
         network = beside(self.network or shipped_network(), seen.observed)
-        return at_convergence(forces_of(network, seen), seen.noise)
+        return at_convergence(forces_of(network, seen), seen)
 
     def pose(
         self, seen: Seen, scale: float = 1.0, bounds: Ends | None = None

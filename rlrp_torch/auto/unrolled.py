@@ -22,7 +22,7 @@ from rlrp_torch.solvers.result import Decomposition
 
 _SWEEPS = 3
 # Under a mask or a blur a solve takes about this many times as long.
-_SLOWER = 2
+_SLOWER = 3
 # A true cartoon in [0, 1] has half an outline at this slope; and that loss's weight, beside dB.
 _OUTLINE_SLOPE, _OUTLINE_WEIGHT = 0.03, 60.0
 
@@ -53,7 +53,7 @@ class UnrolledAutomatic(NoiseAware):
         network: WeightNetwork | None = None,
         layers: int = 4,
         *,
-        settling: int = 3,
+        settling: int = 6,
         plain: float = 0.0,
     ) -> None:
         super().__init__()

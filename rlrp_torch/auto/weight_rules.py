@@ -11,7 +11,6 @@ from rlrp_torch._support.tensors import image_mean, is_volume, tiny
 from rlrp_torch.auto.network import Forces, WeightNetwork
 from rlrp_torch.auto.readings import Seen
 from rlrp_torch.files.models import load_model
-from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.sheets import Sheet
 from rlrp_torch.operators import first_guess, is_built_in
 from rlrp_torch.operators.differences import directions
@@ -23,14 +22,17 @@ SHIPPED = Path(__file__).parent / "weights" / "network.safetensors"
 _COUPLING = 0.78
 # An unbiased prior does not shrink what passes its threshold, so under heavy tails that must stay
 # at the edge of the noise. It also takes a larger share of the picture.
-_UNBIASED_MU, _UNBIASED_TAU = 0.565, (5.0, 3.3)
+_UNBIASED_MU, _UNBIASED_TAU = 0.54, (5.0, 1.8)
 # The network's c relies on its release of outliers, which other terms need far less. Theirs is
 # this multiple of the level, and wider under light tails.
 _C, _FOR_COUNTS, _LEAST_C, _LIGHTEST_TAILS = 0.8, 1.3, 0.01, 0.02
 _REDESCENDING_RELEASE, _UNBIASED_RELEASE = 0.25, 0.02
 # The network learns on small crops and a few layers. Whole tuning images, solved to the end, want
-# these factors on both weights: under light tails and under a blur.
-_LIGHT_TAILS, _BLURRED = 0.84, 0.62
+# these factors: on μ under heavy tails, and on τ and μ under a blur.
+_HEAVY_TAILS, _BLURRED = 0.86, (0.62, 0.46)
+# A whole solve under a blur amplifies even noise that is too faint to be read, which a few layers
+# do not. So neither force falls below this share of the contrast.
+_LEAST_UNDER_BLUR = 2e-4
 # In a volume, τ and μ go by these powers of the number of directions in which it is smoothed.
 _DEEP_TAU, _DEEP_MU = -0.55, 0.3
 # Under the Poisson loss, the count at a place is a wide mean, plus this share of the image's.
@@ -61,15 +63,20 @@ def forces_of(network: WeightNetwork, seen: Seen) -> Forces:
     return forces._replace(tau=local_mean(forces.tau, (-3,)))
 
 
-def at_convergence(forces: Forces, noise: Noise) -> Forces:
+def at_convergence(forces: Forces, seen: Seen) -> Forces:
     """The forces for a whole solve, from those for the layers of training."""
-    both = _LIGHT_TAILS ** (1 - noise.tails) ** 2 * _BLURRED ** (1 - forces.sharpness**4)
-    return forces._replace(
-        tau=forces.tau * both,
-        mu=forces.mu * both,
-        plain_tau=forces.plain_tau * both,
-        plain_mu=forces.plain_mu * both,
-    )
+    blurred = 1 - forces.sharpness**4
+    on_tau, on_mu = (factor**blurred for factor in _BLURRED)
+    on_mu = on_mu * _HEAVY_TAILS**seen.noise.tails
+    least = _LEAST_UNDER_BLUR * blurred * seen.contrast
+
+    def settled(tau: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        tau, mu = tau * on_tau, mu * on_mu
+        weaker = torch.minimum(image_mean(tau), mu)
+        lift = torch.hypot(weaker, least) / weaker  # One for both, which keeps the split.
+        return tau * lift, mu * lift
+
+    return Forces(*settled(*forces[:2]), *settled(*forces[2:4]), *forces[4:])
 
 
 def weights_for(forces: Forces, terms: Terms, seen: Seen, *, edges: bool) -> Weights:

@@ -31,6 +31,7 @@ def test_restores_through_every_operator(kind, terms):
 def test_the_size_of_a_gross_outlier_does_not_matter(kind, offset):
     operator = operator_of(kind, (24, 24))
     observed = seen_through(operator, noisy(24) + offset)
+    observed += 0.02 * torch.randn_like(observed)  # Without it, a blur is nearly inverted.
     spikes = torch.rand(observed.shape) < 0.02
     mild, wild = (rl.decompose(observed + size * spikes, operator) for size in (3, 1e6))
     assert rl.psnr(mild.restored, wild.restored, peak=1) > 35

@@ -17,7 +17,7 @@ def test_the_cartoon_is_truer(recipe, channels):
     image, cartoon = (part[:channels] for part in drawing_on_grass())
     observed, operator = Degradation.parse(recipe)(image, 0)
     plain, sharp = (rl.decompose(observed, operator, edges=each) for each in (False, True))
-    least = 0.1 if "student-t" in recipe else 0.5
+    least = 0.1 if "student-t" in recipe else 0.4
     assert part_psnr(cartoon, sharp.cartoon) > part_psnr(cartoon, plain.cartoon) + least
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from examples import scene
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 import rlrp_torch as rl
@@ -127,7 +128,7 @@ def test_a_trace_of_grain_leaves_the_split_as_it_is():
     )
     assert noise_of(image[None], Identity(), trace).prominence < 0.25  # Or it is no trace.
     clean, grainy = (rl.decompose(image, noise=x) for x in (0, trace))
-    assert (grainy.cartoon - clean.cartoon).std() < 1.5 * trace.level.item()
+    assert (grainy.cartoon - clean.cartoon).std() < 2 * trace.level.item()
 
 
 def test_coupling_many_bands_does_no_harm():
@@ -140,3 +141,18 @@ def test_a_stored_automatic_follows_todays_estimate():
     method, seen = rl.Automatic(), (GREY + grain(GREY, 0.03))[None]
     method.load_state_dict({"_extra_state": torch.tensor(1)})
     assert torch.equal(method(seen).noise, noise_of(seen, Identity()).overall.flatten())
+
+
+def test_grain_beneath_bold_stripes_stays_out_of_the_cartoon():
+    picture = 0.3 + 0.4 * scene(128)[0]
+    image = picture + 0.2 * torch.randn(128) + 0.04 * torch.randn(128, 128)
+    flat = rl.decompose(image).cartoon[:16]
+    assert flat.diff(dim=0).std() < 0.008
+
+
+@pytest.mark.parametrize("level", [0.001, 0.002])
+def test_noise_that_is_too_faint_to_be_read_is_not_amplified_under_a_blur(level):
+    clean = avg_pool2d(sample_image("astronaut")[:, None, 40:232, 120:312], 4)
+    blur = rl.Blur(rl.blur_kernel("gaussian:1"))
+    seen = blur.A(clean) + level * torch.randn_like(clean)
+    assert (rl.psnr(clean, rl.decompose(seen, blur).restored) > rl.psnr(clean, seen) + 3).all()

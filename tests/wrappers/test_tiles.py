@@ -3,6 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rlrp_torch import WeightNetwork
 from rlrp_torch.auto.automatic import Automatic
 from rlrp_torch.noise.estimation import estimate_noise
 from rlrp_torch.noise.kinds import add_noise
@@ -90,10 +91,13 @@ def test_the_solver_leaves_no_seam():
 def test_a_flat_tile_and_a_busy_tile_are_judged_by_the_contrast_of_the_whole():
     image = torch.linspace(0, 0.01, 96).repeat(1, 32, 1)
     image[..., 16:, 70:] = 1
-    whole = Automatic(tol=0, max_iter=1)(image)
-    tiled = Tiled(Automatic(tol=0, max_iter=1), size=32)(image)
-    torch.testing.assert_close(tiled.weights.tau, whole.weights.tau, rtol=0.3, atol=0)
-    assert Automatic(tol=0, max_iter=1)(image[..., :32]).weights.tau < 0.05 * whole.weights.tau
+    network = WeightNetwork(widths=(4, 4, 4)).requires_grad_(False)
+    for weight in network.parameters():  # Then only the contrast and the noise set the weights.
+        weight.zero_()
+    method = Automatic(tol=0, max_iter=1, edges=False, network=network)
+    whole, tiled = method(image), Tiled(method, size=32)(image)
+    torch.testing.assert_close(tiled.weights.tau, whole.weights.tau, rtol=0.1, atol=0)
+    assert method(image[..., :32]).weights.tau < 0.05 * whole.weights.tau
 
 
 @pytest.mark.parametrize("tracked", [False, True])
