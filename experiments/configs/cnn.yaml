@@ -19,4 +19,5 @@ data:
     - 8*blur=mean:2.5..5.5
     - 4*blur=gaussian:0.5..2.4
 trainer:
-  max_steps: 2000
+  max_steps: 9000
+  val_check_interval: 6000

@@ -5,7 +5,7 @@ seed_everything: 18
 model:
   method:
     class_path: rlrp_torch.unrolled.network.UnrolledHQS
-    init_args: {influence: 16, sees_clipping: true, sees_skew: false, finds_lights: true}
+    init_args: {sees_skew: false, heeds_outliers: true, finds_lights: true}
   cartoon_weight: 0.25
   learning_rate: 1.5e-4
   rate_factors:
@@ -27,6 +27,8 @@ data:
     shots: 0
     specimens: 0
     textures: 0
+    detailed: 0
+    striped: 0
     highlights: 0.22
   crop: 80
   colour: 0.15
@@ -55,6 +57,4 @@ data:
   validation_batches: 22
   validation_crop: 112
 trainer:
-  val_check_interval: 800
-  max_steps: -1
-  max_time: 0:09:00
+  max_steps: 720

@@ -38,12 +38,14 @@ data:
     bystanders: 0.18
     trimmed: 0.15
     shots: 0.19
-    specimens: 0.18
-    textures: 0.17
+    specimens: 0.2
+    textures: 0.24
+    detailed: 0.12
+    striped: 0.02
   crop: 96
   batch_size: 4  # Few, so that one steep image does not drown the others.
   colour: 0.43
-  degradations: [100*none, 20*keep=0.2..0.7, 1*mask=scratches, 14*mask=random]
+  degradations: [100*none, 20*keep=0.2..0.7, 1*mask=scratches, 20*mask=random]
   noises:
     - 40*noise=random
     - 4*random:0.006..0.03
@@ -54,19 +56,19 @@ data:
     - 2*cauchy:0.01..0.3,clip=no
     - 18*gaussian:0.04..0.2,clip=no
     - 3*gaussian:0.03..0.1
-    - 6*gaussian:0.015..0.06,resize=1.4..2.5
+    - 9*gaussian:0.015..0.06,resize=1.4..2.5
     - 13*gaussian:0.004..0.03
     - 3*ged:0.015..0.3
     - 2*poisson:0.1..0.5,clip=no
     - 4*poisson:0.5..1.1,clip=no
-    - 6*salt-and-pepper:0.01..0.35
+    - 10*salt-and-pepper:0.01..0.35
     - 3*camera:0.006..0.03,jpeg=68..95
-  validation_batches: 64
+  validation_batches: 32
   validation_crop: 128
 trainer:
   precision: bf16-mixed
-  max_steps: 3200
+  max_steps: 3400
   accumulate_grad_batches: 2
-  val_check_interval: 1600
+  val_check_interval: 1700
   num_sanity_val_steps: 0
   log_every_n_steps: 50

@@ -4,6 +4,7 @@ import torch
 import rlrp_torch as rl
 from experiments import datasets, patterns, restoration, ship_network
 from rlrp_torch.baselines.cnn import CNN
+from rlrp_torch.noise.learned import shipped_state
 
 
 def row(path, name):
@@ -43,3 +44,10 @@ def test_a_shipped_file_leaves_out_the_estimator_and_gives_the_same(tmp_path):
     assert shipped.stat().st_size < 20_000
     found = rl.load_model(shipped)(image).cartoon
     torch.testing.assert_close(found, network(image).cartoon, atol=1e-3, rtol=0)
+
+
+def test_first_parameters_can_be_given_another_estimator(tmp_path):
+    file = tmp_path / "first.safetensors"
+    rl.save_model(CNN(widths=(4,), depths=(1,), pretrained=False), file)
+    ship_network.main([str(file), str(file), "--estimator", "3"])
+    assert torch.equal(rl.load_model(file).estimator.state, shipped_state("estimator-3"))

@@ -3,7 +3,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from examples import known_limit
 from PIL import Image, ImageDraw, ImageFont
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
@@ -67,9 +66,7 @@ def test_it_beats_the_classical_solver_under_each_kind_of_operator(network, came
     assert rl.snr(camera, network(observed, operator).restored) > rl.snr(camera, classical)
 
 
-@pytest.mark.parametrize(
-    "darkest", [0.04, pytest.param(0.88, marks=known_limit("it is too bright"))]
-)
+@pytest.mark.parametrize("darkest", [0.04, 0.88])
 def test_a_faded_picture_keeps_its_brightness_under_clipped_noise(network, darkest):
     faded = darkest + 0.08 * sample_image("chelsea").mean(0)[:192, 100:292]
     observed, _ = Degradation("student-t", 0.2)(faded, 0)
@@ -319,13 +316,13 @@ def test_clean_glints_are_no_outliers(network):
     assert rl.psnr(cloth, network(cloth).restored).min() > 36
 
 
-@known_limit("the salt is taken for the net's own glints, and stays")
-def test_salt_goes_from_a_dark_net(network):
+@pytest.mark.parametrize("length", [1, 2, 3])
+def test_salt_goes_from_a_dark_net(network, length):
     rows, columns = torch.arange(96)[:, None], torch.arange(96)
-    dashes = (rows % 7 == 0) & ((columns + 5 * (rows // 7)) % 10 < 3)
+    dashes = (rows % 7 == 0) & ((columns + 5 * (rows // 7)) % 10 < length)
     net = 0.1 + dashes * (0.3 + 0.4 * torch.rand(96, 96)) + 0.05 * (columns % 5 == 0)
     salted = rl.add_noise(net, "salt-and-pepper", 0.2, seed=0)
-    assert rl.psnr(net, network(salted).restored) > rl.psnr(net, salted) + 12
+    assert rl.psnr(net, network(salted).restored) > rl.psnr(net, salted) + 18
 
 
 @pytest.mark.parametrize("name", ["gaussian:1.5", "shake:15:1"])
@@ -401,7 +398,7 @@ def test_the_weights_are_small():
 @pytest.mark.parametrize(
     ("name", "file"),
     [
-        ("denoising-finish", WEIGHTS / "denoising.safetensors"),
+        ("denoising-solver", WEIGHTS / "denoising.safetensors"),
         ("deblurring-solver", WEIGHTS / "deblurring.safetensors"),
         ("cnn", cnn.WEIGHTS),
     ],
@@ -410,9 +407,6 @@ def test_the_parameters_come_from_the_committed_configs(name, file):
     config = dict(flat(read_yaml(CONFIGS / f"{name}.yaml")))
     stored = StoredModel.read(file).header["config"]
     recorded = dict(flat(stored))
-    for key in config.keys() - {"trainer.max_time", "trainer.max_steps"}:
-        assert recorded[key] == config[key], key
-    assert recorded.get("trainer.max_steps", -1) == config["trainer.max_steps"]
-    assert recorded.get("trainer.max_time", "").endswith(config.get("trainer.max_time", ""))
+    assert {key: recorded[key] for key in config} == config
     sources = [*stored["data"]["images"], stored["data"]["drawings"], stored["data"]["materials"]]
     assert all("data/free/" in source for source in sources)

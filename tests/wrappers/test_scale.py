@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from examples import drawing_on_grass, known_limit, noisy
+from examples import drawing_on_grass, noisy
 from torch.nn.functional import interpolate
 
 import rlrp_torch as rl
@@ -23,9 +23,7 @@ def test_a_finer_scan_splits_nearly_as_well_as_the_papers_model_splits_the_first
     assert told > part_psnr(cartoon, rl.decompose(image, edges=False).cartoon) - 1
 
 
-def test_more_goes_to_the_texture_as_the_scale_grows(method, request):
-    if request.node.callspec.id == "pretrained":
-        request.applymarker(known_limit("a scale of 1.7 takes 4 % less than a scale of 1"))
+def test_more_goes_to_the_texture_as_the_scale_grows(method):
     # With detail of one size only, nothing is left for the larger scales to take.
     image = sample_image("camera")[:, 64:256, 160:352]
     sizes = [method(image, scale=scale).texture.std() for scale in (0.3, 1, 1.7, 4)]

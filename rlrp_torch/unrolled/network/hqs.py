@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from rlrp_torch._support.checks import Weight, check_limit
 from rlrp_torch._support.limits import LARGEST_WINDOW, MOST_LAYERS
+from rlrp_torch._support.state_dicts import EXTRA_STATE
 from rlrp_torch._support.tensors import full_precision
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator
@@ -46,6 +47,8 @@ class UnrolledHQS(Network):
             level the result by the residuals' signs. Near black or white, those tell the true
             brightness.
         sees_skew: Move the result towards the mean of the noise, where that is skewed like speckle.
+        heeds_outliers: Never follow a pixel that the noise estimate is sure is an outlier. On a
+            nearly flat picture, the stages could otherwise keep salt as if it were detail.
         finds_lights: Under a blur, take lamps and stars out before the stages and put them back
             after. An image without negative values then also comes back without them.
 
@@ -67,6 +70,7 @@ class UnrolledHQS(Network):
         influence: int = 0,
         sees_clipping: bool = False,
         sees_skew: bool = False,
+        heeds_outliers: bool = False,
         finds_lights: bool = False,
     ) -> None:
         super().__init__()
@@ -83,11 +87,12 @@ class UnrolledHQS(Network):
         self.hidden_facts = nn.Sequential(
             Dense(FACTS, 2 * _CONTEXT), nn.SiLU(), Dense(2 * _CONTEXT, _CONTEXT, gain=0.5)
         )
-        self.steps = nn.ModuleList(RobustStep(_CONTEXT, iterations, influence) for _ in windows)
+        step = partial(RobustStep, _CONTEXT, iterations, influence, heeds_outliers=heeds_outliers)
+        self.steps = nn.ModuleList(step() for _ in windows)
         self.proxes = nn.ModuleList(
             SpectralProx(side, widths, depths, _CONTEXT, int(sees_clipping)) for side in windows
         )
-        self.last_step = RobustStep(_CONTEXT, iterations, influence, last=True)
+        self.last_step = step(last=True)
         self.smoothing = EdgeAwareSmoothing(_SMOOTHING_LEVELS, widths[0])
         if sees_clipping:
             self.levelling = Levelling(_CONTEXT)
@@ -159,8 +164,11 @@ class UnrolledHQS(Network):
         """The whole state of a solver that sees no skew fits too, and gives what it gave."""
         if self.sees_skew:
             idle = self.centring.idle_state(f"{prefix}centring.")
-            if {prefix + name for name, _ in self.named_parameters()} - state.keys() == idle.keys():
+            missing = {prefix + name for name, _ in self.named_parameters()} - state.keys()
+            if missing == idle.keys():
                 state.update(idle)
+            elif not missing:  # No release had these parameters without naming their estimator.
+                state.setdefault(prefix + EXTRA_STATE, self.get_extra_state())
         super()._load_from_state_dict(state, prefix, *rest)
 
 

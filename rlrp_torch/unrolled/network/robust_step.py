@@ -15,6 +15,8 @@ _FAINT_NOISE = 0.05
 # So that a finite weight keeps a clean pixel. Otherwise that weight would grow until it had no
 # gradient, and noise that was taken for detail could never be learned.
 _OVERSHOOT = 1.03
+# With `heeds_outliers`, a pixel is trusted at most this many times as far as it is no outlier.
+_BENEFIT_OF_DOUBT = 20.0
 
 
 class Advice(NamedTuple):
@@ -52,11 +54,19 @@ class RobustStep(nn.Module):
     The `last` step has no prox after it, so it follows the measurements only under faint noise.
     """
 
+    heeds_outliers = False  # That of a pickle which has none.
+
     def __init__(
-        self, context: int, iterations: int, hidden: int = 0, *, last: bool = False
+        self,
+        context: int,
+        iterations: int,
+        hidden: int = 0,
+        *,
+        last: bool = False,
+        heeds_outliers: bool = False,
     ) -> None:
         super().__init__()
-        self.iterations, self.last = iterations, last
+        self.iterations, self.last, self.heeds_outliers = iterations, last, heeds_outliers
         self.settings_of = Dense(context, 8, gain=0.03)
         if hidden:
             self.influence = Influence(hidden, context)
@@ -84,6 +94,9 @@ class RobustStep(nn.Module):
         weight = weight + (-1.5 * (noise / _FAINT_NOISE).log() if self.last else 2.5)
         weight = weight - 3 * (tails + advised[1]).sigmoid() * size
         weight = (weight - (5 + 2 * distrust) * seen.outliers).clamp(-25, 9)
+        if self.heeds_outliers:
+            doubt = (_BENEFIT_OF_DOUBT * (1 - seen.outliers)).clamp(1e-4, 1 - 1e-4)
+            weight = weight.minimum((doubt / (1 - doubt)).log())
         pull = residual * (_OVERSHOOT if self.last else 1 + stretch / 2)
         pull = pull + scale * seen.extreme * beyond
         trust = seen.known * weight.sigmoid()

@@ -5,7 +5,7 @@ import torch
 from scipy import ndimage
 
 import rlrp_torch as rl
-from rlrp_torch.noise.learned import noise_of
+from rlrp_torch.noise.learned import noise_of, shipped_state
 from rlrp_torch.operators import Blur, Compose, Identity, Mask
 from rlrp_torch.operators.neighbourhoods import local_mean, local_median, median_of_known
 from rlrp_torch.unrolled.network import SolverPair, UnrolledHQS
@@ -197,10 +197,11 @@ def test_the_gradients_in_the_parameters_are_derivatives():
     assert slope.item() == pytest.approx((energy(1e-8) - energy(-1e-8)).item() / 2e-8, rel=1e-3)
 
 
-def test_the_parameters_alone_keep_the_estimate_that_it_needs():
-    network, other, image = UnrolledHQS(**SMALL), UnrolledHQS(**SMALL), torch.rand(12, 12)
-    other.load_state_dict(dict(network.named_parameters()))
-    assert torch.equal(other(image).cartoon, network(image).cartoon)
+@pytest.mark.parametrize(("sees_skew", "number"), [(True, 4), (False, 3)])
+def test_the_parameters_alone_get_the_estimator_that_they_were_released_with(sees_skew, number):
+    network = UnrolledHQS(**SMALL | {"sees_skew": sees_skew})
+    network.load_state_dict(dict(network.named_parameters()))
+    assert torch.equal(network.estimator.state, shipped_state(f"estimator-{number}"))
 
 
 def test_it_exports():
