@@ -27,6 +27,9 @@ _UNBIASED_MU, _UNBIASED_TAU = 0.54, (5.0, 1.8)
 # this multiple of the level, and wider under light tails.
 _C, _FOR_COUNTS, _LEAST_C, _LIGHTEST_TAILS = 0.8, 1.3, 0.01, 0.02
 _REDESCENDING_RELEASE, _UNBIASED_RELEASE = 0.25, 0.02
+# A redescending loss pulls at most a share of c, so with too low a c it would let go of the whole
+# picture. The least is this multiple of τ, times the square of the loss's width.
+_HOLDING = 1.25
 # The network learns on small crops and a few layers. Whole tuning images, solved to the end, want
 # these factors: on μ under heavy tails, and on τ and μ under a blur.
 _HEAVY_TAILS, _BLURRED = 0.86, (0.62, 0.46)
@@ -95,6 +98,7 @@ def weights_for(forces: Forces, terms: Terms, seen: Seen, *, edges: bool) -> Wei
         tau, mu = _for_unbiased_prior(tau, mu, forces, seen)
         release = release * _UNBIASED_RELEASE
     if not terms.loss.convex:  # Its point is to drop outliers, and any wider c would keep them all.
+        c = torch.maximum(c, _HOLDING * terms.loss.width**2 * image_mean(tau))
         c, release = torch.minimum(c, contrast), release * _REDESCENDING_RELEASE
     if terms.loss.of_counts:
         tau, mu = _for_counts(tau, mu, seen)

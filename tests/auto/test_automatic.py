@@ -125,3 +125,10 @@ def test_it_reaches_the_optimum_that_a_plain_solver_finds_for_its_maps():
     plain = rl.PPS(maps.tau, maps.mu, maps.c, svd="full", tol=2e-5, max_iter=2000)(seen)
     assert ours.gap < 1e-2
     assert (ours.restored - plain.restored).std() < 2e-3
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_tukeys_loss_keeps_hold_of_an_image_whose_noise_is_read_too_low(seed):
+    known = (torch.arange(16) != 3)[:, None].expand(16, 16)
+    parts = rl.decompose(noisy(16, seed=seed) * known, rl.Mask(known), loss="tukey")
+    assert parts.converged and rl.psnr(sum(scene(16)), parts.restored) > 20

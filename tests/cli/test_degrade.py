@@ -72,11 +72,11 @@ def test_an_observation_may_be_smaller_than_its_input(rlrp):
 
 
 def test_random_recipes_differ_by_image_and_leave_every_mask_that_restoring_needs(rlrp):
-    names = [f"{number}.png" for number in range(8)]
+    names = [f"{number}.png" for number in range(24)]  # About one in seven gets a mask.
     for name in names:
         write_image(f"in/{name}", sample_image("camera")[:, 100:148, 220:268])
     assert "restore" not in rlrp("degrade in -o all -d random").out
-    assert len({Path("all", name).read_bytes() for name in names}) > 6
+    assert len({Path("all", name).read_bytes() for name in names}) > 18
     assert "--mask" in rlrp("degrade in -o some --noise random --mask random").out
     assert {bool(read_mask(f"some/masks/{name}").all()) for name in names} == {True, False}
 

@@ -161,7 +161,7 @@ class UnrolledHQS(Network):
         return seen.parts(restored.reshape_as(seen.guess), cartoon.reshape_as(seen.guess))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """The whole state of a solver that sees no skew fits too, and gives what it gave."""
+        """The whole state of a solver that sees no skew fits too, and then nothing is centred."""
         if self.sees_skew:
             idle = self.centring.idle_state(f"{prefix}centring.")
             missing = {prefix + name for name, _ in self.named_parameters()} - state.keys()
