@@ -93,10 +93,15 @@ def tiny(like: Tensor) -> float:
     return torch.finfo(like.dtype).tiny
 
 
-def fixed_draw(draw: Callable[..., Tensor], like: Tensor) -> Tensor:
+def fixed_draw(draw: Callable[..., Tensor], like: Tensor, seed: int = 0) -> Tensor:
     """One random image for a batch like this: the same on any device, whatever torch's defaults."""
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(seed)
     return draw(like.shape[1:], generator=generator, device="cpu", dtype=torch.float32).to(like)
+
+
+def white_noise(like: Tensor) -> Tensor:
+    """A fixed draw that is independent of a mask or a noise that a user drew from a small seed."""
+    return fixed_draw(torch.randn, like, seed=2_654_435_761)
 
 
 def image_sum(images: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from rlrp_torch._support.tensors import fixed_draw, tiny
+from rlrp_torch._support.tensors import tiny, white_noise
 from rlrp_torch.auto.censoring import without_outliers
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.features import compressed
@@ -181,7 +181,7 @@ def _noise_passed(operator: Operator, observed: Tensor, like: Tensor, gain: Tens
     """The share of ‖Φ‖ by which a measurement's noise reaches the image through Φᵀ."""
     if isinstance(operator, Identity):
         return torch.ones_like(gain)
-    white = fixed_draw(torch.randn, observed)
+    white = white_noise(observed)
     reached = operator.A_adjoint(white.expand_as(observed).contiguous())
     energy = _mean(reached.square()) * (like.numel() / observed.numel()) / _mean(white[None] ** 2)
     return (energy.sqrt() / gain).clamp(0.02, 1)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from rlrp_torch._support.checks import Weight, check_weight, per_image
 from rlrp_torch._support.order import median
-from rlrp_torch._support.tensors import fixed_draw, for_each, full_precision, never_compiled, tiny
+from rlrp_torch._support.tensors import for_each, full_precision, never_compiled, tiny, white_noise
 from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.operators import Operator, first_guess, known_pixels
 from rlrp_torch.operators.analysis import noise_gain
@@ -46,7 +46,7 @@ def noise_of_measurements(
 def _fitted_level(observed: Tensor, operator: Operator) -> Tensor:
     known, guess = known_pixels(operator, observed), first_guess(operator, observed)
     unit, gain = contrast(guess), noise_gain(operator, guess)
-    added = fixed_draw(torch.randn, observed) * (1 if known is None else known)
+    added = white_noise(observed) * (1 if known is None else known)
     iteration, terms = ADMMIteration(), Terms.named(colour="coupled")
     level, steps = _FIRST_LEVEL * unit * gain, None
     states: list[ADMMState] = []

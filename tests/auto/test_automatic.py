@@ -132,3 +132,10 @@ def test_tukeys_loss_keeps_hold_of_an_image_whose_noise_is_read_too_low(seed):
     known = (torch.arange(16) != 3)[:, None].expand(16, 16)
     parts = rl.decompose(noisy(16, seed=seed) * known, rl.Mask(known), loss="tukey")
     assert parts.converged and rl.psnr(sum(scene(16)), parts.restored) > 20
+
+
+def test_a_mask_from_seed_zero_is_not_taken_for_a_blur():
+    image = noisy(64, 0.1)
+    masks = (torch.rand(64, 64, generator=torch.Generator().manual_seed(s)) < 0.6 for s in (0, 1))
+    first, second = (rl.decompose(image * k, rl.Mask(k)).weights.mu.item() for k in masks)
+    assert first == pytest.approx(second, rel=0.2)
