@@ -15,7 +15,6 @@ from rlrp_torch.noise.estimate import Noise
 from rlrp_torch.noise.features import compressed
 from rlrp_torch.noise.units import Units
 from rlrp_torch.operators import (
-    Identity,
     Mask,
     Operator,
     first_guess,
@@ -23,6 +22,7 @@ from rlrp_torch.operators import (
     is_built_in,
     known_pixels,
     norm_bound,
+    pixel_weights,
 )
 from rlrp_torch.operators.neighbourhoods import local_mean
 from rlrp_torch.operators.statistics import middle
@@ -84,7 +84,9 @@ def read(seen: Seen) -> Reading:
     known = known_pixels(operator, observed)
     kept = torch.ones_like(gain) if known is None else _mean(known.to(observed.dtype))
     # Beyond what a mask takes away, an operator passes less noise only by losing detail.
-    sharpness = (_noise_passed(operator, observed, like, gain) / kept**0.5).clamp_max(1)
+    sharpness = torch.ones_like(gain)
+    if pixel_weights(operator, observed) is None:
+        sharpness = (_noise_passed(operator, observed, like, gain) / kept**0.5).clamp_max(1)
     # A channel counts in proportion to its noise, so that an empty one does not count.
     shares = noise.by_channel + _LEAST_SHARE * noise.overall + tiny(observed)
     shares = shares / _mean(shares)
@@ -179,8 +181,6 @@ def _colour_change(field: Tensor, grey: Tensor) -> Tensor:
 
 def _noise_passed(operator: Operator, observed: Tensor, like: Tensor, gain: Tensor) -> Tensor:
     """The share of ‖Φ‖ by which a measurement's noise reaches the image through Φᵀ."""
-    if isinstance(operator, Identity):
-        return torch.ones_like(gain)
     white = white_noise(observed)
     reached = operator.A_adjoint(white.expand_as(observed).contiguous())
     energy = _mean(reached.square()) * (like.numel() / observed.numel()) / _mean(white[None] ** 2)

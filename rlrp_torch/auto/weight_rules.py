@@ -94,11 +94,12 @@ def weights_for(forces: Forces, terms: Terms, seen: Seen, *, edges: bool) -> Wei
     c, release = torch.maximum(forces.c, _FOR_COUNTS * (1 - noise.tails) * wide), forces.release
     if terms.prior.unbiased or not terms.loss.convex:
         c = _C * terms.loss.width * wide
+    if not (terms.loss.convex or terms.prior.unbiased):
+        c = torch.maximum(c, _HOLDING * terms.loss.width**2 * image_mean(tau))
     if terms.prior.unbiased:
         tau, mu = _for_unbiased_prior(tau, mu, forces, seen)
         release = release * _UNBIASED_RELEASE
     if not terms.loss.convex:  # Its point is to drop outliers, and any wider c would keep them all.
-        c = torch.maximum(c, _HOLDING * terms.loss.width**2 * image_mean(tau))
         c, release = torch.minimum(c, contrast), release * _REDESCENDING_RELEASE
     if terms.loss.of_counts:
         tau, mu = _for_counts(tau, mu, seen)

@@ -9,8 +9,9 @@ from examples import OPERATORS, noisy, operator_of, scene, seen_through
 from PIL import Image
 
 import rlrp_torch as rl
-from rlrp_torch.auto.readings import Seen
+from rlrp_torch.auto.readings import Seen, read
 from rlrp_torch.metrics import part_psnr
+from rlrp_torch.noise.learned import noise_of
 from rlrp_torch.operators import Identity
 
 pytestmark = pytest.mark.filterwarnings("error::rlrp_torch.ConvergenceWarning")
@@ -134,8 +135,9 @@ def test_tukeys_loss_keeps_hold_of_an_image_whose_noise_is_read_too_low(seed):
     assert parts.converged and rl.psnr(sum(scene(16)), parts.restored) > 20
 
 
-def test_a_mask_from_seed_zero_is_not_taken_for_a_blur():
-    image = noisy(64, 0.1)
-    masks = (torch.rand(64, 64, generator=torch.Generator().manual_seed(s)) < 0.6 for s in (0, 1))
-    first, second = (rl.decompose(image * k, rl.Mask(k)).weights.mu.item() for k in masks)
-    assert first == pytest.approx(second, rel=0.2)
+@pytest.mark.parametrize("blur", [[], [rl.Blur(torch.ones(1, 1))]], ids=["alone", "composed"])
+def test_a_mask_from_seed_zero_is_not_taken_for_a_blur(blur):
+    known = torch.rand(256, 256, generator=torch.Generator().manual_seed(0)) < 0.6
+    observed, operator = (noisy(256) * known)[None, None], rl.Compose(*blur, rl.Mask(known))
+    seen = Seen(observed, operator, noise_of(observed, operator), torch.ones(1, 1, 1, 1))
+    assert read(seen).sharpness > (0.97 if blur else 1 - 1e-6)
