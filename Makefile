@@ -11,7 +11,7 @@ test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 test-oldest: .venv/.installed-dev
-	$(BIN)/python .ci/test_oldest.py
+	OMP_NUM_THREADS=1 $(BIN)/python .ci/test_oldest.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

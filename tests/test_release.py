@@ -22,7 +22,8 @@ from rlrp_torch.operators.least_squares import fitted_guess
 
 UNDOCUMENTED = ("rlrp_torch.solvers", "rlrp_torch.unrolled")
 # The release's own result moves by 0.006 here if τ moves by 1e-15: a subspace's start is rounding.
-UNSETTLED = {("implicit-pdhg", "holes"): 0.006}
+# For the same reason, the number of threads moves the second by 3e-5.
+UNSETTLED = {("implicit-pdhg", "holes"): 0.006, ("PDHG, paper", "holes"): 1e-4}
 RELEASES = {1: first, 2: second, 3: third, 4: fourth}
 
 
